@@ -1,0 +1,3 @@
+//! The `headcrash` command.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Disk images, the volatile write cache and the write log.

@@ -1,0 +1,1 @@
+//! Crash-state exploration and fault sweeps.

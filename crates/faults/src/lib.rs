@@ -1,0 +1,1 @@
+//! Fault rules, their parser, and the seeded decision for each command.

@@ -1,0 +1,1 @@
+//! Runs the built-in guest on the device models in one process.

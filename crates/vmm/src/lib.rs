@@ -1,0 +1,1 @@
+//! A small KVM machine around Headcrash's disks.

@@ -1,0 +1,3 @@
+//! A no_std buffer and page cache.
+
+#![no_std]

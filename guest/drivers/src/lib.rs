@@ -1,0 +1,3 @@
+//! IDE and AHCI drivers, and PCI enumeration.
+
+#![no_std]

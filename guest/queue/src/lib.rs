@@ -1,0 +1,3 @@
+//! Block requests, hd_service and partitions.
+
+#![no_std]

@@ -1,0 +1,3 @@
+//! The guest's platform trait, tasks, wait queues and locks.
+
+#![no_std]

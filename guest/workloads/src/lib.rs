@@ -1,0 +1,3 @@
+//! What the built-in guest does when it boots.
+
+#![no_std]

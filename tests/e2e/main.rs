@@ -1,0 +1,13 @@
+//! End-to-end tests of the `headcrash` command.
+//!
+//! A test that needs more than Cargo is `#[ignore]`d with the reason, and `tests/run` runs it.
+//! One whose name starts with `kvm_` needs `/dev/kvm`.
+
+mod boot;
+mod cli;
+mod crash;
+mod filesystems;
+mod guest;
+mod linux;
+mod speed;
+mod support;
