@@ -1,0 +1,216 @@
+//! From words to a [`Rule`]. The command line and plans both come through [`Draft`].
+
+use std::str::FromStr;
+
+use crate::rule::{OpChoice, Schedule};
+use crate::sectors::Span;
+use crate::text::{self, UnknownWord, quoted};
+use crate::{Keep, Kind, Op, Rule};
+
+/// Why some text is not a rule.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error(transparent)]
+pub struct ParseError(#[from] Problem);
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Problem {
+    #[error(transparent)]
+    Unknown(#[from] UnknownWord),
+    #[error("a rule starts with its kind, as in 'unc,lba=1003'")]
+    NoKind,
+    #[error("'{0}' is given twice")]
+    Repeated(&'static str),
+    #[error("'{key}' needs a value: {expected}")]
+    NoValue {
+        key: &'static str,
+        expected: &'static str,
+    },
+    #[error("{value} is not valid for '{key}': expected {expected}")]
+    BadValue {
+        key: &'static str,
+        value: String,
+        expected: &'static str,
+    },
+    #[error("'{key}' does not apply to {kind}, only to {owners}")]
+    ForeignKey {
+        key: &'static str,
+        kind: &'static str,
+        owners: &'static str,
+    },
+    #[error("delay needs its length, as in 'delay,for=50ms'")]
+    NoDelay,
+    #[error("{kind} cannot happen to 'op={op}'")]
+    ImpossibleOp { kind: &'static str, op: Op },
+    #[error("'lba' cannot select {0} commands, which address no sector")]
+    NoSectors(Op),
+    #[error("'nth' picks one command, so '{0}' cannot go with it; start from 'after' instead")]
+    NthWith(&'static str),
+}
+
+/// Each key, with what its value must be.
+pub(crate) const KEYS: [(&str, &str); 12] = [
+    ("disk", "a disk's number, from 0"),
+    (
+        "lba",
+        "a sector or a rising range, such as 1003, 0x3eb or 1000..1007",
+    ),
+    ("op", "read, write, flush, trim, identify, other or any"),
+    ("nth", "a whole number from 1"),
+    ("after", "a whole number"),
+    ("every", "a whole number from 1"),
+    ("prob", "a probability from 0 to 1, such as 0.05"),
+    ("times", "a whole number from 1"),
+    ("heal", "true or false"),
+    ("for", "a time with its unit, such as 50ms or 2s, up to 24h"),
+    ("keep", "none, all or random"),
+    ("torn", "true or false"),
+];
+
+/// A rule whose keys are still arriving.
+pub(crate) struct Draft {
+    rule: Rule,
+    given: Vec<&'static str>,
+}
+
+impl Draft {
+    pub(crate) fn new(kind: &str) -> Result<Draft, Problem> {
+        if kind.is_empty() || kind.contains('=') {
+            return Err(Problem::NoKind);
+        }
+        let rule = Rule {
+            kind: text::choose("fault kind", kind, &Kind::ALL, Kind::name)?,
+            disk: None,
+            lba: None,
+            op: OpChoice::Default,
+            schedule: Schedule::default(),
+        };
+        Ok(Draft {
+            rule,
+            given: Vec::new(),
+        })
+    }
+
+    pub(crate) fn set(&mut self, key: &str, value: Option<&str>) -> Result<(), Problem> {
+        let (key, expected) = text::choose("key", key, &KEYS, |(name, _)| name)?;
+        if self.given.contains(&key) {
+            return Err(Problem::Repeated(key));
+        }
+        self.given.push(key);
+        let value = match value {
+            None if matches!(key, "heal" | "torn") => "true",
+            None | Some("") => return Err(Problem::NoValue { key, expected }),
+            Some(value) => value,
+        };
+        let bad = || Problem::BadValue {
+            key,
+            value: quoted(value),
+            expected,
+        };
+        let number = || text::parse_number(value).ok_or_else(bad);
+        let count = || text::parse_number(value).filter(|&n| n > 0).ok_or_else(bad);
+        let switch = || text::parse_switch(value).ok_or_else(bad);
+        let time = || text::parse_duration(value).ok_or_else(bad);
+
+        let Rule { kind, schedule, .. } = &mut self.rule;
+        match (key, kind) {
+            ("disk", _) => self.rule.disk = Some(number()?.try_into().map_err(|_| bad())?),
+            ("lba", _) => self.rule.lba = Some(parse_span(value).ok_or_else(bad)?),
+            ("op", _) => self.rule.op = parse_op(value)?,
+            ("nth", _) => schedule.nth = Some(count()?),
+            ("after", _) => schedule.after = Some(number()?),
+            ("every", _) => schedule.every = Some(count()?),
+            ("prob", _) => schedule.prob = Some(parse_probability(value).ok_or_else(bad)?),
+            ("times", _) => schedule.times = Some(count()?),
+            ("heal", Kind::Unc { heal }) => *heal = switch()?,
+            ("for", Kind::Delay(length)) => *length = time()?,
+            ("for", Kind::Unplug(length)) => *length = Some(time()?),
+            ("keep", Kind::PowerCut { keep, .. }) => {
+                *keep = text::choose("value of 'keep'", value, &Keep::ALL, Keep::name)?;
+            }
+            ("torn", Kind::PowerCut { torn, .. }) => *torn = switch()?,
+            (_, kind) => {
+                let owners = match key {
+                    "heal" => "unc",
+                    "for" => "delay and unplug",
+                    _ => "power-cut",
+                };
+                let kind = kind.name();
+                return Err(Problem::ForeignKey { key, kind, owners });
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn finish(self) -> Result<Rule, Problem> {
+        let Rule {
+            kind, op, schedule, ..
+        } = self.rule;
+        if matches!(kind, Kind::Delay(_)) && !self.given.contains(&"for") {
+            return Err(Problem::NoDelay);
+        }
+        let main_op = match op {
+            OpChoice::Only(op) => op,
+            OpChoice::Default | OpChoice::Any => kind.default_ops()[0],
+        };
+        if !kind.possible_ops().contains(&main_op) {
+            let (kind, op) = (kind.name(), main_op);
+            return Err(Problem::ImpossibleOp { kind, op });
+        }
+        if self.rule.lba.is_some() && !main_op.has_sectors() {
+            return Err(Problem::NoSectors(main_op));
+        }
+        let rivals = [
+            ("after", schedule.after.is_some()),
+            ("every", schedule.every.is_some()),
+            ("times", schedule.times > Some(1)),
+        ];
+        match rivals.iter().find(|(_, given)| *given) {
+            Some((key, _)) if schedule.nth.is_some() => Err(Problem::NthWith(key)),
+            _ => Ok(self.rule),
+        }
+    }
+}
+
+fn parse_span(value: &str) -> Option<Span> {
+    let (first, last) = value.split_once("..").unwrap_or((value, value));
+    let first = text::parse_number(first.trim())?;
+    let last = match last.trim() {
+        "" => Span::OPEN,
+        last => text::parse_number(last.strip_prefix('=').unwrap_or(last))?,
+    };
+    (first <= last).then_some(Span { first, last })
+}
+
+fn parse_op(value: &str) -> Result<OpChoice, UnknownWord> {
+    let mut choices = Op::ALL.map(|op| (op.name(), OpChoice::Only(op))).to_vec();
+    choices.push(("any", OpChoice::Any));
+    Ok(text::choose("value of 'op'", value, &choices, |(name, _)| name)?.1)
+}
+
+fn parse_probability(value: &str) -> Option<f64> {
+    let prob = match value.strip_suffix('%') {
+        Some(percent) => percent.trim_end().parse::<f64>().ok()? / 100.0,
+        None => value.parse().ok()?,
+    };
+    (0.0..=1.0).contains(&prob).then_some(prob)
+}
+
+fn parse_rule(spec: &str) -> Result<Rule, Problem> {
+    let mut parts = spec.split(',').map(str::trim);
+    let mut draft = Draft::new(parts.next().unwrap_or_default())?;
+    for part in parts.filter(|part| !part.is_empty()) {
+        match part.split_once('=') {
+            Some((key, value)) => draft.set(key.trim(), Some(value.trim()))?,
+            None => draft.set(part, None)?,
+        }
+    }
+    draft.finish()
+}
+
+impl FromStr for Rule {
+    type Err = ParseError;
+
+    fn from_str(spec: &str) -> Result<Rule, ParseError> {
+        Ok(parse_rule(spec)?)
+    }
+}

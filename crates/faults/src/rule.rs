@@ -1,0 +1,109 @@
+//! A rule: a kind of fault and the commands it selects.
+
+use std::fmt;
+
+use crate::sectors::Span;
+use crate::{Kind, Op};
+
+/// A fault and the commands it strikes, written `KIND[,KEY=VALUE]...`.
+///
+/// Parsing is the only way to make one, so every rule makes sense. What it prints parses back to
+/// an equal rule.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Rule {
+    pub(crate) kind: Kind,
+    pub(crate) disk: Option<usize>,
+    pub(crate) lba: Option<Span>,
+    pub(crate) op: OpChoice,
+    pub(crate) schedule: Schedule,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum OpChoice {
+    Default,
+    Any,
+    Only(Op),
+}
+
+/// Which of the matching commands, counted from 1, a rule strikes.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Schedule {
+    pub(crate) nth: Option<u64>,
+    pub(crate) after: Option<u64>,
+    pub(crate) every: Option<u64>,
+    pub(crate) prob: Option<f64>,
+    pub(crate) times: Option<u64>,
+}
+
+impl Schedule {
+    /// How many matching commands pass before the fault exists at all.
+    pub(crate) fn dormant_for(&self) -> u64 {
+        self.nth.map(|nth| nth - 1).or(self.after).unwrap_or(0)
+    }
+
+    /// The number of the first command past `seen` that the counting keys select.
+    pub(crate) fn next_due(&self, seen: u64) -> Option<u64> {
+        if self.prob == Some(0.0) {
+            return None;
+        }
+        if let Some(nth) = self.nth {
+            return (nth > seen).then_some(nth);
+        }
+        let earliest = seen.max(self.dormant_for()).checked_add(1)?;
+        earliest.checked_next_multiple_of(self.every.unwrap_or(1))
+    }
+}
+
+impl Rule {
+    /// What goes wrong.
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    /// The one disk that the rule is for, or `None` if it is for each disk.
+    pub fn disk(&self) -> Option<usize> {
+        self.disk
+    }
+
+    /// Whether commands of this class can match.
+    pub fn selects(&self, op: Op) -> bool {
+        let chosen = match self.op {
+            OpChoice::Default => self.kind.default_ops().contains(&op),
+            OpChoice::Any => self.kind.possible_ops().contains(&op),
+            OpChoice::Only(only) => only == op,
+        };
+        chosen && (self.lba.is_none() || op.has_sectors())
+    }
+
+    /// Whether writes cure the fault. Without `lba` a rule picks commands, not sectors.
+    pub fn heals(&self) -> bool {
+        self.kind == Kind::Unc { heal: true } && self.lba.is_some()
+    }
+}
+
+impl fmt::Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fn key(
+            f: &mut fmt::Formatter<'_>,
+            name: &str,
+            value: Option<impl fmt::Display>,
+        ) -> fmt::Result {
+            value.map_or(Ok(()), |value| write!(f, ",{name}={value}"))
+        }
+
+        let op = match self.op {
+            OpChoice::Default => None,
+            OpChoice::Any => Some("any"),
+            OpChoice::Only(op) => Some(op.name()),
+        };
+        write!(f, "{}", self.kind)?;
+        key(f, "disk", self.disk)?;
+        key(f, "lba", self.lba)?;
+        key(f, "op", op)?;
+        key(f, "nth", self.schedule.nth)?;
+        key(f, "after", self.schedule.after)?;
+        key(f, "every", self.schedule.every)?;
+        key(f, "prob", self.schedule.prob)?;
+        key(f, "times", self.schedule.times)
+    }
+}
