@@ -1,1 +1,29 @@
-//! Disk images, the volatile write cache and the write log.
+//! What a Headcrash drive stores: images, snapshots, the volatile write cache and the write log.
+//!
+//! A [`Disk`] is addressed in bytes and knows nothing of ATA.
+//!
+//! ```
+//! use headcrash_disk::{Disk, Durability, LogPosition};
+//!
+//! let mut disk = Disk::in_memory(1 << 20);
+//! disk.write(512, &[7; 512], Durability::Cached, LogPosition::default())?;
+//! assert!(disk.has_unflushed_writes());
+//! disk.flush()?;
+//! # Ok::<(), std::io::Error>(())
+//! ```
+
+mod cache;
+mod cut;
+mod disk;
+mod error;
+mod extents;
+mod image;
+pub mod log;
+mod scatter;
+
+pub use cut::{CutSummary, Keep, atomic_parts};
+pub use disk::{Disk, Durability, OpenOptions};
+pub use error::OpenError;
+pub use extents::ExtentMap;
+pub use image::Format;
+pub use log::{LogClock, LogPosition};

@@ -1,0 +1,136 @@
+//! The write log: one run's writes, trims, flushes and console output, in order.
+//!
+//! All numbers are little-endian. The file starts with `HCRASHWL`, a 32-bit version and a 32-bit
+//! count of disks. Each disk then has its size (64 bits), its logical and physical sector sizes
+//! (32 bits each) and the digest of its content (64 bits). Records follow: a kind (8 bits), a disk
+//! (8 bits), an offset, a length and the position at which it was issued (64 bits each), and for
+//! writes and console output that many bytes. The last record is an end mark. The header and each
+//! record end with the XXH3-64 of all that precedes in the file, these checksums left out.
+
+mod reader;
+mod recorder;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+pub use reader::{Change, LogReader, Record};
+pub use recorder::Recorder;
+pub(crate) use recorder::Tap;
+
+use crate::Disk;
+use crate::scatter::ZEROS;
+
+const MAGIC: [u8; 8] = *b"HCRASHWL";
+const VERSION: u32 = 1;
+const MAX_DISKS: usize = 255;
+
+mod kind {
+    pub(super) const WRITE: u8 = 1;
+    pub(super) const DURABLE_WRITE: u8 = 2;
+    pub(super) const TRIM: u8 = 3;
+    pub(super) const FLUSH: u8 = 4;
+    pub(super) const CONSOLE: u8 = 5;
+    pub(super) const END: u8 = 6;
+}
+
+/// A moment in a recorded run. The default stands for the moment at which it is used.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LogPosition(Option<u64>);
+
+/// Tells how many writes, trims and flushes a log holds, over all its disks.
+#[derive(Clone, Debug, Default)]
+pub struct LogClock(Option<Arc<AtomicU64>>);
+
+impl LogClock {
+    /// The present moment. A drive samples it when it is given a command.
+    pub fn now(&self) -> LogPosition {
+        LogPosition(self.0.as_ref().map(|count| count.load(Ordering::SeqCst)))
+    }
+}
+
+/// Why a log cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages describe the variants")]
+pub enum LogError {
+    #[error("not a write log; make one with `headcrash run --record FILE`")]
+    NotALog,
+    #[error(
+        "the log has format version {0}, and this release reads version {VERSION}; record it again"
+    )]
+    Version(u32),
+    #[error(
+        "the log is truncated: its recording was killed, or the file was cut short; record it again"
+    )]
+    Truncated,
+    #[error("the log is corrupt near byte {offset}: {cause}; record it again")]
+    Corrupt { offset: u64, cause: &'static str },
+    #[error(
+        "the log was recorded with {recorded} disk(s), not {given}; give the same disks in the same order"
+    )]
+    DiskCount { recorded: usize, given: usize },
+    #[error(
+        "disk {disk} is not the base image of this log: its {differs} differs; give the image as it was before the recorded run, which `,snapshot` keeps"
+    )]
+    ForeignBase { disk: usize, differs: &'static str },
+    #[error("{0}")]
+    Io(io::Error),
+}
+
+impl From<io::Error> for LogError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::UnexpectedEof => Self::Truncated,
+            _ => Self::Io(error),
+        }
+    }
+}
+
+/// A disk as it was when recording began.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Base {
+    /// In bytes.
+    pub size: u64,
+    /// The logical sector size.
+    pub sector_size: u32,
+    /// The unit that a power cut never tears.
+    pub physical_sector_size: u32,
+    digest: u64,
+}
+
+impl Base {
+    fn of(disk: &mut Disk) -> io::Result<Self> {
+        Ok(Self {
+            size: disk.size(),
+            sector_size: disk.sector_size(),
+            physical_sector_size: disk.physical_sector_size(),
+            digest: digest_of_range(disk, 0..disk.size())?,
+        })
+    }
+}
+
+/// The digest of `data`, whole sectors at `offset`.
+///
+/// Zeros count for nothing, and the digest of a range is the wrapping sum of its parts' digests.
+/// So it depends on content alone, not on holes, and a change updates it at the cost of the change.
+pub fn digest(offset: u64, data: &[u8]) -> u64 {
+    let blocks = data.chunks(512).zip(offset / 512..);
+    blocks
+        .filter(|(block, _)| !ZEROS.starts_with(block))
+        .map(|(block, number)| xxh3_64_with_seed(block, number))
+        .fold(0, u64::wrapping_add)
+}
+
+/// The [`digest`] of a range of whole sectors of `disk`.
+pub fn digest_of_range(disk: &mut Disk, range: std::ops::Range<u64>) -> io::Result<u64> {
+    let mut sum = 0u64;
+    disk.for_each_data(range, |offset, data| {
+        sum = sum.wrapping_add(digest(offset, data));
+        Ok(())
+    })?;
+    Ok(sum)
+}

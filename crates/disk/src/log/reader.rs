@@ -1,0 +1,227 @@
+//! Reading a log, in constant memory, trusting nothing in it.
+
+use std::io::{self, Read};
+use std::ops::Range;
+
+use byteorder::{LE, ReadBytesExt};
+use xxhash_rust::xxh3::Xxh3Default;
+
+use super::{Base, LogError, MAGIC, MAX_DISKS, VERSION, kind};
+use crate::disk::MAX_SIZE;
+use crate::{Disk, Durability};
+
+/// A write or a trim.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Change {
+    /// The disk's number.
+    pub disk: usize,
+    /// The bytes of the disk that it changes.
+    pub range: Range<u64>,
+    /// Where in the log's file its data starts. A trim has none.
+    pub data_at: Option<u64>,
+    /// What its completion promised.
+    pub durability: Durability,
+    /// How many changes and flushes had completed when the drive was given it.
+    pub issued: u64,
+}
+
+/// One entry of a log.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Record {
+    /// A write or a trim completed.
+    Change(Change),
+    /// A flush of the disk with this number completed.
+    Flush(usize),
+    /// The guest printed these bytes of the log's file.
+    Console(Range<u64>),
+}
+
+/// Yields a log's records, each after it has been verified. Stops after an error.
+pub struct LogReader<R> {
+    input: Checksummed<R>,
+    bases: Vec<Base>,
+    position: u64,
+    ended: bool,
+}
+
+impl<R: Read> LogReader<R> {
+    /// Reads the header. `input` should be buffered.
+    pub fn new(input: R) -> Result<Self, LogError> {
+        let mut input = Checksummed {
+            input,
+            checksum: Xxh3Default::new(),
+            offset: 0,
+        };
+        let mut magic = Vec::new();
+        input
+            .by_ref()
+            .take(MAGIC.len() as u64)
+            .read_to_end(&mut magic)?;
+        if magic != MAGIC {
+            return Err(LogError::NotALog);
+        }
+        match input.read_u32::<LE>()? {
+            VERSION => {}
+            other => return Err(LogError::Version(other)),
+        }
+        let disks = input.read_u32::<LE>()? as usize;
+        input.require(disks <= MAX_DISKS, "too many disks")?;
+        let bases = (0..disks)
+            .map(|_| read_base(&mut input))
+            .collect::<Result<_, _>>()?;
+        input.verify()?;
+        Ok(Self {
+            input,
+            bases,
+            position: 0,
+            ended: false,
+        })
+    }
+
+    /// The disks as they were when recording began.
+    pub fn bases(&self) -> &[Base] {
+        &self.bases
+    }
+
+    /// Refuses disks that are not the ones on which this log was recorded. Reads all their data.
+    pub fn check_bases(&self, disks: &mut [Disk]) -> Result<(), LogError> {
+        if disks.len() != self.bases.len() {
+            return Err(LogError::DiskCount {
+                recorded: self.bases.len(),
+                given: disks.len(),
+            });
+        }
+        for (number, (disk, base)) in disks.iter_mut().zip(&self.bases).enumerate() {
+            let differs = if disk.size() != base.size {
+                "size"
+            } else if Base::of(disk).map_err(LogError::Io)?.digest != base.digest {
+                "content"
+            } else {
+                continue;
+            };
+            return Err(LogError::ForeignBase {
+                disk: number,
+                differs,
+            });
+        }
+        Ok(())
+    }
+
+    fn read_record(&mut self) -> Result<Option<Record>, LogError> {
+        let input = &mut self.input;
+        let (kind, disk) = (input.read_u8()?, usize::from(input.read_u8()?));
+        let mut fields = [0; 3];
+        input.read_u64_into::<LE>(&mut fields)?;
+        let [offset, len, issued] = fields;
+        let data_at = input.offset;
+        if matches!(kind, kind::WRITE | kind::DURABLE_WRITE | kind::CONSOLE) {
+            io::copy(&mut input.by_ref().take(len), &mut io::sink())?;
+        }
+        input.verify()?;
+        match kind {
+            kind::CONSOLE => return Ok(Some(Record::Console(data_at..data_at + len))),
+            kind::END => {
+                let is_last = input.read(&mut [0])? == 0;
+                return input
+                    .require(is_last, "data after the end mark")
+                    .map(|()| None);
+            }
+            kind::WRITE | kind::DURABLE_WRITE | kind::TRIM | kind::FLUSH => {}
+            _ => input.require(false, "unknown kind of record")?,
+        }
+        input.require(disk < self.bases.len(), "no such disk")?;
+        input.require(
+            issued <= self.position,
+            "a command completes before it is issued",
+        )?;
+        self.position += 1;
+        if kind == kind::FLUSH {
+            return Ok(Some(Record::Flush(disk)));
+        }
+        let base = self.bases[disk];
+        let range = offset..offset.saturating_add(len);
+        let is_aligned = (offset | len).is_multiple_of(base.sector_size.into());
+        input.require(
+            is_aligned && len > 0 && range.end <= base.size,
+            "not whole sectors of the disk",
+        )?;
+        let durability = if kind == kind::DURABLE_WRITE {
+            Durability::Durable
+        } else {
+            Durability::Cached
+        };
+        let data_at = (kind != kind::TRIM).then_some(data_at);
+        Ok(Some(Record::Change(Change {
+            disk,
+            range,
+            data_at,
+            durability,
+            issued,
+        })))
+    }
+}
+
+impl<R: Read> Iterator for LogReader<R> {
+    type Item = Result<Record, LogError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.ended {
+            return None;
+        }
+        let record = self.read_record().transpose();
+        self.ended = !matches!(record, Some(Ok(_)));
+        record
+    }
+}
+
+fn read_base(input: &mut Checksummed<impl Read>) -> Result<Base, LogError> {
+    let base = Base {
+        size: input.read_u64::<LE>()?,
+        sector_size: input.read_u32::<LE>()?,
+        physical_sector_size: input.read_u32::<LE>()?,
+        digest: input.read_u64::<LE>()?,
+    };
+    let is_possible = base.size <= MAX_SIZE
+        && matches!(base.sector_size, 512 | 4096)
+        && base.physical_sector_size > 0
+        && base.physical_sector_size.is_multiple_of(base.sector_size);
+    input
+        .require(is_possible, "impossible disk geometry")
+        .map(|()| base)
+}
+
+struct Checksummed<R> {
+    input: R,
+    checksum: Xxh3Default,
+    offset: u64,
+}
+
+impl<R: Read> Checksummed<R> {
+    fn verify(&mut self) -> Result<(), LogError> {
+        let stored = self.input.read_u64::<LE>()?;
+        self.require(stored == self.checksum.digest(), "wrong checksum")?;
+        self.offset += 8;
+        Ok(())
+    }
+
+    fn require(&self, holds: bool, cause: &'static str) -> Result<(), LogError> {
+        if holds {
+            Ok(())
+        } else {
+            Err(LogError::Corrupt {
+                offset: self.offset,
+                cause,
+            })
+        }
+    }
+}
+
+impl<R: Read> Read for Checksummed<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = self.input.read(buffer)?;
+        self.checksum.update(&buffer[..len]);
+        self.offset += len as u64;
+        Ok(len)
+    }
+}

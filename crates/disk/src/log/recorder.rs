@@ -1,0 +1,163 @@
+//! Writing a log.
+
+use std::io::{self, BufWriter, Write};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use byteorder::{LE, WriteBytesExt};
+use xxhash_rust::xxh3::Xxh3Default;
+
+use super::{Base, LogClock, LogPosition, MAGIC, MAX_DISKS, VERSION, kind};
+use crate::{Disk, Durability};
+
+/// Console output arrives a byte at a time, and is gathered into records of up to this size.
+const CONSOLE_RECORD_BYTES: usize = 4096;
+
+/// Records what some disks and a console are given. Clones share one log.
+#[derive(Clone)]
+pub struct Recorder {
+    writer: Arc<Mutex<Writer>>,
+    position: Arc<AtomicU64>,
+}
+
+impl Recorder {
+    /// Starts a log in `output`. Reads each disk's data once, to identify it.
+    pub fn attach<'a>(
+        output: impl Write + Send + 'static,
+        disks: impl IntoIterator<Item = &'a mut Disk>,
+    ) -> io::Result<Self> {
+        let mut disks: Vec<_> = disks.into_iter().collect();
+        if disks.len() > MAX_DISKS {
+            return Err(io::Error::other(format!(
+                "a log holds at most {MAX_DISKS} disks"
+            )));
+        }
+        let mut header = MAGIC.to_vec();
+        header.write_u32::<LE>(VERSION)?;
+        header.write_u32::<LE>(disks.len() as u32)?;
+        for disk in &mut disks {
+            let base = Base::of(disk)?;
+            header.write_u64::<LE>(base.size)?;
+            header.write_u32::<LE>(base.sector_size)?;
+            header.write_u32::<LE>(base.physical_sector_size)?;
+            header.write_u64::<LE>(base.digest)?;
+        }
+        let mut writer = Writer {
+            output: Ok(BufWriter::with_capacity(64 << 10, Box::new(output))),
+            checksum: Xxh3Default::new(),
+            console: Vec::new(),
+        };
+        writer.append(&[&header]);
+        let recorder = Self {
+            writer: Arc::new(Mutex::new(writer)),
+            position: Arc::default(),
+        };
+        for (disk, number) in disks.into_iter().zip(0..) {
+            disk.tap = Some(Tap {
+                recorder: recorder.clone(),
+                disk: number,
+            });
+        }
+        Ok(recorder)
+    }
+
+    /// Records console output. Call it before the guest can go on.
+    pub fn console(&self, bytes: &[u8]) {
+        let mut writer = self.writer();
+        writer.console.extend_from_slice(bytes);
+        if writer.console.len() >= CONSOLE_RECORD_BYTES {
+            writer.append_console();
+        }
+    }
+
+    /// Ends the log. Reports the first error in writing it, of which the guest saw nothing.
+    pub fn finish(self) -> io::Result<()> {
+        let mut writer = self.writer();
+        writer.append_console();
+        writer.append(&[&record_head(kind::END, 0, [0; 3])]);
+        let finished = Err(io::Error::other("the log was already finished"));
+        std::mem::replace(&mut writer.output, finished)?.flush()
+    }
+
+    fn writer(&self) -> MutexGuard<'_, Writer> {
+        self.writer.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+struct Writer {
+    /// After an error, that error.
+    output: io::Result<BufWriter<Box<dyn Write + Send>>>,
+    checksum: Xxh3Default,
+    console: Vec<u8>,
+}
+
+impl Writer {
+    fn append(&mut self, parts: &[&[u8]]) {
+        let Ok(output) = &mut self.output else { return };
+        parts.iter().for_each(|part| self.checksum.update(part));
+        let written = parts.iter().try_for_each(|part| output.write_all(part));
+        if let Err(error) = written.and_then(|()| output.write_u64::<LE>(self.checksum.digest())) {
+            self.output = Err(error);
+        }
+    }
+
+    fn append_console(&mut self) {
+        if !self.console.is_empty() {
+            let bytes = std::mem::take(&mut self.console);
+            self.append(&[
+                &record_head(kind::CONSOLE, 0, [0, bytes.len() as u64, 0]),
+                &bytes,
+            ]);
+        }
+    }
+}
+
+/// `fields` are the offset, the length and the position of issue.
+fn record_head(kind: u8, disk: u8, fields: [u64; 3]) -> Vec<u8> {
+    [kind, disk]
+        .into_iter()
+        .chain(fields.into_iter().flat_map(u64::to_le_bytes))
+        .collect()
+}
+
+/// One disk's way into a log.
+pub(crate) struct Tap {
+    recorder: Recorder,
+    disk: u8,
+}
+
+impl Tap {
+    pub(crate) fn clock(&self) -> LogClock {
+        LogClock(Some(self.recorder.position.clone()))
+    }
+
+    pub(crate) fn write(
+        &self,
+        offset: u64,
+        data: &[u8],
+        durability: Durability,
+        issued: LogPosition,
+    ) {
+        let kind = match durability {
+            Durability::Cached => kind::WRITE,
+            Durability::Durable => kind::DURABLE_WRITE,
+        };
+        self.record(kind, offset, data.len() as u64, issued, data);
+    }
+
+    pub(crate) fn trim(&self, offset: u64, len: u64, issued: LogPosition) {
+        self.record(kind::TRIM, offset, len, issued, &[]);
+    }
+
+    pub(crate) fn flush(&self) {
+        self.record(kind::FLUSH, 0, 0, LogPosition::default(), &[]);
+    }
+
+    fn record(&self, kind: u8, offset: u64, len: u64, issued: LogPosition, data: &[u8]) {
+        let mut writer = self.recorder.writer();
+        let position = self.recorder.position.fetch_add(1, Ordering::SeqCst);
+        let issued = issued.0.map_or(position, |issued| issued.min(position));
+        writer.append_console();
+        writer.append(&[&record_head(kind, self.disk, [offset, len, issued]), data]);
+    }
+}
