@@ -1,3 +1,28 @@
 //! The `headcrash` command.
 
-fn main() {}
+#![allow(dead_code, unused_imports, unused_macros)]
+
+#[macro_use]
+mod output;
+
+mod args;
+mod commands;
+mod files;
+mod shell;
+mod signals;
+mod status;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use status::Status;
+
+fn main() -> ExitCode {
+    let cli = commands::Cli::parse();
+    let status = cli.execute().unwrap_or_else(|error| {
+        say!("error: {error:#}");
+        Status::CouldNotRun
+    });
+    ExitCode::from(status.code())
+}

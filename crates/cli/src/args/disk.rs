@@ -1,0 +1,287 @@
+//! The value of `--disk`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use headcrash_disk::{Disk, Format, OpenOptions};
+use headcrash_faults::text::{choose, parse_switch};
+
+use super::Size;
+
+const KEYS: [&str; 10] = [
+    "bus", "readonly", "snapshot", "format", "size", "sector", "model", "serial", "cache", "file",
+];
+
+/// One disk, as the user described it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct DiskSpec {
+    pub(crate) medium: Medium,
+    pub(crate) bus: Bus,
+    pub(crate) read_only: bool,
+    pub(crate) snapshot: bool,
+    pub(crate) format: Option<Format>,
+    pub(crate) sectors: Sectors,
+    pub(crate) model: Option<String>,
+    pub(crate) serial: Option<String>,
+    pub(crate) cache: Option<Size>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Medium {
+    Image(PathBuf),
+    Scratch(Size),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Bus {
+    Ahci,
+    Ide,
+}
+
+/// The sizes of a drive's logical and physical sectors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Sectors {
+    pub(crate) logical: u32,
+    pub(crate) physical: u32,
+}
+
+impl Sectors {
+    const fn new(logical: u32, physical: u32) -> Sectors {
+        Sectors { logical, physical }
+    }
+}
+
+// The first word for a value is the one that is printed, and the first value is the default.
+const BUSES: [(&str, Bus); 2] = [("ahci", Bus::Ahci), ("ide", Bus::Ide)];
+const FORMATS: [(&str, Format); 2] = [("raw", Format::Raw), ("qcow2", Format::Qcow2)];
+const SECTORS: [(&str, Sectors); 6] = [
+    ("512n", Sectors::new(512, 512)),
+    ("512e", Sectors::new(512, 4096)),
+    ("4kn", Sectors::new(4096, 4096)),
+    ("512", Sectors::new(512, 512)),
+    ("4096", Sectors::new(4096, 4096)),
+    ("4k", Sectors::new(4096, 4096)),
+];
+
+fn value_of<T: Copy>(what: &'static str, word: &str, table: &[(&'static str, T)]) -> Result<T> {
+    Ok(choose(what, word, table, |(name, _)| name)?.1)
+}
+
+fn word_for<T: PartialEq>(value: T, table: &[(&'static str, T)]) -> &'static str {
+    let entry = table.iter().find(|(_, listed)| *listed == value);
+    entry.map_or("", |(name, _)| name)
+}
+
+impl DiskSpec {
+    pub(crate) fn new(medium: Medium) -> DiskSpec {
+        DiskSpec {
+            medium,
+            bus: BUSES[0].1,
+            read_only: false,
+            snapshot: false,
+            format: None,
+            sectors: SECTORS[0].1,
+            model: None,
+            serial: None,
+            cache: None,
+        }
+    }
+
+    pub(super) fn parse(text: OsString) -> Result<DiskSpec> {
+        let mut spec = DiskSpec::new(Medium::Scratch(Size(0)));
+        let (mut path, mut size) = (None, None);
+        let mut given = Vec::new();
+        for (position, part) in split_at_commas(text.as_bytes()).into_iter().enumerate() {
+            if part.is_empty() {
+                continue;
+            }
+            let (key, value) = match split_setting(&part) {
+                _ if position == 0 && !is_setting(&part) => ("file", Some(&part[..])),
+                (key, value) => (choose("disk key", &key, &KEYS, |key| key)?, value),
+            };
+            ensure!(!given.contains(&key), "'{key}' is given twice");
+            given.push(key);
+            let value = match value {
+                None if matches!(key, "readonly" | "snapshot") => b"on",
+                None | Some([]) => bail!("'{key}' needs a value, as in {key}=..."),
+                Some(value) => value,
+            };
+            match key {
+                "file" => path = Some(PathBuf::from(OsString::from_vec(value.to_vec()))),
+                "size" => size = Some(parse_size(&String::from_utf8_lossy(value))?),
+                _ => spec.set(key, &String::from_utf8_lossy(value))?,
+            }
+        }
+        spec.medium = match (path, size) {
+            (Some(path), None) => Medium::Image(path),
+            (None, Some(Size(0))) => bail!("a scratch disk needs a size above zero"),
+            (None, Some(_)) if spec.format.is_some() => bail!("a scratch disk has no 'format'"),
+            (None, Some(size)) => Medium::Scratch(size),
+            (None, None) => bail!("give an image's path, or size=64M for a scratch disk"),
+            (Some(path), Some(size)) => bail!(
+                "'size' makes a scratch disk, which has no path; to make an image, run: \
+                 truncate -s {size} {}",
+                crate::shell::quote(path.as_os_str())
+            ),
+        };
+        Ok(spec)
+    }
+
+    fn set(&mut self, key: &str, value: &str) -> Result<()> {
+        let switch =
+            || parse_switch(value).with_context(|| format!("'{key}' is on or off, not '{value}'"));
+        match key {
+            "bus" => self.bus = value_of("bus", value, &BUSES)?,
+            "readonly" => self.read_only = switch()?,
+            "snapshot" => self.snapshot = switch()?,
+            "format" => self.format = Some(value_of("format", value, &FORMATS)?),
+            "sector" => self.sectors = value_of("sector size", value, &SECTORS)?,
+            "model" => self.model = Some(value.to_owned()),
+            "serial" => self.serial = Some(value.to_owned()),
+            _ => match parse_size(value) {
+                Ok(size) => self.cache = Some(size),
+                Err(error) => bail!("'cache' is the size of the drive's write cache, and {error}"),
+            },
+        }
+        Ok(())
+    }
+
+    pub(crate) fn path(&self) -> Option<&Path> {
+        match &self.medium {
+            Medium::Image(path) => Some(path),
+            Medium::Scratch(_) => None,
+        }
+    }
+
+    /// Opens and locks the image, or makes the scratch disk.
+    pub(crate) fn open(&self) -> Result<Disk> {
+        let mut options = OpenOptions::default();
+        options.read_only = self.read_only;
+        options.snapshot = self.snapshot;
+        options.format = self.format;
+        options.sector_size = self.sectors.logical;
+        if let Some(Size(bytes)) = self.cache {
+            options.cache_bytes = bytes.try_into()?;
+        }
+        let mut disk = match &self.medium {
+            Medium::Image(path) => Disk::open(path, &options)?,
+            Medium::Scratch(Size(bytes)) => Disk::scratch(*bytes, &options)?,
+        };
+        disk.set_physical_sector_size(self.sectors.physical);
+        Ok(disk)
+    }
+
+    /// The argument that parses back to this disk.
+    pub(crate) fn to_argument(&self) -> OsString {
+        let first = match &self.medium {
+            Medium::Scratch(size) => format!("size={size}").into_bytes(),
+            Medium::Image(path) => match path.as_os_str().as_bytes() {
+                path if is_setting(path) => [b"file=", path].concat(),
+                path => path.to_vec(),
+            },
+        };
+        let setting = |key: &str, value: &str| format!("{key}={value}");
+        let settings = [
+            (self.bus != BUSES[0].1).then(|| setting("bus", word_for(self.bus, &BUSES))),
+            self.read_only.then(|| "readonly".to_owned()),
+            self.snapshot.then(|| "snapshot".to_owned()),
+            (self.format).map(|format| setting("format", word_for(format, &FORMATS))),
+            (self.sectors != SECTORS[0].1)
+                .then(|| setting("sector", word_for(self.sectors, &SECTORS))),
+            self.model.as_ref().map(|model| setting("model", model)),
+            self.serial.as_ref().map(|serial| setting("serial", serial)),
+            self.cache.map(|size| setting("cache", &size.to_string())),
+        ];
+        let parts = std::iter::once(first).chain(settings.into_iter().flatten().map(Vec::from));
+        let escaped: Vec<Vec<u8>> = parts.map(|part| double_commas(&part)).collect();
+        OsString::from_vec(escaped.join(&b','))
+    }
+}
+
+fn parse_size(word: &str) -> Result<Size> {
+    word.parse().map_err(anyhow::Error::msg)
+}
+
+fn split_setting(part: &[u8]) -> (String, Option<&[u8]>) {
+    let mut halves = part.splitn(2, |&byte| byte == b'=');
+    let key = String::from_utf8_lossy(halves.next().unwrap_or_default());
+    (key.trim().to_ascii_lowercase(), halves.next())
+}
+
+/// Whether a first part is `KEY=VALUE` rather than a path.
+fn is_setting(part: &[u8]) -> bool {
+    matches!(split_setting(part), (key, Some(_)) if KEYS.contains(&key.as_str()))
+}
+
+/// Splits at single commas; a doubled one stands for itself.
+fn split_at_commas(mut text: &[u8]) -> Vec<Vec<u8>> {
+    let (mut parts, mut part) = (Vec::new(), Vec::new());
+    while let [byte, rest @ ..] = text {
+        text = rest;
+        if *byte != b',' {
+            part.push(*byte);
+        } else if let [b',', rest @ ..] = rest {
+            part.push(b',');
+            text = rest;
+        } else {
+            parts.push(std::mem::take(&mut part));
+        }
+    }
+    parts.push(part);
+    parts
+}
+
+fn double_commas(part: &[u8]) -> Vec<u8> {
+    let pieces: Vec<&[u8]> = part.split(|&byte| byte == b',').collect();
+    pieces.join(&b",,"[..])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn disks_print_in_a_form_that_parses_back() {
+        for (typed, path, printed) in [
+            ("a.img,bus=ahci", Some("a.img"), "a.img"),
+            ("a,,b=c,BUS=IDE", Some("a,b=c"), "a,,b=c,bus=ide"),
+            ("a,,,readonly=on", Some("a,"), "a,,,readonly"),
+            ("snapshot,snapshot", Some("snapshot"), "snapshot,snapshot"),
+            (
+                "format=raw,file=size=1",
+                Some("size=1"),
+                "file=size=1,format=raw",
+            ),
+            ("sector=4096,size=1G", None, "size=1G,sector=4kn"),
+            (
+                "size=1M,cache=1m,model=A,,B",
+                None,
+                "size=1M,model=A,,B,cache=1M",
+            ),
+        ] {
+            let spec = DiskSpec::parse(typed.into()).unwrap();
+            assert_eq!(spec.path(), path.map(Path::new));
+            assert_eq!(spec.to_argument(), printed);
+            assert_eq!(DiskSpec::parse(printed.into()).unwrap(), spec);
+        }
+    }
+
+    #[test]
+    fn mistakes_are_named() {
+        for (typed, complaint) in [
+            ("a,read-only", "did you mean 'readonly'"),
+            ("a,bus=sata", "ahci, ide"),
+            ("a,bus", "'bus' needs a value"),
+            ("a,bus=ide,bus=ide", "twice"),
+            ("a,size=1M", "truncate -s 1M a"),
+            ("a,cache=none", "write cache"),
+            ("size=0", "above zero"),
+            ("", "size=64M"),
+        ] {
+            let error = DiskSpec::parse(typed.into()).unwrap_err().to_string();
+            assert!(error.contains(complaint), "{typed}: {error}");
+        }
+    }
+}

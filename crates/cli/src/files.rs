@@ -1,0 +1,138 @@
+//! Output files, kept from overwriting an input or each other.
+
+use std::ffi::OsString;
+use std::fs::{self, File, Metadata};
+use std::io::{self, BufWriter, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use serde::Serialize;
+
+use crate::output::unless_reader_left;
+
+/// What a path leads to, whatever links it takes.
+#[derive(PartialEq, Eq)]
+enum Identity {
+    File { device: u64, inode: u64 },
+    BlockDevice(u64),
+    NotYetCreated { folder: (u64, u64), name: OsString },
+}
+
+impl Identity {
+    /// `None` for what holds no data to lose, such as a pipe or `/dev/null`.
+    fn of(path: &Path) -> Option<Identity> {
+        const MAX_LINKS: usize = 40;
+        if let Ok(metadata) = fs::metadata(path) {
+            return Identity::of_existing(&metadata);
+        }
+        // Creating a file through a dangling link creates the link's target.
+        let mut path = std::path::absolute(path).ok()?;
+        for _ in 0..MAX_LINKS {
+            let Ok(target) = fs::read_link(&path) else {
+                break;
+            };
+            path = path.parent()?.join(target);
+        }
+        let folder = fs::metadata(path.parent()?).ok()?;
+        Some(Identity::NotYetCreated {
+            folder: (folder.dev(), folder.ino()),
+            name: path.file_name()?.to_owned(),
+        })
+    }
+
+    fn of_existing(metadata: &Metadata) -> Option<Identity> {
+        if metadata.file_type().is_block_device() {
+            return Some(Identity::BlockDevice(metadata.rdev()));
+        }
+        metadata.is_file().then(|| Identity::File {
+            device: metadata.dev(),
+            inode: metadata.ino(),
+        })
+    }
+}
+
+/// Refuses outputs that are the same file as an input or as each other. Call it before creating any.
+///
+/// Each output comes with the flag that named it; those not given are skipped.
+pub(crate) fn check_outputs(
+    inputs: &[impl AsRef<Path>],
+    outputs: &[(&str, Option<&Path>)],
+) -> Result<()> {
+    let mut earlier: Vec<(&str, Identity)> = Vec::new();
+    for &(flag, path) in outputs {
+        let Some(path) = path.filter(|path| *path != Path::new("-")) else {
+            continue;
+        };
+        let Some(identity) = Identity::of(path) else {
+            continue;
+        };
+        let shown = path.display();
+        let mut inputs = inputs.iter().map(AsRef::as_ref);
+        if let Some(input) = inputs.find(|input| Identity::of(input).as_ref() == Some(&identity)) {
+            let input = input.display();
+            bail!("{flag} {shown} would overwrite the input {input}; choose another name");
+        }
+        if let Some((other, _)) = earlier.iter().find(|(_, other)| *other == identity) {
+            bail!("{flag} {shown} would overwrite the file of {other}; choose another name");
+        }
+        earlier.push((flag, identity));
+    }
+    Ok(())
+}
+
+/// A buffered output file whose errors name it. `-` is standard output.
+#[derive(Debug)]
+pub(crate) struct OutputFile {
+    path: PathBuf,
+    writer: BufWriter<File>,
+}
+
+impl OutputFile {
+    pub(crate) fn create(path: &Path) -> Result<OutputFile> {
+        const BUFFER_BYTES: usize = 64 << 10;
+        let file = open(path).with_context(|| format!("cannot create {}", path.display()))?;
+        Ok(OutputFile {
+            path: path.to_owned(),
+            writer: BufWriter::with_capacity(BUFFER_BYTES, file),
+        })
+    }
+
+    /// Lets `fill` write the rest of the file, and flushes it.
+    pub(crate) fn finish(
+        mut self,
+        fill: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>,
+    ) -> Result<()> {
+        unless_reader_left(fill(&mut self.writer).and_then(|()| self.writer.flush()))
+            .with_context(|| format!("cannot write {}", self.path.display()))
+    }
+
+    pub(crate) fn finish_with_json(self, value: &impl Serialize) -> Result<()> {
+        self.finish(|writer| {
+            serde_json::to_writer_pretty(&mut *writer, value)?;
+            writer.write_all(b"\n")
+        })
+    }
+
+    pub(crate) fn writer(&mut self) -> &mut BufWriter<File> {
+        &mut self.writer
+    }
+}
+
+/// Shares a standard stream instead of reopening it, which would truncate what it has received.
+fn open(path: &Path) -> io::Result<File> {
+    let share = |stream: BorrowedFd<'_>| stream.try_clone_to_owned().map(File::from);
+    if path == Path::new("-") {
+        return share(io::stdout().as_fd());
+    }
+    if let Ok(target) = fs::metadata(path) {
+        for stream in [share(io::stdout().as_fd())?, share(io::stderr().as_fd())?] {
+            let metadata = stream.metadata()?;
+            if (metadata.dev(), metadata.ino()) == (target.dev(), target.ino()) {
+                return Ok(stream);
+            }
+        }
+    }
+    File::create(path)
+}
