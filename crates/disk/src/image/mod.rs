@@ -34,7 +34,7 @@ pub(crate) enum Blocking {
 }
 
 /// Stored bytes. What lies past the end reads as zeros, and a write there grows the image.
-pub(crate) trait Image: Send {
+pub(crate) trait Image: Send + Sync {
     fn read(&mut self, into: &Scatter, blocking: Blocking) -> io::Result<()>;
 
     fn write(&mut self, offset: u64, data: &[u8]) -> io::Result<()>;

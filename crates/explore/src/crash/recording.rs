@@ -1,0 +1,194 @@
+//! A write log together with the disks on which it was recorded.
+
+use std::fs::{self, File};
+use std::io::{self, BufReader, Read};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use headcrash_disk::Disk;
+use headcrash_disk::log::{Base, LogError, LogReader, Record};
+use serde::Serialize;
+
+use super::State;
+use super::bench::Bench;
+use crate::{Control, Error, Source};
+
+const CHUNK_BYTES: u64 = 256 << 10;
+
+/// What a log holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each counts the commands that it names")]
+pub struct Totals {
+    pub writes: u64,
+    pub trims: u64,
+    pub flushes: u64,
+}
+
+/// A verified log and its base images, which stay locked against writers.
+pub struct Recording {
+    path: PathBuf,
+    log: File,
+    sources: Vec<Source>,
+    bases: Vec<Base>,
+    totals: Totals,
+    /// The most commands that completed while one change was in flight.
+    longest_flight: u64,
+    locked: Vec<Disk>,
+}
+
+impl Recording {
+    /// Reads the whole log and the disks' data, and refuses disks that are not the log's own.
+    pub fn open(path: &Path, sources: &[Source], control: &Control) -> Result<Self, Error> {
+        let invalid = |cause| Error::Log {
+            path: path.to_owned(),
+            cause,
+        };
+        let mut recording = Self {
+            path: path.to_owned(),
+            log: File::open(path).map_err(|error| invalid(LogError::Io(error)))?,
+            sources: sources.to_vec(),
+            bases: Vec::new(),
+            totals: Totals::default(),
+            longest_flight: 0,
+            locked: Vec::new(),
+        };
+        let mut reader = recording.reader()?;
+        let bases = reader.bases().to_vec();
+        if bases.len() != sources.len() {
+            return Err(invalid(LogError::DiskCount {
+                recorded: bases.len(),
+                given: sources.len(),
+            }));
+        }
+        let (mut totals, mut longest_flight) = (Totals::default(), 0);
+        for record in &mut reader {
+            control.go_on()?;
+            match record.map_err(invalid)? {
+                Record::Change(change) => {
+                    let position = totals.writes + totals.trims + totals.flushes;
+                    longest_flight = longest_flight.max(position - change.issued);
+                    *change
+                        .data_at
+                        .map_or(&mut totals.trims, |_| &mut totals.writes) += 1;
+                }
+                Record::Flush(_) => totals.flushes += 1,
+                Record::Console(_) => {}
+            }
+        }
+        let mut disks = open_all(sources, &bases)?;
+        reader.check_bases(&mut disks).map_err(invalid)?;
+        (recording.bases, recording.locked) = (bases, disks);
+        (recording.totals, recording.longest_flight) = (totals, longest_flight);
+        Ok(recording)
+    }
+
+    /// What the log holds.
+    pub fn totals(&self) -> Totals {
+        self.totals
+    }
+
+    /// Every file that it reads: the log, the images and their backing files.
+    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        self.locked.iter().flat_map(Disk::files).chain([&self.path])
+    }
+
+    /// Writes the first disks in `state` as raw images, and the console up to its cut.
+    pub fn write_state(
+        &self,
+        state: &State,
+        images: &[PathBuf],
+        console: Option<&Path>,
+        control: &Control,
+    ) -> Result<(), Error> {
+        let mut bench = Bench::new(self, |disk| disk < images.len(), control)?;
+        let timeline = bench.go_to(state.cut())?;
+        state
+            .validate(timeline)
+            .map_err(|cause| Error::NoSuchState {
+                state: state.to_string(),
+                cause,
+            })?;
+        bench.show(state)?;
+        if let Some(console) = console {
+            fs::copy(bench.console(), console).map_err(|cause| Error::Output {
+                path: console.to_owned(),
+                cause,
+            })?;
+        }
+        bench.copy_disks(images)
+    }
+
+    pub(super) fn bases(&self) -> &[Base] {
+        &self.bases
+    }
+
+    pub(super) fn longest_flight(&self) -> u64 {
+        self.longest_flight
+    }
+
+    /// Snapshots of the base images.
+    pub(super) fn snapshots(&self) -> Result<Vec<Disk>, Error> {
+        open_all(&self.sources, &self.bases)
+    }
+
+    pub(super) fn reader(&self) -> Result<Reader<'_>, Error> {
+        let input = BufReader::with_capacity(
+            64 << 10,
+            ReadAt {
+                file: &self.log,
+                offset: 0,
+            },
+        );
+        LogReader::new(input).map_err(|cause| self.invalid(cause))
+    }
+
+    pub(super) fn invalid(&self, cause: LogError) -> Error {
+        Error::Log {
+            path: self.path.clone(),
+            cause,
+        }
+    }
+
+    /// Passes `visit` the data for `range`, in chunks. It lies `shift` bytes further on in the log.
+    pub(super) fn read(
+        &self,
+        range: Range<u64>,
+        shift: u64,
+        mut visit: impl FnMut(u64, &[u8]) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut buffer = Vec::new();
+        for offset in range.clone().step_by(CHUNK_BYTES as usize) {
+            buffer.resize(CHUNK_BYTES.min(range.end - offset) as usize, 0);
+            self.log
+                .read_exact_at(&mut buffer, offset.wrapping_add(shift))?;
+            visit(offset, &buffer)?;
+        }
+        Ok(())
+    }
+}
+
+fn open_all(sources: &[Source], bases: &[Base]) -> Result<Vec<Disk>, Error> {
+    sources
+        .iter()
+        .zip(bases)
+        .map(|(source, base)| Ok(source.open(base.sector_size)?))
+        .collect()
+}
+
+pub(super) type Reader<'a> = LogReader<BufReader<ReadAt<'a>>>;
+
+/// Reads a shared file from a position of its own.
+pub(super) struct ReadAt<'a> {
+    file: &'a File,
+    offset: u64,
+}
+
+impl Read for ReadAt<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = self.file.read_at(buffer, self.offset)?;
+        self.offset += len as u64;
+        Ok(len)
+    }
+}

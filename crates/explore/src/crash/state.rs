@@ -1,0 +1,184 @@
+//! The name of one crash state.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use serde::{Serialize, Serializer};
+
+use super::timeline::Timeline;
+
+/// More than any command line holds in earnest, and little enough to expand.
+const MAX_LOSSES: u64 = 1 << 24;
+
+/// A write or trim that is lost, or one physical sector of a write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Loss {
+    pub(super) change: u64,
+    /// Counted from the write's first.
+    pub(super) sector: Option<u32>,
+}
+
+/// A crash state of one log, written `CUT` or `CUT:LOSSES`.
+///
+/// `CUT` commands have completed. Of the changes that have been issued and are not durable, all
+/// survive but the listed ones: `40:7,9-11,12.0-3` loses changes 7 and 9 to 11, and the first four
+/// physical sectors of change 12.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct State {
+    cut: u64,
+    /// Sorted.
+    losses: Vec<Loss>,
+}
+
+impl State {
+    pub(super) fn new(cut: u64, mut losses: Vec<Loss>) -> Self {
+        losses.sort_unstable();
+        losses.dedup();
+        Self { cut, losses }
+    }
+
+    pub(super) fn cut(&self) -> u64 {
+        self.cut
+    }
+
+    /// The losses, grouped by change.
+    pub(super) fn lost_changes(&self) -> impl Iterator<Item = &[Loss]> {
+        self.losses.chunk_by(|a, b| a.change == b.change)
+    }
+
+    /// The losses of one change: none, the whole, or sectors.
+    pub(super) fn losses_of(&self, change: u64) -> &[Loss] {
+        let start = self.losses.partition_point(|loss| loss.change < change);
+        &self.losses[start..self.losses.partition_point(|loss| loss.change <= change)]
+    }
+
+    pub(super) fn loses(&self, loss: Loss) -> bool {
+        [
+            Loss {
+                sector: None,
+                ..loss
+            },
+            loss,
+        ]
+        .iter()
+        .any(|loss| self.losses.binary_search(loss).is_ok())
+    }
+
+    pub(super) fn loses_all_of(&self, other: &Self) -> bool {
+        other.losses.iter().all(|&loss| self.loses(loss))
+    }
+
+    /// Says why no power cut could leave this state. `timeline` has gone to its cut, if it can.
+    pub(super) fn validate(&self, timeline: &Timeline) -> Result<(), String> {
+        if timeline.cut() != self.cut {
+            return Err(format!("the nearest cut is {}", timeline.cut()));
+        }
+        self.losses.iter().try_for_each(|&Loss { change, sector }| {
+            match (timeline.find(change), sector) {
+                (None, _) => Err(format!(
+                    "change {change} is durable by then, or not yet issued"
+                )),
+                (Some(volatile), Some(sector))
+                    if timeline
+                        .parts(volatile, true)
+                        .nth(sector as usize)
+                        .is_none() =>
+                {
+                    Err(format!("change {change} has no sector {sector}"))
+                }
+                _ => Ok(()),
+            }
+        })
+    }
+}
+
+impl fmt::Display for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.cut)?;
+        let follows = |a: &Loss, b: &Loss| match (a.sector, b.sector) {
+            (None, None) => b.change - a.change == 1,
+            (Some(before), Some(after)) => a.change == b.change && after - before == 1,
+            _ => false,
+        };
+        for (index, run) in self.losses.chunk_by(follows).enumerate() {
+            write!(f, "{}{}", if index == 0 { ':' } else { ',' }, run[0].change)?;
+            if let Some(sector) = run[0].sector {
+                write!(f, ".{sector}")?;
+            }
+            if let [_, .., last] = run {
+                write!(f, "-{}", last.sector.map_or(last.change, u64::from))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl FromStr for State {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        parse(text.trim())
+            .ok_or("expected a state as `headcrash crash` prints it, such as 40:7,9-11")
+    }
+}
+
+fn parse(text: &str) -> Option<State> {
+    let (cut, list) = text.split_once(':').unwrap_or((text, ""));
+    let mut losses = Vec::new();
+    for item in list.split_terminator(',') {
+        let (change, numbers) = match item.split_once('.') {
+            Some((change, sectors)) => (Some(change.parse().ok()?), sectors),
+            None => (None, item),
+        };
+        for number in parse_range(numbers, MAX_LOSSES - losses.len() as u64)? {
+            losses.push(match change {
+                Some(change) => Loss {
+                    change,
+                    sector: Some(number.try_into().ok()?),
+                },
+                None => Loss {
+                    change: number,
+                    sector: None,
+                },
+            });
+        }
+    }
+    Some(State::new(cut.parse().ok()?, losses))
+}
+
+fn parse_range(text: &str, longest: u64) -> Option<RangeInclusive<u64>> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);
+    (last.checked_sub(first)? < longest).then_some(first..=last)
+}
+
+impl Serialize for State {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_round_trip_and_nonsense_is_refused() {
+        for name in ["0", "40:7,9-11,12.0-3,12.5,13.6,14"] {
+            assert_eq!(name.parse::<State>().unwrap().to_string(), name);
+        }
+        assert_eq!("4:3,2,2".parse::<State>().unwrap().to_string(), "4:2-3");
+        for name in [
+            "",
+            "x",
+            "4:3-2",
+            "4:1.",
+            "4:1-99999999999999",
+            "4:1.5000000000",
+            "4:,1",
+        ] {
+            assert!(name.parse::<State>().is_err(), "{name}");
+        }
+    }
+}

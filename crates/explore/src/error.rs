@@ -1,0 +1,41 @@
+//! Why an exploration cannot go on.
+
+use std::io;
+use std::path::PathBuf;
+
+use headcrash_disk::OpenError;
+use headcrash_disk::log::LogError;
+
+/// Why an exploration cannot go on. Each message is complete.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages describe the variants")]
+pub enum Error {
+    #[error(transparent)]
+    Image(#[from] OpenError),
+    #[error("{}: {cause}", path.display())]
+    Log { path: PathBuf, cause: LogError },
+    #[error("the check cannot be run: {0}")]
+    CheckCannotRun(String),
+    #[error(
+        "the check is declared read-only, but it changed disk {0}; leave out --read-only-check"
+    )]
+    CheckWrote(usize),
+    #[error("this log has no state {state}: {cause}")]
+    NoSuchState { state: String, cause: String },
+    #[error("the guest cannot be run: {0}")]
+    GuestCannotRun(String),
+    #[error("cannot write {}: {cause}", path.display())]
+    Output { path: PathBuf, cause: io::Error },
+    #[error("interrupted")]
+    Interrupted,
+    #[error("cannot work with the copies of the disks (TMPDIR is {}): {}", std::env::temp_dir().display(), .0)]
+    Io(io::Error),
+}
+
+impl From<io::Error> for Error {
+    /// Unwraps an `Error` that had to travel as an `io::Error`.
+    fn from(error: io::Error) -> Self {
+        error.downcast().unwrap_or_else(Self::Io)
+    }
+}

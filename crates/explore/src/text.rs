@@ -1,0 +1,41 @@
+//! Wording, and safe display of what guests and checks print.
+
+use std::fmt;
+
+/// How many lines of a guest's or a check's output a summary shows.
+const EXCERPT_LINES: usize = 12;
+
+/// "1 write", "2 writes".
+pub(crate) fn counted(count: impl fmt::Display, noun: &str) -> String {
+    let count = count.to_string();
+    let ending = match noun.ends_with('h') {
+        _ if count == "1" => "",
+        true => "es",
+        false => "s",
+    };
+    format!("{count} {noun}{ending}")
+}
+
+/// `text` without what a terminal would obey or XML forbids.
+pub(crate) fn printable(text: &str) -> String {
+    let visible = |c| match c {
+        '\n' | '\t' => c,
+        '\u{FFFE}' | '\u{FFFF}' => char::REPLACEMENT_CHARACTER,
+        _ if c.is_control() => char::REPLACEMENT_CHARACTER,
+        _ => c,
+    };
+    text.chars().filter(|&c| c != '\r').map(visible).collect()
+}
+
+/// Writes the last lines of `text`, set off as a quotation.
+pub(crate) fn excerpt(f: &mut fmt::Formatter<'_>, text: &str) -> fmt::Result {
+    let text = printable(text);
+    let lines: Vec<_> = text.trim_end().lines().collect();
+    let skipped = lines.len().saturating_sub(EXCERPT_LINES);
+    if skipped > 0 {
+        writeln!(f, "    | ...")?;
+    }
+    lines[skipped..]
+        .iter()
+        .try_for_each(|line| writeln!(f, "    | {line}"))
+}

@@ -1,0 +1,156 @@
+//! Spreading work over threads and machines.
+
+use std::fmt;
+use std::num::NonZeroUsize;
+use std::str::FromStr;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use serde::{Serialize, Serializer};
+
+use crate::Error;
+
+/// One of N parts of the work, written `I/N` and counted from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shard {
+    index: u64,
+    count: u64,
+}
+
+impl Shard {
+    /// All of the work.
+    pub const WHOLE: Self = Self { index: 1, count: 1 };
+
+    pub(crate) fn takes(self, item: u64) -> bool {
+        item % self.count == self.index - 1
+    }
+}
+
+impl FromStr for Shard {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let numbers = text
+            .split_once('/')
+            .map(|(index, count)| (index.trim().parse(), count.trim().parse()));
+        match numbers {
+            Some((Ok(index), Ok(count))) if (1..=count).contains(&index) => {
+                Ok(Self { index, count })
+            }
+            _ => Err("expected I/N with I from 1 to N, such as 2/4"),
+        }
+    }
+}
+
+impl fmt::Display for Shard {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.index, self.count)
+    }
+}
+
+impl Serialize for Shard {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// How far the work is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// States checked, or runs made.
+    pub done: usize,
+    /// How many of those failed.
+    pub failed: usize,
+    /// How many this shard has.
+    pub total: usize,
+}
+
+/// How to carry work out. Start from the default and set fields.
+#[non_exhaustive]
+pub struct Control {
+    /// How many things to do at once. The default is the number of CPUs.
+    pub jobs: NonZeroUsize,
+    /// Which part to do.
+    pub shard: Shard,
+    /// Setting it ends the work early, with a report of what was done.
+    pub stop: Arc<AtomicBool>,
+    /// Called at the start and after each item.
+    pub progress: Box<dyn Fn(Progress) + Send + Sync>,
+}
+
+impl Default for Control {
+    fn default() -> Self {
+        Self {
+            jobs: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
+            shard: Shard::WHOLE,
+            stop: Arc::default(),
+            progress: Box::new(|_| ()),
+        }
+    }
+}
+
+impl Control {
+    pub(crate) fn go_on(&self) -> Result<(), Error> {
+        if self.stop.load(Ordering::Relaxed) {
+            Err(Error::Interrupted)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Does `work` on each item. Each thread has a worker of its own, which meets its items in
+    /// order. An item that an interruption leaves undone has no result.
+    pub(crate) fn map<T: Sync, W, R: Send>(
+        &self,
+        items: &[T],
+        new_worker: impl Fn() -> Result<W, Error> + Sync,
+        work: impl Fn(&mut W, &T) -> Result<R, Error> + Sync,
+        is_failure: impl Fn(&R) -> bool + Sync,
+    ) -> Result<Vec<Option<R>>, Error> {
+        let next = AtomicUsize::new(0);
+        let progress = Progress {
+            total: items.len(),
+            ..Progress::default()
+        };
+        (self.progress)(progress);
+        let shared = Mutex::new((progress, items.iter().map(|_| None).collect::<Vec<_>>()));
+        let serve = || {
+            let mut worker = new_worker()?;
+            loop {
+                self.go_on()?;
+                let index = next.fetch_add(1, Ordering::Relaxed);
+                let Some(item) = items.get(index) else {
+                    return Ok(());
+                };
+                let result = work(&mut worker, item)?;
+                let (progress, results) =
+                    &mut *shared.lock().unwrap_or_else(PoisonError::into_inner);
+                progress.done += 1;
+                progress.failed += usize::from(is_failure(&result));
+                results[index] = Some(result);
+                (self.progress)(*progress);
+            }
+        };
+        let serve_or_end_all = || match serve() {
+            Ok(()) | Err(Error::Interrupted) => Ok(()),
+            Err(error) => {
+                next.store(items.len(), Ordering::Relaxed);
+                Err(error)
+            }
+        };
+        std::thread::scope(|scope| {
+            let count = self.jobs.get().min(items.len());
+            let threads: Vec<_> = (0..count).map(|_| scope.spawn(serve_or_end_all)).collect();
+            threads.into_iter().try_for_each(|thread| {
+                thread
+                    .join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            })
+        })?;
+        Ok(shared
+            .into_inner()
+            .unwrap_or_else(PoisonError::into_inner)
+            .1)
+    }
+}
