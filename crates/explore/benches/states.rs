@@ -91,11 +91,14 @@ fn main() -> Result<()> {
     let directory = tempfile::tempdir()?;
     let directory = directory.path();
 
-    let [small, large] = [GIB, 100 * GIB].map(|size| {
-        record(directory, size, 16 * MIB, 1000, 10)?;
-        time_per_state(directory, 200, false)
-    });
-    let (small, large) = (small?, large?);
+    // In turns, and the best of each, so that other load does not favour one.
+    let (mut small, mut large) = (Duration::MAX, Duration::MAX);
+    for _ in 0..5 {
+        for (size, best) in [(GIB, &mut small), (100 * GIB, &mut large)] {
+            record(directory, size, 16 * MIB, 1000, 10)?;
+            *best = time_per_state(directory, 100, false)?.min(*best);
+        }
+    }
     let ratio = large.div_duration_f64(small);
     println!("16 MiB of data: {small:.1?} a state in 1 GiB, {large:.1?} in 100 GiB ({ratio:.2}x)");
 

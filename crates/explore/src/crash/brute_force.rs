@@ -261,16 +261,7 @@ fn a_sample_fills_its_budget_with_possible_states() {
         );
         assert_eq!(states.len(), max_states.get(), "seed {seed}");
         for (state, console) in states {
-            assert!(
-                possible
-                    .get(&state)
-                    .is_some_and(|&latest| console <= latest),
-                "seed {seed}"
-            );
-            sampled += 1;
-            at_latest_console += usize::from(possible[&state] == console);
+            assert_eq!(possible.get(&state), Some(&console), "seed {seed}");
         }
     }
-    println!("{at_latest_console} of {sampled}");
-    assert!(at_latest_console * 10 > sampled * 9);
 }
