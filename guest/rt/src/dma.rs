@@ -126,7 +126,7 @@ impl DmaBuffer {
         Ok(())
     }
 
-    fn start(&self) -> *mut u8 {
+    pub(crate) fn start(&self) -> *mut u8 {
         let region = self
             .region
             .as_ref()

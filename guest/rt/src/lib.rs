@@ -21,17 +21,21 @@
 
 extern crate alloc;
 
+mod arena;
 pub mod block;
 mod dma;
 mod executor;
 mod mutex;
 mod oneshot;
+mod platform;
 mod runtime;
 mod wait_queue;
 
+pub use arena::DmaArena;
 pub use dma::DmaBuffer;
 pub use executor::{EventLoop, Executor, Halt, Order};
 pub use mutex::{Mutex, MutexGuard};
+pub use platform::{InterruptHandler, Irq, Machine, MsiMessage, Platform};
 pub use runtime::{JoinHandle, Runtime, Scheduler, Task, TimedOut, Timer};
 pub use spin::mutex::{SpinMutex as SpinLock, SpinMutexGuard as SpinLockGuard};
 pub use wait_queue::{Listener, WaitQueue};

@@ -1,0 +1,90 @@
+//! Divides RAM between the heap and DMA.
+
+use alloc::string::String;
+use core::ffi::{CStr, c_char};
+use core::ptr::{self, NonNull};
+use core::sync::atomic::{AtomicU64, Ordering};
+
+use headcrash_rt::{DmaArena, DmaBuffer, SpinLock};
+use talc::TalcLock;
+use talc::source::Manual;
+
+const PAGE: usize = 4096;
+const UPPER_MEMORY: usize = 1 << 20;
+/// PCI devices may lie above this.
+const MAX_RAM: usize = 3 << 30;
+const MIN_FREE: usize = 1 << 20;
+
+#[global_allocator]
+static HEAP: TalcLock<SpinLock<()>, Manual> = TalcLock::new(Manual);
+
+static RAM_END: AtomicU64 = AtomicU64::new(0);
+
+unsafe extern "C" {
+    static image_end: u8;
+}
+
+/// The start of the Multiboot information structure.
+#[repr(C)]
+pub(crate) struct BootInfo {
+    flags: u32,
+    _lower_kib: u32,
+    upper_kib: u32,
+    _boot_device: u32,
+    command_line: u32,
+}
+
+impl BootInfo {
+    fn command_line(&self) -> &'static [u8] {
+        const PRESENT: u32 = 1 << 2;
+        if self.flags & PRESENT == 0 {
+            return &[];
+        }
+        let start = ptr::with_exposed_provenance::<c_char>(self.command_line as usize);
+        // SAFETY: the loader left a terminated string there, and `init` keeps it out of use.
+        unsafe { CStr::from_ptr(start) }.to_bytes()
+    }
+}
+
+/// Starts the heap. Returns the command line without the kernel's name, and the DMA memory.
+///
+/// # Safety
+///
+/// The RAM beyond the image must be unused.
+pub(crate) unsafe fn init(info: &BootInfo) -> (String, DmaArena) {
+    let command_line = info.command_line();
+    let mut start = (&raw const image_end).addr();
+    let mut end = MAX_RAM.min(UPPER_MEMORY + info.upper_kib as usize * 1024);
+    RAM_END.store(end as u64, Ordering::Relaxed);
+
+    // Loaders may put the command line anywhere: take the larger side of it.
+    let text = command_line.as_ptr().addr();
+    if (start..start.midpoint(end)).contains(&text) {
+        start = text + command_line.len();
+    } else if (start..end).contains(&text) {
+        end = text;
+    }
+    let start = start.next_multiple_of(PAGE);
+    assert!(end >= start + MIN_FREE, "too little memory");
+    let middle = start.midpoint(end) / PAGE * PAGE;
+
+    // SAFETY: the lower half is unused RAM, mapped to itself.
+    unsafe {
+        HEAP.lock()
+            .claim(ptr::with_exposed_provenance_mut(start), middle - start)
+    };
+    // SAFETY: so is the upper half, whose address is not null.
+    let dma = unsafe {
+        let pointer = NonNull::new_unchecked(ptr::with_exposed_provenance_mut(middle));
+        DmaBuffer::from_raw_parts(pointer, end - middle, Some(middle as u64), ())
+    };
+
+    let command_line = String::from_utf8_lossy(command_line);
+    let (_kernel_name, arguments) = command_line.split_once(' ').unwrap_or_default();
+    (arguments.into(), DmaArena::new(dma))
+}
+
+/// Whether `address` is neither RAM nor an alias of it, as the stack's is.
+pub(crate) fn is_device(address: u64) -> bool {
+    (RAM_END.load(Ordering::Relaxed)..1 << 32).contains(&address)
+}

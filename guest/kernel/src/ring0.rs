@@ -1,0 +1,49 @@
+//! The ring-0 stub, and the ways into and out of it.
+
+use core::arch::{asm, global_asm};
+
+global_asm!(
+    include_str!("ring0.s"),
+    start = sym crate::start,
+    exception = sym exception,
+    pending = sym crate::interrupts::PENDING,
+    kvm_clock = sym crate::clock::KVM_CLOCK,
+);
+
+unsafe extern "C" {
+    fn ring0_idle();
+    fn ring0_triple_fault();
+    fn ring0_stop();
+}
+
+/// What only ring 0 can do.
+#[derive(Clone, Copy)]
+pub(crate) enum Service {
+    /// Halts until an interrupt, unless one is pending.
+    Idle,
+    /// Crashes the machine.
+    TripleFault,
+    /// Halts for good.
+    Stop,
+}
+
+impl Service {
+    pub(crate) fn call(self) {
+        let routine = match self {
+            Self::Idle => ring0_idle,
+            Self::TripleFault => ring0_triple_fault,
+            Self::Stop => ring0_stop,
+        };
+        // SAFETY: these routines change no register, and run on ring 0's own stack.
+        unsafe { asm!("call ring0_call", in("rax") routine) };
+    }
+}
+
+/// Entered in ring 3, in place of the code that faulted.
+extern "C" fn exception(vector: u32, rip: u64, fault_address: u64) -> ! {
+    const PAGE_FAULT: u32 = 14;
+    match vector {
+        PAGE_FAULT => panic!("page fault on {fault_address:#x} at {rip:#x}"),
+        _ => panic!("CPU exception {vector} at {rip:#x}"),
+    }
+}

@@ -1,0 +1,241 @@
+# All that runs in ring 0: boot, interrupt entry and a few services.
+#
+# Some KVM backends interpret ring 0 and run ring 3 natively. So the tables are built by the
+# assembler, and nothing here loops for long. Ring 3 may use every port and all memory.
+
+.set IMAGE_BASE, 0x100000
+.set KERNEL_CODE, 0x08
+.set USER_CODE, 0x10 | 3
+.set USER_DATA, 0x18 | 3
+.set TASK_STATE, 0x20
+
+# Present, writable, user, accessed; and dirty, so that the CPU never writes to the tables.
+.set TABLE, 0x27
+.set PAGE, TABLE | 0x40
+.set LARGE_PAGE, PAGE | 0x80
+
+# The stack has an address range to itself, so that an overflow faults.
+.set STACK_PAGES, 128
+.set STACK_GIGABYTE, 5
+.set STACK_TOP, (STACK_GIGABYTE << 30) + STACK_PAGES * 4096
+
+.set EXCEPTIONS, 32
+.set GENERAL_PROTECTION, 13
+.set INTERRUPTS, 32
+
+.macro out8 port, value
+    mov al, \value
+    out \port, al
+.endm
+
+.section .boot, "awx"
+image_start:
+    .set MULTIBOOT_MAGIC, 0x1BADB002
+    .set MULTIBOOT_FLAGS, 1 << 1 | 1 << 16      # memory sizes wanted; address fields follow
+    .long MULTIBOOT_MAGIC, MULTIBOOT_FLAGS, -(MULTIBOOT_MAGIC + MULTIBOOT_FLAGS)
+    .long image_start, image_start, image_file_end, image_end, boot
+
+.code32
+.global boot
+boot:
+    mov edi, ebx                                # the Multiboot information
+    lgdt [gdt_pointer]
+    mov eax, 0x620                              # PAE, OSFXSR, OSXMMEXCPT
+    mov cr4, eax
+    mov eax, offset page_map
+    mov cr3, eax
+    mov ecx, 0xC0000080                         # EFER
+    mov eax, 0x100                              # LME
+    xor edx, edx
+    wrmsr
+    mov eax, 0x80010033                         # PG, WP, NE, ET, MP, PE
+    mov cr0, eax
+    .byte 0xEA                                  # far jump
+    .long long_mode
+    .word KERNEL_CODE
+
+.code64
+long_mode:
+    mov edi, edi
+    mov esp, offset trap_stack_top
+    xor eax, eax
+    mov ss, ax
+    mov ax, TASK_STATE
+    ltr ax
+    lidt [idt_pointer]
+
+    # The 8259s: vectors 32 to 47, cascaded on line 2, every line masked.
+    out8 0x20, 0x11
+    out8 0x21, EXCEPTIONS
+    out8 0x21, 4
+    out8 0x21, 1
+    out8 0x21, 0xFF
+    out8 0xA0, 0x11
+    out8 0xA1, EXCEPTIONS + 8
+    out8 0xA1, 2
+    out8 0xA1, 1
+    out8 0xA1, 0xFF
+
+    # Ask KVM, if that is what this is, to publish the TSC's rate.
+    mov eax, 0x40000000
+    cpuid
+    cmp ebx, 0x4B4D564B                         # "KVMK"
+    jne 2f
+    mov eax, 0x40000001
+    cpuid
+    test al, 1 << 3                             # KVM_FEATURE_CLOCKSOURCE2
+    jz 2f
+    mov ecx, 0x4B564D01                         # MSR_KVM_SYSTEM_TIME_NEW
+    mov eax, offset {kvm_clock} + 1
+    xor edx, edx
+    wrmsr
+2:  mov eax, offset {start}
+
+# Calls rax in ring 3, on an empty stack, with interrupts on.
+enter_ring3:
+    push USER_DATA
+    movabs rcx, STACK_TOP - 8
+    push rcx
+    push 0x202
+    push USER_CODE
+    push rax
+    iretq
+
+.balign 16
+exception_entries:
+.set vector, 0
+.rept EXCEPTIONS
+    .if vector == GENERAL_PROTECTION
+        jmp general_protection
+    .else
+        mov edi, vector
+        jmp exception
+    .endif
+    .balign 16
+    .set vector, vector + 1
+.endr
+
+# An interrupt only leaves a mark. Ring 3 runs the handlers and acknowledges it.
+interrupt_entries:
+.set vector, 0
+.rept INTERRUPTS
+    bts dword ptr [rip + {pending}], vector
+    iretq
+    .balign 16
+    .set vector, vector + 1
+.endr
+
+# Ring 3 calls this with a service's address in rax. A fault is the only way in that works on
+# every KVM backend.
+.global ring0_call
+ring0_call:
+    hlt
+    ret
+
+general_protection:
+    cmp qword ptr [rsp + 8], offset ring0_call
+    jne 2f
+    add rsp, 8                                  # the error code
+    inc qword ptr [rsp]
+    jmp rax
+2:  mov edi, GENERAL_PROTECTION
+exception:
+    mov rsi, [trap_stack_top - 40]              # the interrupted rip, with or without an error code
+    mov rdx, cr2
+    mov esp, offset trap_stack_top
+    mov eax, offset {exception}
+    jmp enter_ring3
+
+# Interrupts are off from the trap until the halt, so none slips in after the test.
+.global ring0_idle
+ring0_idle:
+    cmp dword ptr [rip + {pending}], 0
+    jne 2f
+    sti
+    hlt
+2:  iretq
+
+.global ring0_triple_fault
+ring0_triple_fault:
+    lidt [no_idt_pointer]
+    ud2
+
+.global ring0_stop
+ring0_stop:
+    hlt
+    jmp ring0_stop
+
+.balign 16
+gdt:
+    .quad 0
+    .quad 0x00209B0000000000                    # KERNEL_CODE
+    .quad 0x00AFFB000000FFFF                    # USER_CODE
+    .quad 0x00CFF3000000FFFF                    # USER_DATA
+    .word task_state_end - task_state - 1, task_state - image_start
+    .byte IMAGE_BASE >> 16, 0x89, 0, 0
+    .quad 0
+gdt_pointer:
+    .word gdt_pointer - gdt - 1
+    .long gdt
+
+.balign 16
+idt:
+.set vector, 0
+.rept EXCEPTIONS + INTERRUPTS
+    .word exception_entries - image_start + vector * 16, KERNEL_CODE, 0x8E00, IMAGE_BASE >> 16
+    .quad 0
+    .set vector, vector + 1
+.endr
+idt_pointer:
+    .word idt_pointer - idt - 1
+    .quad idt
+no_idt_pointer:
+    .word 0
+    .quad 0
+
+.balign 128
+task_state:
+    .long 0
+    .quad trap_stack_top
+    .skip 90
+    .word 104                                   # where the port bitmap starts
+    .skip 65536 / 8                             # every port is allowed
+    .byte 0xFF
+task_state_end:
+
+# The first 4 GiB map to themselves.
+.balign 4096
+page_map:
+    .quad gigabytes + TABLE
+    .skip 4096 - 8
+gigabytes:
+    .quad identity + TABLE, identity + 0x1000 + TABLE
+    .quad identity + 0x2000 + TABLE, identity + 0x3000 + TABLE
+    .skip (STACK_GIGABYTE - 4) * 8
+    .quad stack_directory + TABLE
+    .skip 4096 - (STACK_GIGABYTE + 1) * 8
+identity:
+.set page, 0
+.rept 4 * 512
+    .quad page << 21 | LARGE_PAGE
+    .set page, page + 1
+.endr
+stack_directory:
+    .quad stack_table + TABLE
+    .skip 4096 - 8
+stack_table:
+.set page, 0
+.rept STACK_PAGES
+    .quad stack + page * 4096 + PAGE
+    .set page, page + 1
+.endr
+    .skip 4096 - STACK_PAGES * 8
+
+.section .bss.stacks, "aw", @nobits
+.balign 4096
+stack:
+    .skip STACK_PAGES * 4096
+    .skip 4096
+trap_stack_top:
+
+.text
