@@ -27,6 +27,8 @@ pub enum Error {
     GuestCannotRun(String),
     #[error("cannot write {}: {cause}", path.display())]
     Output { path: PathBuf, cause: io::Error },
+    #[error("the clean run gave no command that the chosen kinds of fault can strike")]
+    NothingToSweep,
     #[error("interrupted")]
     Interrupted,
     #[error("cannot work with the copies of the disks (TMPDIR is {}): {}", std::env::temp_dir().display(), .0)]

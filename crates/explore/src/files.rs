@@ -125,3 +125,7 @@ pub(crate) fn tail(path: &Path) -> io::Result<String> {
     file.read_to_end(&mut bytes)?;
     Ok(String::from_utf8_lossy(&bytes).into())
 }
+
+pub(crate) fn image_name(disk: usize) -> String {
+    format!("disk{disk}.img")
+}

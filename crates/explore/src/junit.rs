@@ -14,9 +14,20 @@ pub(crate) enum CaseResult {
     Failed { message: String, details: String },
 }
 
-pub(crate) fn document(suite: &str, shard: Shard, cases: &[Case]) -> String {
+pub(crate) fn document(
+    suite: &str,
+    shard: Shard,
+    mut cases: Vec<Case>,
+    interrupted: bool,
+) -> String {
+    if interrupted {
+        cases.push(Case {
+            name: "the rest".into(),
+            result: CaseResult::Skipped("interrupted"),
+        });
+    }
     let (mut body, mut failures, mut skipped) = (String::new(), 0, 0);
-    for Case { name, result } in cases {
+    for Case { name, result } in &cases {
         let inner = match result {
             CaseResult::Passed => String::new(),
             CaseResult::Skipped(why) => {

@@ -9,6 +9,7 @@ mod error;
 mod files;
 mod junit;
 mod process;
+pub mod sweep;
 mod text;
 mod work;
 

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::Shard;
+
 /// How many lines of a guest's or a check's output a summary shows.
 const EXCERPT_LINES: usize = 12;
 
@@ -38,4 +40,27 @@ pub(crate) fn excerpt(f: &mut fmt::Formatter<'_>, text: &str) -> fmt::Result {
     lines[skipped..]
         .iter()
         .try_for_each(|line| writeln!(f, "    | {line}"))
+}
+
+/// The last line of a report. `undone` is what an interruption left.
+pub(crate) fn verdict(
+    f: &mut fmt::Formatter<'_>,
+    failed: usize,
+    done: &str,
+    undone: Option<usize>,
+    shard: Shard,
+) -> fmt::Result {
+    match (failed, undone) {
+        (_, Some(undone)) => write!(
+            f,
+            "INTERRUPTED: {failed} of {done} failed, with {undone} to go"
+        )?,
+        (0, None) => write!(f, "PASS: none of {done} failed")?,
+        (_, None) => write!(f, "FAIL: {failed} of {done} failed")?,
+    }
+    if shard == Shard::WHOLE {
+        Ok(())
+    } else {
+        write!(f, " (shard {shard})")
+    }
 }

@@ -64,6 +64,8 @@ pub struct Progress {
     pub failed: usize,
     /// How many this shard has.
     pub total: usize,
+    /// Nothing more will be done.
+    pub is_over: bool,
 }
 
 /// How to carry work out. Start from the default and set fields.
@@ -75,7 +77,7 @@ pub struct Control {
     pub shard: Shard,
     /// Setting it ends the work early, with a report of what was done.
     pub stop: Arc<AtomicBool>,
-    /// Called at the start and after each item.
+    /// Called at the start, after each item, and at the end.
     pub progress: Box<dyn Fn(Progress) + Send + Sync>,
 }
 
@@ -139,7 +141,7 @@ impl Control {
                 Err(error)
             }
         };
-        std::thread::scope(|scope| {
+        let served = std::thread::scope(|scope| {
             let count = self.jobs.get().min(items.len());
             let threads: Vec<_> = (0..count).map(|_| scope.spawn(serve_or_end_all)).collect();
             threads.into_iter().try_for_each(|thread| {
@@ -147,10 +149,12 @@ impl Control {
                     .join()
                     .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
             })
-        })?;
-        Ok(shared
-            .into_inner()
-            .unwrap_or_else(PoisonError::into_inner)
-            .1)
+        });
+        let (progress, results) = shared.into_inner().unwrap_or_else(PoisonError::into_inner);
+        (self.progress)(Progress {
+            is_over: true,
+            ..progress
+        });
+        served.map(|()| results)
     }
 }

@@ -46,10 +46,6 @@ impl Follower for Outputs<'_> {
     }
 }
 
-fn image_name(disk: usize) -> String {
-    format!("disk{disk}.img")
-}
-
 impl<'a> Bench<'a> {
     /// Builds images only of the disks that are `wanted`.
     pub(super) fn new(
@@ -61,7 +57,7 @@ impl<'a> Bench<'a> {
         let mut timeline = Timeline::new(recording, control)?;
         let mut canvases = Vec::new();
         for disk in (0..recording.bases().len()).filter(|&disk| wanted(disk)) {
-            let path = directory.path().join(image_name(disk));
+            let path = directory.path().join(files::image_name(disk));
             canvases.push(Canvas::new(
                 recording,
                 disk,
@@ -153,7 +149,7 @@ impl<'a> Bench<'a> {
         };
         let count = self.outputs.recording.bases().len();
         let disks: Vec<_> = (0..count)
-            .map(|disk| place.join(image_name(disk)))
+            .map(|disk| place.join(files::image_name(disk)))
             .collect();
         let sealed = if check.read_only {
             self.outputs.canvases.as_slice()

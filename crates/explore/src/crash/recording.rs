@@ -35,7 +35,7 @@ pub struct Recording {
     totals: Totals,
     /// The most commands that completed while one change was in flight.
     longest_flight: u64,
-    locked: Vec<Disk>,
+    _locked: Vec<Disk>,
 }
 
 impl Recording {
@@ -52,7 +52,7 @@ impl Recording {
             bases: Vec::new(),
             totals: Totals::default(),
             longest_flight: 0,
-            locked: Vec::new(),
+            _locked: Vec::new(),
         };
         let mut reader = recording.reader()?;
         let bases = reader.bases().to_vec();
@@ -79,7 +79,7 @@ impl Recording {
         }
         let mut disks = open_all(sources, &bases)?;
         reader.check_bases(&mut disks).map_err(invalid)?;
-        (recording.bases, recording.locked) = (bases, disks);
+        (recording.bases, recording._locked) = (bases, disks);
         (recording.totals, recording.longest_flight) = (totals, longest_flight);
         Ok(recording)
     }
@@ -87,11 +87,6 @@ impl Recording {
     /// What the log holds.
     pub fn totals(&self) -> Totals {
         self.totals
-    }
-
-    /// Every file that it reads: the log, the images and their backing files.
-    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
-        self.locked.iter().flat_map(Disk::files).chain([&self.path])
     }
 
     /// Writes the first disks in `state` as raw images, and the console up to its cut.

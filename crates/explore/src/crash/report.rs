@@ -10,7 +10,7 @@ use super::state::Loss;
 use super::timeline::Timeline;
 use super::{Options, State, Totals};
 use crate::junit::{self, Case, CaseResult};
-use crate::text::{counted, excerpt};
+use crate::text::{counted, excerpt, verdict};
 use crate::{Error, Finished, Shard, files};
 
 /// How many lost changes of one failure the text lists.
@@ -26,6 +26,7 @@ pub struct Report {
     pub passed: bool,
     /// It was stopped early.
     pub interrupted: bool,
+    failed_run_status: Option<u8>,
     log: Totals,
     seed: u64,
     torn: bool,
@@ -155,6 +156,7 @@ impl Report {
             version: 1,
             passed: false,
             interrupted: false,
+            failed_run_status: None,
             log,
             seed: options.seed,
             torn: options.torn,
@@ -165,6 +167,11 @@ impl Report {
             failures: Vec::new(),
             states: Vec::new(),
         }
+    }
+
+    /// Fails the report because the run that was recorded ended with this status.
+    pub fn fail_for_run(&mut self, status: u8) {
+        (self.passed, self.failed_run_status) = (false, Some(status));
     }
 
     /// The states that failed.
@@ -200,13 +207,17 @@ impl Report {
             }
         };
         let mut cases: Vec<_> = self.states.iter().map(case).collect();
-        if self.interrupted {
+        if let Some(status) = self.failed_run_status {
+            let result = CaseResult::Failed {
+                message: format!("ended with status {status}"),
+                details: String::new(),
+            };
             cases.push(Case {
-                name: "the other states".into(),
-                result: CaseResult::Skipped("interrupted"),
+                name: "the recorded run".into(),
+                result,
             });
         }
-        junit::document("headcrash.crash", self.shard, &cases)
+        junit::document("headcrash.crash", self.shard, cases, self.interrupted)
     }
 }
 
@@ -428,22 +439,22 @@ impl fmt::Display for Report {
             )?;
         }
         writeln!(f, "Coverage: {}", self.coverage)?;
-        let (failed, checked) = (
-            self.failed_states().count(),
-            counted(self.states.len(), "state"),
-        );
-        match failed {
-            _ if self.interrupted => write!(
+        let failed = self.failed_states().count();
+        if let (Some(status), 0, false) = (self.failed_run_status, failed, self.interrupted) {
+            return write!(
                 f,
-                "INTERRUPTED: {failed} of {checked} failed, {} not checked",
-                self.shard_states - self.states.len()
-            )?,
-            0 => write!(f, "PASS: {checked} passed")?,
-            _ => write!(f, "FAIL: {failed} of {checked} failed")?,
+                "FAIL: no state failed, but the recorded run ended with status {status}"
+            );
         }
-        if self.shard != Shard::WHOLE {
-            write!(f, " in shard {}", self.shard)?;
-        }
-        Ok(())
+        let undone = self
+            .interrupted
+            .then_some(self.shard_states - self.states.len());
+        verdict(
+            f,
+            failed,
+            &counted(self.states.len(), "state"),
+            undone,
+            self.shard,
+        )
     }
 }
