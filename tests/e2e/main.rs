@@ -9,5 +9,6 @@ mod crash;
 mod filesystems;
 mod guest;
 mod linux;
+mod rig;
 mod speed;
 mod support;

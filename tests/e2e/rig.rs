@@ -1,0 +1,79 @@
+//! Ordinary KVM for tests, and the Linux guest that needs it.
+//!
+//! Commands go through `tests/rig`, which boots the nested rig for each unless this host's KVM is
+//! ordinary. That takes seconds, and Linux inside it far longer, so give each boot many checks.
+//! Name such a test `rig_...`.
+
+#![allow(dead_code)]
+
+use std::os::unix::fs::symlink;
+use std::path::Path;
+use std::time::Duration;
+
+use crate::support::{Cmd, HEADCRASH, Sandbox, project_path};
+
+const LIMIT: Duration = Duration::from_secs(900);
+
+/// Keeps the console to what the script prints, and spares work that is slow on an emulated CPU.
+const KERNEL_OPTIONS: &str = "console=ttyS0 quiet loglevel=1 panic=-1 mitigations=off \
+                              cryptomgr.notests init_on_alloc=0 nosoftlockup";
+
+/// `headcrash` with these words, as `Sandbox::headcrash`. It can write only in the sandbox.
+pub(crate) fn headcrash(sandbox: &Sandbox, words: &str) -> Cmd {
+    command(sandbox).arg(HEADCRASH).words(words)
+}
+
+/// A shell script, for several commands in one boot. It stops at the first that fails.
+/// `$HEADCRASH` names the binary.
+pub(crate) fn script(sandbox: &Sandbox, text: &str) -> Cmd {
+    command(sandbox)
+        .env("HEADCRASH", HEADCRASH)
+        .args(["sh", "-ec", text])
+}
+
+fn command(sandbox: &Sandbox) -> Cmd {
+    sandbox.program(project_path("tests/rig")).limit(LIMIT)
+}
+
+/// What the Linux test guest has to work with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Linux {
+    /// BusyBox and ext4, booted through PVH, which is quickest.
+    Small,
+    /// Also `/usr/bin/{fio,hdparm,smartctl,mke2fs}`, booted from the bzImage. It needs 512M.
+    WithTools,
+}
+
+impl Linux {
+    /// The options that boot Debian's kernel and run `script` in it under `sh -e`. The run passes
+    /// if the script does. AHCI disks are named first, from `/dev/sda`, and then IDE disks.
+    pub(crate) fn options(self, sandbox: &Sandbox, script: &str) -> [&'static str; 6] {
+        let build = sandbox.program(project_path("images/linux/build"));
+        let folder = build.limit(LIMIT).passes().stdout;
+        let (kernel, tools) = match self {
+            Linux::Small => ("vmlinux", ""),
+            Linux::WithTools => ("vmlinuz", "--tools"),
+        };
+        if !sandbox.path(kernel).exists() {
+            symlink(
+                Path::new(folder.trim_end()).join(kernel),
+                sandbox.path(kernel),
+            )
+            .unwrap();
+        }
+        sandbox.write("guest.sh", script);
+        let initramfs = sandbox.program(project_path("images/linux/initramfs"));
+        initramfs
+            .words(tools)
+            .words("guest.sh initramfs.cpio")
+            .passes();
+        [
+            "--kernel",
+            kernel,
+            "--initrd",
+            "initramfs.cpio",
+            "--append",
+            KERNEL_OPTIONS,
+        ]
+    }
+}
