@@ -1,0 +1,144 @@
+//! Partition tables: MBR with logical partitions, and GPT.
+
+mod gpt;
+mod mbr;
+
+use alloc::vec;
+use alloc::vec::Vec;
+use core::fmt;
+use core::pin::pin;
+use core::task::{Context, Poll, Waker};
+
+use crc::{CRC_32_ISO_HDLC, Crc};
+use headcrash_rt::block::{Geometry, IoError};
+
+static CRC32: Crc<u32> = Crc::<u32>::new(&CRC_32_ISO_HDLC);
+
+/// A part of a drive. It is never empty, never holds sector 0, and ends within the drive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Partition {
+    /// Its number, as Linux gives it: logical partitions start at 5.
+    pub number: u16,
+    /// Its first sector.
+    pub start: u64,
+    /// Its length in sectors.
+    pub sectors: u64,
+}
+
+/// What a drive's partition table says.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Table {
+    /// None if the drive has no table. An extended partition is not listed.
+    pub partitions: Vec<Partition>,
+    /// A checksum of every sector that was read to find them.
+    pub checksum: u32,
+}
+
+/// Why a partition table cannot be used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum TableError {
+    /// One of its sectors cannot be read.
+    Io(IoError),
+    /// The drive has a GPT, and both copies are damaged.
+    DamagedGpt,
+}
+
+impl From<IoError> for TableError {
+    fn from(error: IoError) -> Self {
+        Self::Io(error)
+    }
+}
+
+impl fmt::Display for TableError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Io(error) => write!(f, "cannot read the partition table: {error}"),
+            Self::DamagedGpt => f.write_str("both copies of the GPT are damaged"),
+        }
+    }
+}
+
+impl core::error::Error for TableError {}
+
+/// Reads the table of a drive that is in memory.
+///
+/// # Panics
+///
+/// If `sector_size` is less than 512.
+pub fn parse(image: &[u8], sector_size: u32) -> Result<Table, TableError> {
+    assert!(sector_size >= 512, "a sector holds an MBR");
+    let geometry = Geometry {
+        sector_size,
+        sectors: image.len() as u64 / u64::from(sector_size),
+    };
+    match pin!(read(&image, geometry)).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(table) => table,
+        Poll::Pending => unreachable!("reading memory never sleeps"),
+    }
+}
+
+/// The bytes of a drive.
+pub(crate) trait Source: Sync {
+    fn read(
+        &self,
+        position: u64,
+        bytes: &mut [u8],
+    ) -> impl Future<Output = Result<(), IoError>> + Send;
+}
+
+impl Source for &[u8] {
+    async fn read(&self, position: u64, bytes: &mut [u8]) -> Result<(), IoError> {
+        bytes.copy_from_slice(&self[position as usize..][..bytes.len()]);
+        Ok(())
+    }
+}
+
+pub(crate) async fn read(source: &impl Source, geometry: Geometry) -> Result<Table, TableError> {
+    let mut reader = Reader {
+        source,
+        geometry,
+        table: Table::default(),
+    };
+    match mbr::parse(&reader.sectors(0, 1).await?) {
+        Some(entries) if mbr::protects_gpt(&entries) => gpt::read(&mut reader).await?,
+        Some(entries) => mbr::read(&mut reader, entries).await?,
+        None => {}
+    }
+    Ok(reader.table)
+}
+
+/// A table in the making.
+struct Reader<'a, S> {
+    source: &'a S,
+    geometry: Geometry,
+    table: Table,
+}
+
+impl<S: Source> Reader<'_, S> {
+    async fn sectors(&mut self, first: u64, count: usize) -> Result<Vec<u8>, IoError> {
+        if first.saturating_add(count as u64) > self.geometry.sectors {
+            return Err(IoError::OutOfRange);
+        }
+        let mut bytes = vec![0; count * self.geometry.sector_size as usize];
+        let position = first * u64::from(self.geometry.sector_size);
+        self.source.read(position, &mut bytes).await?;
+        self.table.checksum = self.table.checksum.rotate_left(1) ^ CRC32.checksum(&bytes);
+        Ok(bytes)
+    }
+
+    /// Adds the part of a partition that is on the drive. An entry that starts at sector 0 is a
+    /// bare file system's description of itself.
+    fn add(&mut self, number: u16, start: u64, sectors: u64) {
+        let sectors = sectors.min(self.geometry.sectors.saturating_sub(start));
+        if start != 0 && sectors != 0 {
+            self.table.partitions.push(Partition {
+                number,
+                start,
+                sectors,
+            });
+        }
+    }
+}
