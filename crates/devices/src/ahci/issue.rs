@@ -1,0 +1,292 @@
+//! From PxCI to the drive (AHCI 1.3.1, 5.5).
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use headcrash_ata::ahci::{CommandHeader, LinkError, PortInterrupt, received};
+use headcrash_ata::fis::{DeviceToHost, HostToDevice, REGISTER_BYTES};
+use headcrash_ata::{Error, Status};
+
+use super::SLOTS;
+use super::port::Port;
+use super::transfer::bus_address;
+use crate::Mistake;
+use crate::context::Context;
+use crate::dma::OutsideRam;
+use crate::drive::{Command, Direction};
+
+const COMMAND_TABLE_ALIGNMENT: u64 = 128;
+/// How long a queued command waits for its PxSACT bit. A real drive's slowness hides that mistake,
+/// while an instant completion would leave the bit set for ever.
+const ACTIVE_BIT_GRACE: Duration = Duration::from_millis(50);
+
+/// A command that the drive has, with the header as it was when it was fetched.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Sent {
+    pub(super) slot: u8,
+    pub(super) header: CommandHeader,
+}
+
+/// The state of a port's commands, all of which ends when the port stops.
+#[derive(Default)]
+pub(super) struct CommandList {
+    /// PxCI.
+    pub(super) issued: u32,
+    /// PxSACT.
+    pub(super) active: u32,
+    /// PxCMD.CCS.
+    pub(super) current_slot: u8,
+    /// The slots that are issued and not yet fetched, oldest first.
+    unsent: VecDeque<u8>,
+    pub(super) unqueued: Option<Sent>,
+    /// By tag. An entry counts while its bit is in `tags`.
+    pub(super) queued: [Sent; SLOTS as usize],
+    pub(super) tags: u32,
+    /// Completed tags that the driver cannot know of yet, having read no register since.
+    pub(super) unseen: u32,
+    /// The slots that had to wait for an unqueued command.
+    behind_unqueued: u32,
+    /// The first unsent command lacks its PxSACT bit, and waits for it until then.
+    held_until: Option<Duration>,
+    halted: bool,
+    /// Named only with the first command: Linux starts a port early, but resets it before use.
+    started_too_early: bool,
+}
+
+impl CommandList {
+    pub(super) fn started(too_early: bool) -> Self {
+        Self {
+            started_too_early: too_early,
+            ..Self::default()
+        }
+    }
+
+    /// Returns whether an unqueued command was under way.
+    pub(super) fn halt(&mut self) -> bool {
+        let busy = self.unqueued.is_some();
+        self.halted = true;
+        self.forget_sent();
+        busy
+    }
+
+    pub(super) fn forget_sent(&mut self) {
+        (self.unqueued, self.tags, self.unseen) = (None, 0, 0);
+    }
+
+    pub(super) fn sent(&self, tag: Option<u8>) -> Option<Sent> {
+        match tag {
+            None => self.unqueued,
+            Some(tag) => (self.tags & 1 << tag != 0).then(|| self.queued[usize::from(tag)]),
+        }
+    }
+}
+
+impl Port {
+    fn accepts_commands(&self, register: &str, slots: u32, cx: &mut Context) -> bool {
+        if slots != 0 && !self.command_engine.enabled {
+            self.report(Mistake::IssueWhileStopped, cx, || {
+                format!("wrote {slots:#x} to {register} with ST clear")
+            });
+        }
+        slots != 0 && self.command_engine.enabled
+    }
+
+    pub(super) fn write_active(&mut self, tags: u32, cx: &mut Context) {
+        if self.accepts_commands("PxSACT", tags, cx) {
+            self.list.active |= tags;
+        }
+    }
+
+    pub(super) fn write_issue(&mut self, slots: u32, cx: &mut Context) {
+        if !self.accepts_commands("PxCI", slots, cx) {
+            return;
+        }
+        if std::mem::take(&mut self.list.started_too_early) {
+            self.report(Mistake::StartWhileBusy, cx, || {
+                "set PxCMD.ST before the drive or the engine was idle, and issued a command".into()
+            });
+        }
+        if !self.bus_master {
+            self.report(Mistake::BusMasterOff, cx, || {
+                "issued a command with PCI bus mastering off".into()
+            });
+        }
+        // While the error still shows, the driver may simply not have come to it yet.
+        if self.list.halted && self.link.is_ready() && !self.shows_error() {
+            self.report(Mistake::NoRestart, cx, || {
+                "cleared an error and issued a command, without a restart".into()
+            });
+        }
+        let mut new = slots & !self.list.issued;
+        self.list.issued |= slots;
+        while new != 0 {
+            self.list.unsent.push_back(new.trailing_zeros() as u8);
+            new &= new - 1;
+        }
+    }
+
+    /// Sends the drive every command that it can take now.
+    pub(super) fn send_commands(&mut self, cx: &mut Context) {
+        while let Some(&slot) = self.list.unsent.front() {
+            if self.list.unqueued.is_some() {
+                let waiting = self.list.unsent.iter();
+                self.list.behind_unqueued = waiting.fold(0, |slots, slot| slots | 1 << slot);
+            }
+            let running = self.command_engine.is_on() && !self.list.halted && self.bus_master;
+            if !running || !self.link.is_ready() || self.is_drive_busy() {
+                return;
+            }
+            self.list.current_slot = slot;
+            match self.send(slot, cx) {
+                Ok(true) => {
+                    self.list.unsent.pop_front();
+                    self.list.behind_unqueued &= !(1 << slot);
+                }
+                Ok(false) => return,
+                Err(outside) => return self.bus_error(outside, cx),
+            }
+        }
+    }
+
+    /// Returns whether the slot's FIS has gone out.
+    fn send(&mut self, slot: u8, cx: &mut Context) -> Result<bool, OutsideRam> {
+        let list = bus_address(self.list_address, cx);
+        let header = CommandHeader::parse(&self.ram.read(list, header_offset(slot))?);
+        let bytes: [u8; REGISTER_BYTES] = self.ram.read(bus_address(header.table, cx), 0)?;
+        let fis = HostToDevice::parse(&bytes);
+        let command = match (fis, &self.drive) {
+            (Some(HostToDevice::Command(opcode, input)), Some(drive)) => {
+                Some(drive.decode(opcode, input))
+            }
+            _ => None,
+        };
+        if command
+            .as_ref()
+            .is_some_and(|command| self.must_hold(slot, command, cx))
+        {
+            return Ok(false);
+        }
+        self.check_address("a command table", header.table, COMMAND_TABLE_ALIGNMENT, cx);
+        if usize::from(header.fis_dwords) * 4 != REGISTER_BYTES {
+            self.report(Mistake::FisLength, cx, || {
+                format!("gave slot {slot} a FIS length of {}", header.fis_dwords)
+            });
+        }
+        match (fis, command) {
+            (_, Some(command)) => self.send_command(Sent { slot, header }, command, cx),
+            (Some(HostToDevice::Control(control)), _) => {
+                if bytes[2] != 0 {
+                    self.report(Mistake::FisType, cx, || {
+                        format!(
+                            "put command {:02X}h in slot {slot} without marking its FIS as one",
+                            bytes[2]
+                        )
+                    });
+                }
+                self.list.issued &= !(1 << slot);
+                self.send_control(control, cx);
+            }
+            _ => {
+                self.report(Mistake::FisType, cx, || {
+                    format!("put a FIS of type {:02X}h in slot {slot}", bytes[0])
+                });
+                self.raise_link_errors(LinkError::HANDSHAKE | LinkError::PROTOCOL);
+                self.raise(PortInterrupt::IFS);
+                self.halt(cx);
+            }
+        }
+        Ok(true)
+    }
+
+    fn must_hold(&mut self, slot: u8, command: &Command, cx: &mut Context) -> bool {
+        let active = self.list.active;
+        let unannounced = |tag: u8| active & (1 << tag | 1 << slot) == 0;
+        if command.protocol.tag().is_some_and(unannounced) {
+            if self.list.held_until.is_none() {
+                self.report(Mistake::IssueBeforeSact, cx, || {
+                    format!(
+                        "issued {} in slot {slot} with its PxSACT bit clear",
+                        command.name()
+                    )
+                });
+            }
+            let until = *self
+                .list
+                .held_until
+                .get_or_insert(cx.now() + ACTIVE_BIT_GRACE);
+            if !cx.reached(until) {
+                return true;
+            }
+        }
+        self.list.held_until = None;
+        false
+    }
+
+    fn send_command(&mut self, sent: Sent, command: Command, cx: &mut Context) {
+        self.check_command(sent, &command, cx);
+        if self.link.is_in_soft_reset() {
+            // A drive that is held in reset does not answer.
+            return self.status = Status::BSY;
+        }
+        match command.protocol.tag() {
+            None => {
+                self.list.unqueued = Some(sent);
+                self.status = Status::BSY | Status::READY;
+            }
+            Some(tag) => {
+                self.list.queued[usize::from(tag)] = sent;
+                self.list.tags |= 1 << tag;
+                self.list.issued &= !(1 << sent.slot);
+                (self.status, self.error) = (Status::READY, Error::empty());
+                let accepted = DeviceToHost {
+                    status: Status::READY,
+                    ..DeviceToHost::default()
+                };
+                self.post(received::REGISTER, &accepted.to_bytes(false), cx);
+            }
+        }
+        if !self.list.halted
+            && let Some(drive) = &mut self.drive
+        {
+            drive.submit(command, cx);
+        }
+    }
+
+    /// These mistakes are named, and then the command runs as the driver meant it.
+    fn check_command(&self, Sent { slot, header }: Sent, command: &Command, cx: &mut Context) {
+        let name = command.name();
+        if header.clear_busy {
+            self.report(Mistake::ClearBusyBit, cx, || {
+                format!("set the C bit for {name} in slot {slot}")
+            });
+        }
+        if command.bytes > 0 && header.write != (command.direction == Direction::ToDrive) {
+            self.report(Mistake::WrongDirection, cx, || {
+                let verb = if header.write { "set" } else { "cleared" };
+                format!("{verb} the W bit for {name} in slot {slot}")
+            });
+        }
+        let mixed = match command.protocol.tag() {
+            None => self.list.tags | self.list.unseen != 0,
+            Some(tag) => {
+                if tag != slot {
+                    self.report(Mistake::TagSlotMismatch, cx, || {
+                        format!("issued {name} with tag {tag} in slot {slot}")
+                    });
+                }
+                self.list.behind_unqueued & 1 << slot != 0
+            }
+        };
+        if mixed {
+            self.report(Mistake::MixedQueue, cx, || {
+                format!(
+                    "issued {name} in slot {slot} without waiting for a command of the other kind"
+                )
+            });
+        }
+    }
+}
+
+pub(super) fn header_offset(slot: u8) -> u64 {
+    u64::from(slot) * CommandHeader::BYTES as u64
+}

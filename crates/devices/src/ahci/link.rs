@@ -1,0 +1,209 @@
+//! A port's SATA link: resets, loss and hot-plug (AHCI 1.3.1, 10.4).
+
+use std::time::Duration;
+
+use headcrash_ata::ahci::{
+    DET_ESTABLISHED, DET_MASK, DET_RESET, LinkError, PortInterrupt, SIGNATURE_ATA, received,
+};
+use headcrash_ata::{Control, Error, Status};
+
+use super::TOP_SPEED;
+use super::port::Port;
+use crate::context::Context;
+use crate::drive::{AFTER_RESET, Drive};
+use crate::{Mistake, Quirk, ResetKind};
+
+/// PxTFD until a drive has spoken.
+pub(super) const NO_DRIVE: Status = Status::from_bits_retain(0x7F);
+const NO_SIGNATURE: u32 = u32::MAX;
+const DET_DETECTED: u32 = 1;
+const DET_OFFLINE: u32 = 4;
+const POWER_ACTIVE: u32 = 1 << 8;
+const CONTROL_FIELDS: u32 = 0xFFF;
+
+const SLOW_NEGOTIATION: Duration = Duration::from_millis(8);
+const SLOW_SPIN_UP: Duration = Duration::from_millis(192);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    /// No drive, or the driver holds the link in reset or offline.
+    Down,
+    /// A link that comes up after a controller reset leaves PxSERR clear.
+    Negotiating {
+        until: Duration,
+        quietly: bool,
+    },
+    /// Up, and waiting for the drive's signature.
+    SpinningUp {
+        until: Duration,
+    },
+    /// Up, between the two FISes of a soft reset.
+    SoftReset,
+    Up,
+}
+
+pub(super) struct Link {
+    state: State,
+    /// PxSCTL.
+    pub(super) control: u32,
+    /// PxSIG.
+    pub(super) signature: u32,
+    speed: u32,
+    /// The signature FIS waits in the controller until FIS receive is on.
+    signature_unposted: bool,
+}
+
+impl Link {
+    pub(super) fn new(present: bool) -> Self {
+        Self {
+            state: if present { State::Up } else { State::Down },
+            control: 0,
+            signature: if present { SIGNATURE_ATA } else { NO_SIGNATURE },
+            speed: TOP_SPEED,
+            signature_unposted: present,
+        }
+    }
+
+    /// PxSSTS.
+    pub(super) fn status(&self) -> u32 {
+        match self.state {
+            State::Down if self.control & DET_MASK == DET_OFFLINE => DET_OFFLINE,
+            State::Down => 0,
+            State::Negotiating { .. } => DET_DETECTED,
+            _ => POWER_ACTIVE | self.speed << 4 | DET_ESTABLISHED,
+        }
+    }
+
+    /// Whether the drive takes FISes.
+    pub(super) fn is_ready(&self) -> bool {
+        matches!(self.state, State::Up | State::SoftReset)
+    }
+
+    pub(super) fn is_in_soft_reset(&self) -> bool {
+        self.state == State::SoftReset
+    }
+
+    fn is_held_down(&self) -> bool {
+        matches!(self.control & DET_MASK, DET_RESET | DET_OFFLINE)
+    }
+}
+
+impl Port {
+    pub(super) fn write_link_control(&mut self, value: u32, cx: &mut Context) {
+        let was_held = self.link.is_held_down();
+        self.link.control = value & CONTROL_FIELDS;
+        match (was_held, self.link.is_held_down()) {
+            (false, true) => {
+                self.reset_link(ResetKind::Link, cx);
+                if self.command_engine.enabled {
+                    self.report(Mistake::ResetWhileRunning, cx, || {
+                        "reset the link with ST set".into()
+                    });
+                    self.list = Default::default();
+                }
+            }
+            (true, false) => self.negotiate(false, cx),
+            _ => {}
+        }
+    }
+
+    pub(super) fn reset_link(&mut self, kind: ResetKind, cx: &mut Context) {
+        if let Some(drive) = &mut self.drive {
+            drive.reset(kind, cx);
+        }
+        self.take_link_down(cx);
+        if kind == ResetKind::Controller {
+            self.link.control = 0;
+            self.negotiate(true, cx);
+        }
+    }
+
+    fn take_link_down(&mut self, cx: &mut Context) {
+        self.halt(cx);
+        if self.link.status() & DET_MASK == DET_ESTABLISHED {
+            self.raise_link_errors(LinkError::PHY_CHANGE);
+        }
+        self.link.state = State::Down;
+        (self.link.signature, self.link.signature_unposted) = (NO_SIGNATURE, false);
+        (self.status, self.error) = (NO_DRIVE, Error::empty());
+    }
+
+    /// A link that breaks in the middle of a frame is a fatal interface error too.
+    pub(super) fn lose_link(&mut self, mid_frame: bool, cx: &mut Context) {
+        self.take_link_down(cx);
+        if mid_frame {
+            self.raise_link_errors(LinkError::DATA);
+            self.raise(PortInterrupt::IFS);
+        }
+    }
+
+    /// The drive announces itself unasked, which stops a running port.
+    pub(super) fn drive_returned(&mut self, cx: &mut Context) {
+        self.halt(cx);
+        if !self.link.is_held_down() {
+            self.negotiate(false, cx);
+        }
+    }
+
+    fn negotiate(&mut self, quietly: bool, cx: &Context) {
+        if self.drive.as_ref().is_some_and(Drive::is_present) {
+            let until = cx.now() + cx.lag(Quirk::SlowLink, SLOW_NEGOTIATION);
+            self.link.state = State::Negotiating { until, quietly };
+        }
+    }
+
+    /// A FIS that writes the Device Control register.
+    pub(super) fn send_control(&mut self, control: Control, cx: &mut Context) {
+        match (self.link.state, control.contains(Control::SRST)) {
+            (State::Up, true) => {
+                self.link.state = State::SoftReset;
+                self.list.forget_sent();
+                if let Some(drive) = &mut self.drive {
+                    drive.reset(ResetKind::Soft, cx);
+                }
+            }
+            (State::SoftReset, false) => self.receive_signature(cx),
+            _ => {}
+        }
+    }
+
+    pub(super) fn advance_link(&mut self, cx: &mut Context) {
+        if let State::Negotiating { until, quietly } = self.link.state
+            && cx.reached(until)
+        {
+            let limit = self.link.control >> 4 & 0xF;
+            self.link.speed = if limit == 0 {
+                TOP_SPEED
+            } else {
+                limit.min(TOP_SPEED)
+            };
+            let until = until + cx.lag(Quirk::SlowLink, SLOW_SPIN_UP);
+            self.link.state = State::SpinningUp { until };
+            self.status = Status::BSY;
+            if !quietly {
+                self.raise_link_errors(
+                    LinkError::EXCHANGED | LinkError::COMWAKE | LinkError::PHY_CHANGE,
+                );
+            }
+        }
+        if let State::SpinningUp { until } = self.link.state
+            && cx.reached(until)
+        {
+            self.receive_signature(cx);
+        }
+        self.post_signature(cx);
+    }
+
+    fn receive_signature(&mut self, cx: &mut Context) {
+        self.link.state = State::Up;
+        (self.link.signature, self.link.signature_unposted) = (SIGNATURE_ATA, true);
+        (self.status, self.error) = (AFTER_RESET.status, AFTER_RESET.error);
+        self.post_signature(cx);
+    }
+
+    fn post_signature(&mut self, cx: &mut Context) {
+        if self.fis_engine.enabled && std::mem::take(&mut self.link.signature_unposted) {
+            self.post(received::REGISTER, &AFTER_RESET.to_bytes(false), cx);
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! An ICH9 AHCI controller (AHCI 1.3.1): its global registers and its interrupt.
+
+mod complete;
+mod engine;
+mod issue;
+mod link;
+mod port;
+mod transfer;
+
+use headcrash_ata::ahci::{Capabilities, GlobalControl, hba, port as port_register};
+
+use crate::Quirk;
+use crate::context::{Context, IrqLine};
+use crate::dma::Ram;
+use crate::drive::Drive;
+use crate::pci::{AHCI_IRQ, Function};
+use port::Port;
+
+pub(crate) const PORTS: usize = 6;
+const SLOTS: u8 = 32;
+const VERSION: u32 = 0x0001_0301;
+/// 6 Gb/s, as CAP.ISS and PxSSTS.SPD number it.
+const TOP_SPEED: u32 = 3;
+
+/// A write to some bytes of a 32-bit register.
+#[derive(Clone, Copy)]
+struct Write {
+    /// Zero in the other bytes.
+    value: u32,
+    mask: u32,
+}
+
+impl Write {
+    fn onto(self, old: u32) -> u32 {
+        old & !self.mask | self.value
+    }
+}
+
+pub(crate) struct Ahci {
+    ports: [Port; PORTS],
+    interrupts_enabled: bool,
+    /// A message is owed if any port is interrupting, though none has anything new.
+    reassert: bool,
+    irq: IrqLine,
+}
+
+impl Ahci {
+    pub(crate) fn new(drives: Vec<Drive>, ram: &Ram) -> Self {
+        let mut drives = drives.into_iter();
+        Self {
+            ports: std::array::from_fn(|number| Port::new(number, drives.next(), ram.clone())),
+            interrupts_enabled: false,
+            reassert: false,
+            irq: IrqLine::new(AHCI_IRQ),
+        }
+    }
+
+    pub(crate) fn into_drives(self) -> impl Iterator<Item = Drive> {
+        self.ports.into_iter().filter_map(|port| port.drive)
+    }
+
+    pub(crate) fn read(
+        &mut self,
+        offset: u64,
+        data: &mut [u8],
+        pci: &mut Function,
+        cx: &mut Context,
+    ) {
+        for (register, within, part) in registers(offset, data.len()) {
+            let value = self.read_register(register, cx).to_le_bytes();
+            data[part].copy_from_slice(&value[within]);
+        }
+        self.update_interrupt(pci, cx);
+    }
+
+    pub(crate) fn write(&mut self, offset: u64, data: &[u8], pci: &mut Function, cx: &mut Context) {
+        for (register, within, part) in registers(offset, data.len()) {
+            let (mut value, mut mask) = ([0; 4], [0; 4]);
+            value[within.clone()].copy_from_slice(&data[part]);
+            mask[within].fill(0xFF);
+            let write = Write {
+                value: u32::from_le_bytes(value),
+                mask: u32::from_le_bytes(mask),
+            };
+            self.write_register(register, write, cx);
+        }
+        self.update_interrupt(pci, cx);
+    }
+
+    /// The port that has the register at `offset`, and the register's offset in it.
+    fn port_at(&mut self, offset: u64) -> Option<(&mut Port, u64)> {
+        let stride = port_register::base(1) - port_register::base(0);
+        let offset = offset.checked_sub(port_register::base(0))?;
+        Some((
+            self.ports.get_mut((offset / stride) as usize)?,
+            offset % stride,
+        ))
+    }
+
+    fn read_register(&mut self, offset: u64, cx: &Context) -> u32 {
+        match offset {
+            hba::CAP => capabilities(cx),
+            hba::GHC => self.control().bits(),
+            hba::IS => {
+                self.ports.iter_mut().for_each(Port::note_interrupt_read);
+                self.interrupting_ports()
+            }
+            hba::PI => (1 << PORTS) - 1,
+            hba::VS => VERSION,
+            _ => (self.port_at(offset)).map_or(0, |(port, offset)| port.read(offset, cx)),
+        }
+    }
+
+    fn control(&self) -> GlobalControl {
+        let mut control = GlobalControl::AE;
+        control.set(GlobalControl::IE, self.interrupts_enabled);
+        control
+    }
+
+    /// IS follows the ports, so a bit that is cleared too early comes straight back.
+    fn interrupting_ports(&self) -> u32 {
+        let bit = |(number, port): (usize, &Port)| u32::from(port.is_interrupting()) << number;
+        self.ports.iter().enumerate().map(bit).sum()
+    }
+
+    fn write_register(&mut self, offset: u64, write: Write, cx: &mut Context) {
+        match offset {
+            hba::GHC => {
+                let control = GlobalControl::from_bits_truncate(write.onto(self.control().bits()));
+                let reset = control.contains(GlobalControl::HR);
+                if reset {
+                    self.ports.iter_mut().for_each(|port| port.reset(cx));
+                }
+                let enable = control.contains(GlobalControl::IE) && !reset;
+                self.reassert |= enable && !self.interrupts_enabled;
+                self.interrupts_enabled = enable;
+            }
+            hba::IS => self.reassert |= write.value & self.interrupting_ports() != 0,
+            _ => {
+                if let Some((port, offset)) = self.port_at(offset) {
+                    port.write(offset, write, cx);
+                }
+            }
+        }
+    }
+
+    /// Carries on with what waited for the clock, the host, or PCI configuration.
+    pub(crate) fn advance(&mut self, pci: &mut Function, cx: &mut Context) {
+        for port in &mut self.ports {
+            port.bus_master = pci.is_bus_master();
+            port.advance(cx);
+        }
+        self.update_interrupt(pci, cx);
+    }
+
+    /// Comes last in every access, so that data and FISes are in memory before the interrupt.
+    fn update_interrupt(&mut self, pci: &mut Function, cx: &mut Context) {
+        let mut news = std::mem::take(&mut self.reassert);
+        let mut pending = false;
+        for port in &mut self.ports {
+            news |= std::mem::take(&mut port.new_interrupt);
+            pending |= port.is_interrupting() || port.spurious;
+        }
+        pending &= self.interrupts_enabled && cx.power_cut.is_none();
+        pci.show_interrupt(pending);
+        self.irq.set(pending && pci.uses_intx(), cx);
+        if let Some((address, data)) = pci.msi().filter(|_| news && pending && pci.is_bus_master())
+        {
+            cx.host.send_msi(address, data);
+        }
+    }
+}
+
+fn capabilities(cx: &Context) -> u32 {
+    let mut flags = Capabilities::all();
+    flags.set(Capabilities::S64A, !cx.has(Quirk::Dma32));
+    flags.bits() | TOP_SPEED << 20 | u32::from(SLOTS - 1) << 8 | (PORTS as u32 - 1)
+}
+
+type Bytes = std::ops::Range<usize>;
+
+/// Splits an access: each register's offset, its bytes that are covered, and theirs in the access.
+fn registers(offset: u64, len: usize) -> impl Iterator<Item = (u64, Bytes, Bytes)> {
+    let mut done = 0;
+    std::iter::from_fn(move || {
+        let (start, address) = (done, offset + done as u64);
+        let skipped = (address % 4) as usize;
+        let count = (4 - skipped).min(len - done);
+        done += count;
+        (count > 0).then_some((address & !3, skipped..skipped + count, start..done))
+    })
+}

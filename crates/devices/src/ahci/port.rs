@@ -1,0 +1,308 @@
+//! One port's registers (AHCI 1.3.1, 3.3).
+
+use headcrash_ata::ahci::{LinkError, PortCommand, PortInterrupt, port as register};
+use headcrash_ata::{Error, Status};
+
+use super::Write;
+use super::engine::Engine;
+use super::issue::CommandList;
+use super::link::{Link, NO_DRIVE};
+use crate::context::Context;
+use crate::dma::Ram;
+use crate::drive::{Drive, Signal};
+use crate::{Mistake, Quirk, ResetKind};
+
+const COMMAND_LIST_ALIGNMENT: u64 = 1024;
+const FIS_AREA_ALIGNMENT: u64 = 256;
+
+pub(super) struct Port {
+    pub(super) number: usize,
+    pub(super) ram: Ram,
+    pub(super) drive: Option<Drive>,
+    /// Follows the bit in the PCI command register.
+    pub(super) bus_master: bool,
+    /// As written. The low bits read as zero, but are honoured once the mistake has been named.
+    pub(super) list_address: u64,
+    pub(super) fis_address: u64,
+    pub(super) command_engine: Engine,
+    pub(super) fis_engine: Engine,
+    pub(super) list: CommandList,
+    pub(super) link: Link,
+    pub(super) link_errors: LinkError,
+    /// The two halves of PxTFD.
+    pub(super) status: Status,
+    pub(super) error: Error,
+    /// PxIS, less the two bits that mirror PxSERR.
+    latched: PortInterrupt,
+    enabled: PortInterrupt,
+    /// An enabled interrupt has occurred since the controller last looked.
+    pub(super) new_interrupt: bool,
+    /// Interrupting with no cause, until the driver looks for one.
+    pub(super) spurious: bool,
+}
+
+impl Port {
+    pub(super) fn new(number: usize, drive: Option<Drive>, ram: Ram) -> Self {
+        let present = drive.is_some();
+        Self {
+            number,
+            ram,
+            drive,
+            bus_master: true,
+            list_address: 0,
+            fis_address: 0,
+            command_engine: Engine::default(),
+            fis_engine: Engine::default(),
+            list: CommandList::default(),
+            link: Link::new(present),
+            link_errors: LinkError::empty(),
+            status: if present { Status::READY } else { NO_DRIVE },
+            error: if present {
+                Error::DIAGNOSTICS_PASSED
+            } else {
+                Error::empty()
+            },
+            latched: PortInterrupt::empty(),
+            enabled: PortInterrupt::empty(),
+            new_interrupt: false,
+            spurious: false,
+        }
+    }
+
+    /// GHC.HR. Only the two addresses survive it.
+    pub(super) fn reset(&mut self, cx: &mut Context) {
+        (self.command_engine, self.fis_engine) = Default::default();
+        self.list = CommandList::default();
+        self.reset_link(ResetKind::Controller, cx);
+        self.link_errors = LinkError::empty();
+        (self.latched, self.enabled) = Default::default();
+        (self.new_interrupt, self.spurious) = (false, false);
+        self.advance(cx);
+    }
+
+    pub(super) fn disk(&self) -> Option<usize> {
+        self.drive.as_ref().map(Drive::number)
+    }
+
+    /// Notes a mistake. `what` is followed by the port's number.
+    pub(super) fn report(&self, mistake: Mistake, cx: &mut Context, what: impl FnOnce() -> String) {
+        cx.report(mistake, self.disk(), || {
+            format!("{} on port {}", what(), self.number)
+        });
+    }
+
+    fn interrupts(&self) -> PortInterrupt {
+        self.latched | mirrored(self.link_errors)
+    }
+
+    pub(super) fn is_interrupting(&self) -> bool {
+        self.interrupts().intersects(self.enabled)
+    }
+
+    pub(super) fn raise(&mut self, interrupts: PortInterrupt) {
+        self.latched |= interrupts;
+        self.new_interrupt |= interrupts.intersects(self.enabled);
+    }
+
+    pub(super) fn raise_link_errors(&mut self, errors: LinkError) {
+        self.link_errors |= errors;
+        self.new_interrupt |= mirrored(errors).intersects(self.enabled);
+    }
+
+    /// Whether PxIS shows something that halts a port.
+    pub(super) fn shows_error(&self) -> bool {
+        use PortInterrupt as Bit;
+        (self.interrupts()).intersects(Bit::TFES | Bit::HBFS | Bit::IFS | Bit::PCS | Bit::PRCS)
+    }
+
+    pub(super) fn is_drive_busy(&self) -> bool {
+        self.status.intersects(Status::BSY | Status::DRQ)
+    }
+
+    pub(super) fn note_interrupt_read(&mut self) {
+        self.spurious = false;
+        self.list.unseen = 0;
+    }
+
+    fn note_error_read(&mut self) {
+        self.drive.iter_mut().for_each(Drive::note_error_read);
+    }
+
+    pub(super) fn read(&mut self, offset: u64, cx: &Context) -> u32 {
+        match offset {
+            register::IS => {
+                self.note_interrupt_read();
+                self.note_error_read();
+            }
+            register::TFD => self.note_error_read(),
+            register::SACT => self.list.unseen = 0,
+            _ => {}
+        }
+        self.peek(offset, cx)
+    }
+
+    fn peek(&self, offset: u64, cx: &Context) -> u32 {
+        let upper = |address: u64| {
+            if cx.has(Quirk::Dma32) {
+                0
+            } else {
+                (address >> 32) as u32
+            }
+        };
+        match offset {
+            register::CLB => (self.list_address & !(COMMAND_LIST_ALIGNMENT - 1)) as u32,
+            register::CLBU => upper(self.list_address),
+            register::FB => (self.fis_address & !(FIS_AREA_ALIGNMENT - 1)) as u32,
+            register::FBU => upper(self.fis_address),
+            register::IS => self.interrupts().bits(),
+            register::IE => self.enabled.bits(),
+            register::CMD => self.command_register(),
+            register::TFD => u32::from_le_bytes([self.status.bits(), self.error.bits(), 0, 0]),
+            register::SIG => self.link.signature,
+            register::SSTS => self.link.status(),
+            register::SCTL => self.link.control,
+            register::SERR => self.link_errors.bits(),
+            register::SACT => self.list.active,
+            register::CI => self.list.issued,
+            _ => 0,
+        }
+    }
+
+    fn command_register(&self) -> u32 {
+        let mut command = PortCommand::SUD | PortCommand::POD | PortCommand::HPCP;
+        command.set(PortCommand::ST, self.command_engine.enabled);
+        command.set(PortCommand::CR, self.command_engine.running);
+        command.set(PortCommand::FRE, self.fis_engine.enabled);
+        command.set(PortCommand::FR, self.fis_engine.running);
+        command.bits() | u32::from(self.list.current_slot) << 8
+    }
+
+    pub(super) fn write(&mut self, offset: u64, write: Write, cx: &mut Context) {
+        let merged = write.onto(self.peek(offset, cx));
+        match offset {
+            register::CLB | register::CLBU | register::FB | register::FBU => {
+                self.write_address(offset, merged, cx);
+            }
+            register::IS => {
+                self.latched -= PortInterrupt::from_bits_retain(write.value);
+                self.note_interrupt_read();
+            }
+            register::IE => {
+                let enabled = PortInterrupt::from_bits_retain(merged);
+                self.new_interrupt |= self.interrupts().intersects(enabled - self.enabled);
+                self.enabled = enabled;
+            }
+            register::CMD => self.write_command(PortCommand::from_bits_retain(merged), cx),
+            register::SCTL => self.write_link_control(merged, cx),
+            register::SERR => self.link_errors -= LinkError::from_bits_retain(write.value),
+            register::SACT => self.write_active(write.value, cx),
+            register::CI => self.write_issue(write.value, cx),
+            _ => {}
+        }
+        self.advance(cx);
+    }
+
+    fn write_address(&mut self, offset: u64, value: u32, cx: &mut Context) {
+        let (name, address, engine) = match offset {
+            register::CLB | register::CLBU => {
+                ("PxCLB", &mut self.list_address, self.command_engine)
+            }
+            _ => ("PxFB", &mut self.fis_address, self.fis_engine),
+        };
+        let shift = offset % 8 * 8;
+        let new = *address & !(0xFFFF_FFFF << shift) | u64::from(value) << shift;
+        if std::mem::replace(address, new) != new && !engine.is_off() {
+            self.report(Mistake::RebaseWhileRunning, cx, || {
+                format!("changed {name} to {new:#x} with its engine running")
+            });
+        }
+    }
+
+    fn write_command(&mut self, command: PortCommand, cx: &mut Context) {
+        let (start, receive) = (
+            command.contains(PortCommand::ST),
+            command.contains(PortCommand::FRE),
+        );
+        let (started, received) = (self.command_engine.enabled, self.fis_engine.enabled);
+        if command.contains(PortCommand::CLO) && !started {
+            self.status -= Status::BSY | Status::DRQ;
+        }
+        if receive && !received {
+            self.check_address("its FIS area", self.fis_address, FIS_AREA_ALIGNMENT, cx);
+        }
+        if start && !receive && (received || !started) {
+            self.report(Mistake::StartBeforeFre, cx, || {
+                "set PxCMD.ST with FRE clear".into()
+            });
+        }
+        if start && !started {
+            self.check_address(
+                "its command list",
+                self.list_address,
+                COMMAND_LIST_ALIGNMENT,
+                cx,
+            );
+            let too_early = self.is_drive_busy() || self.command_engine.running;
+            self.list = CommandList::started(too_early);
+        } else if started && !start {
+            self.note_error_read();
+            self.halt(cx);
+        }
+        self.fis_engine.switch(receive, cx);
+        self.command_engine.switch(start, cx);
+    }
+
+    /// Names a structure that is misaligned, or that the controller cannot reach.
+    pub(super) fn check_address(&self, what: &str, address: u64, alignment: u64, cx: &mut Context) {
+        if !address.is_multiple_of(alignment) {
+            self.report(Mistake::Misaligned, cx, || {
+                format!("put {what} at {address:#x}")
+            });
+        }
+        if address > u32::MAX.into() && cx.has(Quirk::Dma32) {
+            self.report(Mistake::BadDmaAddress, cx, || {
+                format!("put {what} at {address:#x}")
+            });
+        }
+    }
+
+    /// Stops running commands until the driver restarts the port. PxCI and PxSACT keep their bits.
+    pub(super) fn halt(&mut self, cx: &mut Context) {
+        let hung = self.drive.as_mut().is_some_and(|drive| drive.abandon(cx));
+        if self.list.halt() && !hung {
+            self.status -= Status::BSY;
+        }
+    }
+
+    /// Works until the port waits for the driver, the clock or the host.
+    pub(super) fn advance(&mut self, cx: &mut Context) {
+        if self.command_engine.settle(cx) && !self.command_engine.running {
+            self.list = CommandList::default();
+        }
+        self.fis_engine.settle(cx);
+        loop {
+            self.advance_link(cx);
+            self.send_commands(cx);
+            match self.drive.as_mut().and_then(|drive| drive.next(cx)) {
+                None => return,
+                Some(Signal::Data(_)) if !self.bus_master => return,
+                Some(Signal::Data(transfer)) => self.transfer(transfer, cx),
+                Some(Signal::Done(done)) => self.complete(done, cx),
+                Some(Signal::SpuriousInterrupt) => {
+                    (self.spurious, self.new_interrupt) = (true, true)
+                }
+                Some(Signal::LinkLost) => self.lose_link(true, cx),
+                Some(Signal::Unplugged) => self.lose_link(false, cx),
+                Some(Signal::Returned) => self.drive_returned(cx),
+            }
+        }
+    }
+}
+
+/// The bits of PxIS that show bits of PxSERR.
+fn mirrored(errors: LinkError) -> PortInterrupt {
+    let mut interrupts = PortInterrupt::empty();
+    interrupts.set(PortInterrupt::PCS, errors.contains(LinkError::EXCHANGED));
+    interrupts.set(PortInterrupt::PRCS, errors.contains(LinkError::PHY_CHANGE));
+    interrupts
+}

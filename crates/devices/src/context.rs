@@ -1,0 +1,137 @@
+//! What every part of the devices shares: the clock, events, findings, quirks and the power.
+
+use std::time::Duration;
+
+use headcrash_disk::Keep;
+
+use crate::finding::Findings;
+use crate::{Event, Finding, Host, Mistake, Observer, Quirk};
+
+/// A power cut that has happened.
+#[derive(Clone, Copy)]
+pub(crate) struct PowerCut {
+    pub(crate) keep: Keep,
+    pub(crate) torn: bool,
+    pub(crate) seed: u64,
+}
+
+pub(crate) struct Context {
+    pub(crate) host: Box<dyn Host>,
+    pub(crate) power_cut: Option<PowerCut>,
+    /// The earliest time that something waits for. Polling clears it, and each waiter asks anew.
+    pub(crate) deadline: Option<Duration>,
+    observer: Option<Box<dyn Observer>>,
+    wants_commands: bool,
+    quirks: Vec<Quirk>,
+    findings: Findings,
+}
+
+pub(crate) fn nanoseconds(time: Duration) -> u64 {
+    time.as_nanos().try_into().unwrap_or(u64::MAX)
+}
+
+impl Context {
+    pub(crate) fn new(
+        host: Box<dyn Host>,
+        observer: Option<Box<dyn Observer>>,
+        quirks: Vec<Quirk>,
+        allowed: Vec<Mistake>,
+    ) -> Self {
+        Self {
+            host,
+            power_cut: None,
+            deadline: None,
+            wants_commands: observer.as_ref().is_some_and(|it| it.wants_commands()),
+            observer,
+            quirks,
+            findings: Findings::new(allowed),
+        }
+    }
+
+    pub(crate) fn now(&self) -> Duration {
+        self.host.now()
+    }
+
+    /// Whether `time` has come. If not, the devices are polled when it does.
+    pub(crate) fn reached(&mut self, time: Duration) -> bool {
+        let reached = self.now() >= time;
+        if !reached {
+            self.deadline = Some(self.deadline.map_or(time, |other| other.min(time)));
+        }
+        reached
+    }
+
+    pub(crate) fn has(&self, quirk: Quirk) -> bool {
+        self.quirks.contains(&quirk)
+    }
+
+    /// `delay` under the quirk, and otherwise no time at all.
+    pub(crate) fn lag(&self, quirk: Quirk, delay: Duration) -> Duration {
+        if self.has(quirk) {
+            delay
+        } else {
+            Duration::ZERO
+        }
+    }
+
+    pub(crate) fn wants_commands(&self) -> bool {
+        self.wants_commands
+    }
+
+    /// Sends the event that `make` builds from the present time.
+    pub(crate) fn emit(&mut self, make: impl FnOnce(u64) -> Event) {
+        if let Some(observer) = &mut self.observer {
+            observer.event(&make(nanoseconds(self.host.now())));
+        }
+    }
+
+    /// Notes a mistake. `what` completes the sentence "the driver ...".
+    pub(crate) fn report(
+        &mut self,
+        mistake: Mistake,
+        disk: Option<usize>,
+        what: impl FnOnce() -> String,
+    ) {
+        let first = || (nanoseconds(self.host.now()), what());
+        self.findings.add(mistake, disk, first);
+    }
+
+    pub(crate) fn has_new_findings(&self) -> bool {
+        self.findings.has_news()
+    }
+
+    /// Sends new findings to the observer. They wait for this so that they can carry a location.
+    pub(crate) fn announce_findings(&mut self, location: Option<u64>) {
+        for finding in self.findings.take_news(location) {
+            if let Some(observer) = &mut self.observer {
+                observer.event(&Event::Finding(finding.clone()));
+            }
+        }
+    }
+
+    pub(crate) fn into_findings(mut self) -> Vec<Finding> {
+        self.announce_findings(None);
+        self.findings.into_list()
+    }
+}
+
+/// An interrupt line, which tells the host of changes only.
+pub(crate) struct IrqLine {
+    number: u8,
+    level: bool,
+}
+
+impl IrqLine {
+    pub(crate) fn new(number: u8) -> Self {
+        Self {
+            number,
+            level: false,
+        }
+    }
+
+    pub(crate) fn set(&mut self, level: bool, cx: &mut Context) {
+        if std::mem::replace(&mut self.level, level) != level {
+            cx.host.set_irq(self.number, level);
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! Carrying out a command, as far as it goes without its data.
+
+use std::io;
+
+use headcrash_ata::{Error, PAGE_BYTES, log};
+use headcrash_faults::Kind;
+
+use super::command::{Action, Protocol};
+use super::job::{Failure, Job};
+use super::medium::Work;
+use super::settings::{Power, Settings};
+use super::smart::{self, Request};
+use super::{Drive, State, identify};
+use crate::Event;
+use crate::context::Context;
+
+/// A full host disk fails every write, and one message says as much as a million.
+const MAX_HOST_ERROR_EVENTS: u64 = 3;
+
+impl Drive {
+    pub(super) fn execute(&mut self, mut job: Job, cx: &mut Context) {
+        let input = job.command.input;
+        let accepted = match job.command.action {
+            Action::Read | Action::Verify | Action::Write { .. } => {
+                return self.access_media(job, cx);
+            }
+            _ if job.failure.is_some() => return self.finish(job, cx),
+            Action::Refuse(failure) => return self.finish(job.failing(failure), cx),
+            Action::Trim => return self.trim(job, cx),
+            Action::Flush if job.fault() == Some(Kind::IgnoreFlush) => {
+                self.unflushed = false;
+                true
+            }
+            Action::Flush | Action::SetPower(Power::Standby | Power::Asleep) => {
+                return self.hand_to_host(job, Work::Flush, cx);
+            }
+            Action::SetFeatures if Settings::disables_write_cache(&input) => {
+                return self.hand_to_host(job, Work::Flush, cx);
+            }
+            Action::Identify => {
+                return self.send(job, identify::page(&self.identity, &self.settings));
+            }
+            Action::ReadLog(log::NCQ_ERROR) => {
+                let page = self
+                    .queue_error
+                    .map_or([0; PAGE_BYTES], |error| error.to_page());
+                return self.send(job, page);
+            }
+            Action::ReadLog(_) => return self.send(job, smart::directory(self.identity.logs())),
+            Action::Smart(Request::Read(page)) => {
+                return self.send(job, page.build(&self.health, &self.totals, cx.now()));
+            }
+            Action::Smart(Request::Status) => {
+                job.output = Some(smart::status(&self.health, input));
+                true
+            }
+            Action::Smart(Request::Switch(on)) => {
+                self.settings.smart = on;
+                true
+            }
+            Action::MarkUnreadable { logged } => self.health.mark(job.extent.clone(), logged),
+            Action::SetFeatures => self.settings.set_feature(&input),
+            Action::SetMultiple => self.settings.set_multiple(&input, &self.identity),
+            Action::SetGeometry => self.settings.set_geometry(&input),
+            Action::SetPower(power) => {
+                self.settings.power = power;
+                true
+            }
+            Action::CheckPower => {
+                job.output.insert(input).count = self.settings.power.code();
+                true
+            }
+            Action::NativeMax => {
+                let addressing = job.command.addressing;
+                let last = self.identity.sectors.min(addressing.limit()) - 1;
+                addressing.put(last, job.output.insert(input));
+                true
+            }
+            Action::Smart(Request::Save) | Action::Diagnose | Action::Seek => true,
+        };
+        job.failure = (!accepted).then_some(Failure::ABORT);
+        self.finish(job, cx);
+    }
+
+    fn send(&mut self, mut job: Job, page: [u8; PAGE_BYTES]) {
+        job.data = Some(page.to_vec());
+        self.active = Some(job);
+    }
+
+    /// Finds how far a read, verify or write gets, and starts it.
+    fn access_media(&mut self, mut job: Job, cx: &mut Context) {
+        self.settings.power = Power::Active;
+        let action = job.command.action;
+        if let Some(failure) = job.failure {
+            job.extent.end = failure.sector.unwrap_or(job.extent.start);
+        }
+        if matches!(action, Action::Read | Action::Verify)
+            && let Some((sector, defect)) = self.health.first_marked(job.extent.clone())
+        {
+            job.failure = Some(Failure::unreadable(sector, defect));
+            job.extent.end = sector;
+        }
+        let sector_size = self.identity.sector_size;
+        if let (Action::Read, Protocol::Pio(block), Some(_)) =
+            (action, job.command.protocol, job.failure)
+        {
+            // The error shows in place of the block that holds the bad sector.
+            job.extent.end -= (job.extent.end - job.extent.start) % u64::from(block / sector_size);
+        }
+        job.bytes = (job.extent.end - job.extent.start) as u32 * sector_size;
+        if job.bytes == 0 {
+            self.finish(job, cx);
+        } else if action == Action::Verify {
+            let work = Work::Verify(self.identity.bytes_of(&job.extent));
+            self.hand_to_host(job, work, cx);
+        } else {
+            self.active = Some(job);
+        }
+    }
+
+    fn trim(&mut self, job: Job, cx: &mut Context) {
+        let ranges = job.ranges.as_deref().unwrap_or_default();
+        let end = self.identity.sectors;
+        if let Some(outside) = ranges.iter().find(|range| range.end > end) {
+            let failure = Failure::at(Error::IDNF, outside.start.max(end));
+            return self.finish(job.failing(failure), cx);
+        }
+        let work = Work::Trim {
+            ranges: ranges
+                .iter()
+                .map(|range| self.identity.bytes_of(range))
+                .collect(),
+            flush: !self.settings.write_cache,
+            issued: job.issued,
+        };
+        self.hand_to_host(job, work, cx);
+    }
+
+    pub(super) fn hand_to_host(&mut self, job: Job, work: Work, cx: &mut Context) {
+        self.active = Some(job);
+        if let Some(result) = self.medium.start(work) {
+            self.host_finished(result, cx);
+        }
+    }
+
+    /// Takes the result of host I/O. Its command is gone if there was a reset meanwhile.
+    pub(super) fn host_finished(&mut self, result: io::Result<Vec<u8>>, cx: &mut Context) {
+        if let Err(error) = &result {
+            self.totals.host_errors += 1;
+            if self.totals.host_errors <= MAX_HOST_ERROR_EVENTS {
+                let (disk, message) = (self.number, error.to_string());
+                cx.emit(|time_ns| Event::HostError {
+                    time_ns,
+                    disk,
+                    message,
+                });
+            }
+        }
+        let Some(mut job) = self.active.take() else {
+            return;
+        };
+        match (result, job.command.action) {
+            (Ok(mut data), Action::Read) => {
+                job.flip_bit(&mut data, self.identity.sector_size);
+                job.data = Some(data);
+                self.active = Some(job);
+            }
+            (Ok(_), _) => self.conclude(job, cx),
+            (Err(_), Action::Read | Action::Verify) => {
+                let failure = Failure::at(Error::UNC, job.extent.start);
+                self.finish(job.failing(failure), cx);
+            }
+            (Err(_), _) => self.finish(job.failing(Failure::ABORT), cx),
+        }
+    }
+
+    /// Notes the effects of a command whose work on the disk is done, and ends it.
+    pub(super) fn conclude(&mut self, job: Job, cx: &mut Context) {
+        let sectors = u64::from(job.moved / self.identity.sector_size);
+        match job.command.action {
+            Action::Read | Action::Verify => {
+                self.totals.sectors_read += sectors;
+                self.health.note_read(job.extent.clone());
+            }
+            Action::Write { fua } => {
+                self.totals.sectors_written += sectors;
+                self.unflushed |= self.settings.write_cache && !fua;
+                if let Some(written) = job.destination(self.identity.sectors) {
+                    self.injector.written(written.clone());
+                    self.health.note_write(written);
+                }
+            }
+            Action::Trim => {
+                for range in job.ranges.iter().flatten() {
+                    self.injector.written(range.clone());
+                    self.health.note_write(range.clone());
+                }
+            }
+            Action::Flush => self.unflushed = false,
+            Action::SetFeatures => {
+                self.unflushed = false;
+                self.settings.write_cache = false;
+            }
+            Action::SetPower(power) => {
+                self.unflushed = false;
+                self.settings.power = power;
+                if power == Power::Asleep {
+                    self.state = State::Deaf;
+                }
+            }
+            _ => {}
+        }
+        self.finish(job, cx);
+    }
+}

@@ -1,0 +1,229 @@
+//! What a drive is, and how IDENTIFY DEVICE says so (ACS-2 7.17). It claims only what works.
+
+use std::ops::Range;
+
+use byteorder::{ByteOrder, LittleEndian};
+use headcrash_ata::{PAGE_BYTES, log, seal};
+
+use super::geometry::Geometry;
+use super::settings::{DmaMode, MAX_MULTIWORD_MODE, MAX_ULTRA_MODE, Settings};
+use crate::{Bus, DriveConfig};
+
+pub(crate) const MODEL_BYTES: usize = 40;
+pub(crate) const SERIAL_BYTES: usize = 20;
+pub(super) const MAX_TRIM_PAGES: u16 = 8;
+
+const FIRMWARE: &str = "1.0";
+/// NAA 5 with a locally administered OUI. The disk's number is added, so a guest can tell it.
+const FIRST_WORLD_WIDE_NAME: u64 = 0x5024_8430_0000_0000;
+/// The most that one SATA data frame carries.
+const MAX_BLOCK_BYTES: u32 = 8192;
+/// Marks a word as meaningful.
+const VALID: u16 = 1 << 14;
+
+/// What never changes in a drive.
+pub(super) struct Identity {
+    bus: Bus,
+    is_slave: bool,
+    model: String,
+    serial: String,
+    world_wide_name: u64,
+    pub(super) sectors: u64,
+    pub(super) sector_size: u32,
+    physical_sector_size: u32,
+    pub(super) read_only: bool,
+}
+
+impl Identity {
+    pub(super) fn new(config: &DriveConfig, number: usize, place: usize) -> Self {
+        let DriveConfig { disk, bus, .. } = config;
+        let default_model = match bus {
+            Bus::Ahci => "Headcrash SATA disk",
+            Bus::Ide => "Headcrash IDE disk",
+        };
+        Self {
+            bus: *bus,
+            is_slave: place % 2 == 1,
+            model: config.model.as_deref().unwrap_or(default_model).into(),
+            serial: (config.serial.clone()).unwrap_or_else(|| format!("HC{number:06}")),
+            world_wide_name: FIRST_WORLD_WIDE_NAME + number as u64,
+            sectors: config.shape().sectors,
+            sector_size: disk.sector_size(),
+            physical_sector_size: disk.physical_sector_size(),
+            read_only: disk.is_read_only(),
+        }
+    }
+
+    pub(super) fn is_sata(&self) -> bool {
+        self.bus == Bus::Ahci
+    }
+
+    pub(super) fn max_multiple(&self) -> u8 {
+        (MAX_BLOCK_BYTES / self.sector_size) as u8
+    }
+
+    /// The logs that READ LOG EXT reads, of one page each.
+    pub(super) fn logs(&self) -> &'static [u8] {
+        match self.is_sata() {
+            true => &[log::DIRECTORY, log::NCQ_ERROR],
+            false => &[log::DIRECTORY],
+        }
+    }
+
+    pub(super) fn bytes_of(&self, sectors: &Range<u64>) -> Range<u64> {
+        let size = u64::from(self.sector_size);
+        sectors.start * size..sectors.end * size
+    }
+}
+
+struct Words([u8; PAGE_BYTES]);
+
+impl Words {
+    fn set(&mut self, first: usize, words: &[u16]) {
+        LittleEndian::write_u16_into(words, &mut self.0[first * 2..][..words.len() * 2]);
+    }
+
+    fn set_number(&mut self, first: usize, words: usize, number: u64) {
+        LittleEndian::write_uint(&mut self.0[first * 2..], number, words * 2);
+    }
+
+    /// Padded with spaces, and with each word's first character in its high byte.
+    fn set_text(&mut self, first: usize, bytes: usize, text: &str) {
+        for (index, byte) in format!("{text:bytes$}").bytes().enumerate() {
+            self.0[first * 2 + (index ^ 1)] = byte;
+        }
+    }
+}
+
+pub(super) fn page(drive: &Identity, settings: &Settings) -> [u8; PAGE_BYTES] {
+    let mut words = Words([0; PAGE_BYTES]);
+    // A fixed disk; no spin-up command is needed.
+    words.set(0, &[0x0040]);
+    words.set(2, &[0xC837]);
+    words.set_text(10, SERIAL_BYTES, &drive.serial);
+    words.set_text(23, 8, FIRMWARE);
+    words.set_text(27, MODEL_BYTES, &drive.model);
+    words.set(
+        108,
+        &[48, 32, 16, 0].map(|shift| (drive.world_wide_name >> shift) as u16),
+    );
+    describe_size(&mut words, drive, settings.geometry);
+    describe_transfers(&mut words, drive, settings);
+    describe_features(&mut words, drive, settings);
+    words.set(255, &[0x00A5]);
+    seal(&mut words.0);
+    words.0
+}
+
+fn describe_size(words: &mut Words, drive: &Identity, current: Geometry) {
+    let default = Geometry::DEFAULT;
+    words.set(1, &[default.cylinders(drive.sectors)]);
+    words.set(3, &[default.heads.into()]);
+    words.set(6, &[default.sectors_per_track.into()]);
+    let cylinders = current.cylinders(drive.sectors);
+    words.set(
+        54,
+        &[
+            cylinders,
+            current.heads.into(),
+            current.sectors_per_track.into(),
+        ],
+    );
+    let by_chs = u64::from(cylinders) * current.sectors_per_cylinder();
+    words.set_number(57, 2, by_chs.min(drive.sectors));
+    words.set_number(60, 2, drive.sectors.min(0x0FFF_FFFF));
+    words.set_number(100, 4, drive.sectors);
+
+    let per_physical = (drive.physical_sector_size / drive.sector_size).ilog2() as u16;
+    let long = drive.sector_size > 512;
+    words.set(
+        106,
+        &[VALID | bit(13, per_physical > 0) | bit(12, long) | per_physical],
+    );
+    if long {
+        words.set_number(117, 2, u64::from(drive.sector_size / 2));
+    }
+    // Sector 0 starts a physical sector.
+    words.set(209, &[VALID]);
+}
+
+fn describe_transfers(words: &mut Words, drive: &Identity, settings: &Settings) {
+    const DMA_LBA_IORDY: u16 = 0x0F00;
+    const CYCLE_NS: u16 = 120;
+    let modes = |max: u8, chosen: &dyn Fn(u8) -> DmaMode| {
+        let mode = |mode: u8| 1 << mode | bit(8 + mode, settings.dma_mode == chosen(mode));
+        (0..=max).map(mode).sum::<u16>()
+    };
+    words.set(
+        47,
+        &[
+            0x8000 | u16::from(drive.max_multiple()),
+            VALID,
+            DMA_LBA_IORDY,
+            VALID,
+        ],
+    );
+    // PIO mode 2 for old drivers; words 54-58, 64-70 and 88 are valid.
+    words.set(51, &[0x0200, 0, 0x0007]);
+    words.set(59, &[0x0100 | u16::from(settings.multiple.unwrap_or(0))]);
+    // PIO modes 3 and 4.
+    words.set(
+        63,
+        &[modes(MAX_MULTIWORD_MODE, &DmaMode::Multiword), 0x0003],
+    );
+    words.set(65, &[CYCLE_NS; 4]);
+    words.set(88, &[modes(MAX_ULTRA_MODE, &DmaMode::Ultra)]);
+    if drive.is_sata() {
+        // 32 tags; NCQ at 1.5, 3 and 6 Gb/s; SATA 1.0a to 3.0.
+        words.set(75, &[31, 0x010E]);
+        words.set(222, &[0x103E]);
+    } else {
+        // An 80-wire cable, and the result of the power-on reset for this place.
+        words.set(
+            93,
+            &[VALID | 1 << 13 | if drive.is_slave { 0x0B00 } else { 0x000B }],
+        );
+        words.set(222, &[0x0001]);
+    }
+}
+
+fn describe_features(words: &mut Words, drive: &Identity, settings: &Settings) {
+    const ATA4_TO_ACS2: u16 = 0x03F0;
+    const POWER_MANAGEMENT_AND_NOP: u16 = 1 << 3 | 1 << 14;
+    const LBA48_AND_FLUSH: u16 = 1 << 10 | 1 << 12 | 1 << 13;
+    const LOGS_FUA_AND_NAME: u16 = VALID | 1 | 1 << 5 | 1 << 6 | 1 << 8;
+    const WORDS_119_AND_120: u16 = 1 << 15;
+    const UNCORRECTABLE_AND_LOG_DMA: u16 = VALID | 1 << 2 | 1 << 3;
+    const ZEROS_AFTER_TRIM: u16 = 1 << 14 | 1 << 5;
+    let switches = |smart, write_cache, look_ahead| {
+        POWER_MANAGEMENT_AND_NOP | bit(0, smart) | bit(5, write_cache) | bit(6, look_ahead)
+    };
+    let enabled = switches(settings.smart, settings.write_cache, settings.look_ahead);
+    words.set(80, &[ATA4_TO_ACS2]);
+    words.set(
+        82,
+        &[
+            switches(true, true, true),
+            VALID | LBA48_AND_FLUSH,
+            LOGS_FUA_AND_NAME,
+        ],
+    );
+    words.set(
+        85,
+        &[
+            enabled,
+            WORDS_119_AND_120 | LBA48_AND_FLUSH,
+            LOGS_FUA_AND_NAME,
+        ],
+    );
+    words.set(119, &[UNCORRECTABLE_AND_LOG_DMA; 2]);
+    if !drive.read_only {
+        words.set(69, &[ZEROS_AFTER_TRIM]);
+        words.set(105, &[MAX_TRIM_PAGES]);
+        words.set(169, &[1]);
+    }
+}
+
+fn bit(position: u8, on: bool) -> u16 {
+    u16::from(on) << position
+}

@@ -1,0 +1,200 @@
+//! A command on its way through the drive.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use headcrash_ata::fis::DeviceToHost;
+use headcrash_ata::{Error, Status, TaskFile};
+use headcrash_disk::LogPosition;
+use headcrash_faults::{Kind, Verdict};
+
+use super::command::{Action, Command};
+use super::{AFTER_RESET, Transfer};
+use crate::context::{Context, nanoseconds};
+use crate::{CommandRecord, CommandResult, Event, FaultRecord};
+
+/// Why a command fails.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Failure {
+    pub(super) error: Error,
+    pub(super) device_fault: bool,
+    /// The sector at fault. Those before it are transferred.
+    pub(super) sector: Option<u64>,
+    pub(super) defect: Option<Defect>,
+}
+
+/// What the drive makes of an unreadable sector.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Defect {
+    /// Pending until a write reallocates it.
+    Curable,
+    /// Pending whatever is written.
+    Lasting,
+    /// The driver marked it, and asked that SMART ignore it.
+    Flagged,
+}
+
+impl Failure {
+    pub(super) const ABORT: Self = Self::of(Error::ABRT);
+
+    pub(super) const fn of(error: Error) -> Self {
+        Self {
+            error,
+            device_fault: false,
+            sector: None,
+            defect: None,
+        }
+    }
+
+    pub(super) fn at(error: Error, sector: u64) -> Self {
+        Self {
+            sector: Some(sector),
+            ..Self::of(error)
+        }
+    }
+
+    pub(super) fn unreadable(sector: u64, defect: Defect) -> Self {
+        Self {
+            defect: Some(defect),
+            ..Self::at(Error::UNC, sector)
+        }
+    }
+}
+
+pub(super) struct Job {
+    pub(super) command: Command,
+    arrived: Duration,
+    pub(super) issued: LogPosition,
+    pub(super) verdict: Verdict,
+    pub(super) failure: Option<Failure>,
+    /// The outputs, where they are not the usual ones.
+    pub(super) output: Option<TaskFile>,
+    /// The sectors that it gets to move or verify, which end before a failure.
+    pub(super) extent: Range<u64>,
+    /// The bytes that its transfer is to move, and those that it has.
+    pub(super) bytes: u32,
+    pub(super) moved: u32,
+    /// What to send, once it is at hand.
+    pub(super) data: Option<Vec<u8>>,
+    /// What a TRIM names, once its data has arrived.
+    pub(super) ranges: Option<Vec<Range<u64>>>,
+}
+
+impl Job {
+    pub(super) fn new(command: Command, arrived: Duration, issued: LogPosition) -> Self {
+        Self {
+            arrived,
+            issued,
+            verdict: Verdict::default(),
+            failure: None,
+            output: None,
+            extent: command.sectors.clone(),
+            bytes: command.bytes,
+            moved: 0,
+            data: None,
+            ranges: None,
+            command,
+        }
+    }
+
+    pub(super) fn failing(mut self, failure: Failure) -> Self {
+        self.failure = Some(failure);
+        self
+    }
+
+    /// The kind of fault that decides its outcome.
+    pub(super) fn fault(&self) -> Option<Kind> {
+        self.verdict.outcome.map(|firing| firing.kind)
+    }
+
+    pub(super) fn interrupts(&self) -> bool {
+        self.verdict
+            .irq
+            .is_none_or(|firing| firing.kind != Kind::LostIrq)
+    }
+
+    pub(super) fn transfer(&self) -> Transfer {
+        Transfer {
+            protocol: self.command.protocol,
+            direction: self.command.direction,
+            bytes: self.bytes,
+        }
+    }
+
+    /// The registers at its end: the failing sector and the count that is left, or as old drives
+    /// have it, the last sector and zero.
+    pub(super) fn result(&self) -> DeviceToHost {
+        let Command {
+            sectors,
+            addressing,
+            ..
+        } = &self.command;
+        let mut result = DeviceToHost {
+            status: Status::READY,
+            error: Error::empty(),
+            registers: self.output.unwrap_or(self.command.input),
+        };
+        match self.failure {
+            Some(failure) => {
+                result.status |= Status::ERR;
+                result.status.set(Status::DF, failure.device_fault);
+                result.error = failure.error;
+                if let Some(sector) = failure.sector {
+                    addressing.put(sector, &mut result.registers);
+                    if self.command.protocol.tag().is_none() {
+                        result.registers.count = sectors.end.saturating_sub(sector) as u16;
+                    }
+                }
+            }
+            None if self.command.action == Action::Diagnose => return AFTER_RESET,
+            None if !sectors.is_empty() => {
+                addressing.put(sectors.end - 1, &mut result.registers);
+                result.registers.count = 0;
+            }
+            None => {}
+        }
+        result
+    }
+
+    /// Tells the observer how it ended.
+    pub(super) fn record(
+        &self,
+        disk: usize,
+        result: CommandResult,
+        registers: Option<DeviceToHost>,
+        cx: &mut Context,
+    ) {
+        if !cx.wants_commands() {
+            return;
+        }
+        let command = &self.command;
+        let ranges = (self.ranges.as_deref()).unwrap_or(std::slice::from_ref(&command.sectors));
+        let first = ranges.first().filter(|range| !range.is_empty());
+        let shown = registers.unwrap_or_default();
+        let faults = self.verdict.firings().map(|firing| FaultRecord {
+            rule: firing.rule,
+            kind: firing.kind.name(),
+        });
+        cx.emit(|end_ns| {
+            Event::Command(CommandRecord {
+                disk,
+                name: command.name(),
+                opcode: command.opcode,
+                op: command.op,
+                lba: first.map(|range| range.start),
+                sectors: ranges.iter().map(|range| range.end - range.start).sum(),
+                tag: command.protocol.tag(),
+                fua: command.action == Action::Write { fua: true },
+                start_ns: nanoseconds(self.arrived),
+                end_ns,
+                result,
+                status: shown.status.bits(),
+                error: shown.error.bits(),
+                error_lba: registers
+                    .and(self.failure)
+                    .and_then(|failure| failure.sector),
+                faults: faults.collect(),
+            })
+        });
+    }
+}

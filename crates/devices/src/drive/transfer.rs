@@ -1,0 +1,100 @@
+//! Moving a command's data.
+
+use std::ops::Range;
+
+use byteorder::{ByteOrder, LittleEndian};
+use headcrash_disk::Durability;
+use headcrash_faults::Kind;
+use vm_memory::VolatileSlice;
+
+use super::Drive;
+use super::command::Action;
+use super::job::{Failure, Job};
+use super::medium::Work;
+use crate::context::Context;
+
+impl Drive {
+    /// Moves the data that [`Signal::Data`](super::Signal::Data) announced. A buffer for reading
+    /// may be too short, and loses the rest; one for writing must be whole.
+    pub(crate) fn transfer(&mut self, buffer: &[VolatileSlice], cx: &mut Context) {
+        let Some(mut job) = self.active.take() else {
+            return;
+        };
+        let len: usize = buffer.iter().map(VolatileSlice::len).sum();
+        let bytes = self.identity.bytes_of(&job.extent);
+        if let Some(data) = job.data.take() {
+            scatter(&data, buffer);
+        } else if job.command.action == Action::Read
+            && (job.fault() == Some(Kind::BitFlip) || !self.medium.try_read(bytes.start, buffer))
+        {
+            return self.hand_to_host(job, Work::Read(bytes), cx);
+        }
+        job.moved = len as u32;
+        match job.command.action {
+            Action::Write { fua } => self.write(job, fua, buffer, cx),
+            Action::Trim => {
+                job.ranges = Some(trim_ranges(&gather(buffer)));
+                self.admit(job, cx);
+            }
+            _ => self.conclude(job, cx),
+        }
+    }
+
+    /// Fails the command whose data the controller cannot move.
+    pub(crate) fn abort_transfer(&mut self, cx: &mut Context) {
+        if let Some(job) = self.active.take() {
+            self.finish(job.failing(Failure::ABORT), cx);
+        }
+    }
+
+    fn write(&mut self, job: Job, fua: bool, buffer: &[VolatileSlice], cx: &mut Context) {
+        let Some(destination) = job.destination(self.identity.sectors) else {
+            return self.conclude(job, cx);
+        };
+        let offset = self.identity.bytes_of(&destination).start;
+        let cached = self.settings.write_cache && !fua;
+        let intact = job.fault() != Some(Kind::BitFlip);
+        if cached && intact && self.medium.try_write(offset, buffer, job.issued) {
+            return self.conclude(job, cx);
+        }
+        let mut data = gather(buffer);
+        job.flip_bit(&mut data, self.identity.sector_size);
+        let work = Work::Write {
+            offset,
+            data,
+            durability: if cached {
+                Durability::Cached
+            } else {
+                Durability::Durable
+            },
+            issued: job.issued,
+        };
+        self.hand_to_host(job, work, cx);
+    }
+}
+
+fn scatter(mut data: &[u8], buffer: &[VolatileSlice]) {
+    for slice in buffer {
+        slice.copy_from(data);
+        data = data.get(slice.len()..).unwrap_or_default();
+    }
+}
+
+fn gather(buffer: &[VolatileSlice]) -> Vec<u8> {
+    let mut data = vec![0; buffer.iter().map(VolatileSlice::len).sum()];
+    let mut filled = 0;
+    for slice in buffer {
+        filled += slice.copy_to(&mut data[filled..]);
+    }
+    data
+}
+
+/// Each entry has a 48-bit address and a 16-bit count, which is zero in unused ones.
+fn trim_ranges(data: &[u8]) -> Vec<Range<u64>> {
+    let range = |entry: &[u8]| {
+        let first = LittleEndian::read_u48(entry);
+        first..first + u64::from(LittleEndian::read_u16(&entry[6..]))
+    };
+    let ranges = data.chunks_exact(8).map(range);
+    ranges.filter(|range| !range.is_empty()).collect()
+}

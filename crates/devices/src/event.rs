@@ -1,0 +1,129 @@
+//! The one stream of events that traces, reports and warnings are made from.
+
+use headcrash_faults::Op;
+use serde::Serialize;
+
+use crate::Finding;
+
+/// Receives events as they happen.
+pub trait Observer: Send {
+    /// Takes one event.
+    fn event(&mut self, event: &Event);
+
+    /// Asked once. `false` saves the cost of [`Event::Command`].
+    fn wants_commands(&self) -> bool {
+        true
+    }
+}
+
+/// Something that happened to a disk. Times count from the machine's start.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(tag = "event", rename_all = "kebab-case")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the fields mean the same in every variant")]
+pub enum Event {
+    /// A command has ended.
+    Command(CommandRecord),
+    /// The driver reset the drive.
+    #[non_exhaustive]
+    Reset {
+        time_ns: u64,
+        disk: usize,
+        kind: ResetKind,
+    },
+    /// A fault took the drive or its link away, or it came back.
+    #[non_exhaustive]
+    Link { time_ns: u64, disk: usize, up: bool },
+    /// A command to this disk cut the machine's power.
+    #[non_exhaustive]
+    PowerCut { time_ns: u64, disk: usize },
+    /// The driver made a mistake for the first time.
+    Finding(Finding),
+    /// The host failed to read or write the image. Only a disk's first few are sent.
+    #[non_exhaustive]
+    HostError {
+        time_ns: u64,
+        disk: usize,
+        message: String,
+    },
+}
+
+/// How a driver reset a drive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum ResetKind {
+    /// SRST.
+    Soft,
+    /// COMRESET.
+    Link,
+    /// GHC.HR.
+    Controller,
+}
+
+/// One command, from its arrival to its end.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct CommandRecord {
+    /// The disk's number.
+    pub disk: usize,
+    /// The command's name, or `UNKNOWN`.
+    pub name: &'static str,
+    /// The command's code.
+    pub opcode: u8,
+    /// Its class, as rules name it.
+    pub op: Op,
+    /// Its first sector, if it addresses any.
+    pub lba: Option<u64>,
+    /// How many sectors it addresses.
+    pub sectors: u64,
+    /// Its tag, if it is queued.
+    pub tag: Option<u8>,
+    /// Whether it forces unit access.
+    pub fua: bool,
+    /// When it arrived.
+    pub start_ns: u64,
+    /// When it ended.
+    pub end_ns: u64,
+    /// How it ended.
+    pub result: CommandResult,
+    /// The Status register; zero if it never completed.
+    pub status: u8,
+    /// The Error register.
+    pub error: u8,
+    /// The sector at which it failed.
+    pub error_lba: Option<u64>,
+    /// The rules that fired on it.
+    pub faults: Vec<FaultRecord>,
+}
+
+/// How a command ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum CommandResult {
+    /// The drive reported success.
+    Ok,
+    /// The drive reported an error.
+    Error,
+    /// Another command failed, or the port was stopped.
+    Aborted,
+    /// The drive was reset.
+    Reset,
+    /// The drive or its link went away.
+    Lost,
+    /// The power was cut.
+    PowerCut,
+    /// The run ended first.
+    Unfinished,
+}
+
+/// A rule that fired on a command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct FaultRecord {
+    /// The rule's position in [`StorageConfig::rules`](crate::StorageConfig::rules).
+    pub rule: usize,
+    /// Its kind.
+    pub kind: &'static str,
+}

@@ -1,0 +1,102 @@
+//! The mistakes that a run's driver has made.
+
+use std::fmt;
+
+use serde::Serialize;
+
+use crate::Mistake;
+
+/// One kind of mistake on one disk: its first occurrence, and how many there were.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Finding {
+    /// Which mistake.
+    pub mistake: Mistake,
+    /// See [`Mistake::is_advice`].
+    pub advice: bool,
+    /// `None` for a port or channel that has no disk.
+    pub disk: Option<usize>,
+    /// When it first happened.
+    pub time_ns: u64,
+    /// What the driver did.
+    pub what: String,
+    /// What the specification requires.
+    pub rule: &'static str,
+    /// The guest's instruction pointer, at or just after the access, if it is known.
+    pub location: Option<u64>,
+    /// How often it has happened.
+    pub count: u64,
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.mistake)?;
+        if let Some(disk) = self.disk {
+            write!(f, " on disk {disk}")?;
+        }
+        if let Some(location) = self.location {
+            write!(f, " at {location:#x}")?;
+        }
+        write!(f, ": the driver {}. {}", self.what, self.rule)
+    }
+}
+
+/// At most one entry for each mistake and disk, so that a guest cannot make it grow.
+#[derive(Default)]
+pub(crate) struct Findings {
+    allowed: Vec<Mistake>,
+    list: Vec<Finding>,
+    announced: usize,
+}
+
+impl Findings {
+    pub(crate) fn new(allowed: Vec<Mistake>) -> Self {
+        Self {
+            allowed,
+            ..Self::default()
+        }
+    }
+
+    /// Counts a mistake. `first` gives the time and the text, and runs only for a new finding.
+    pub(crate) fn add(
+        &mut self,
+        mistake: Mistake,
+        disk: Option<usize>,
+        first: impl FnOnce() -> (u64, String),
+    ) {
+        let same = |known: &&mut Finding| (known.mistake, known.disk) == (mistake, disk);
+        if let Some(known) = self.list.iter_mut().find(same) {
+            known.count += 1;
+        } else if !self.allowed.contains(&mistake) {
+            let (time_ns, what) = first();
+            self.list.push(Finding {
+                mistake,
+                advice: mistake.is_advice(),
+                disk,
+                time_ns,
+                what,
+                rule: mistake.description(),
+                location: None,
+                count: 1,
+            });
+        }
+    }
+
+    pub(crate) fn has_news(&self) -> bool {
+        self.announced < self.list.len()
+    }
+
+    /// The findings that are new since the last call, placed at `location`.
+    pub(crate) fn take_news(&mut self, location: Option<u64>) -> &[Finding] {
+        let first = std::mem::replace(&mut self.announced, self.list.len());
+        let news = &mut self.list[first..];
+        for finding in &mut *news {
+            finding.location = location;
+        }
+        news
+    }
+
+    pub(crate) fn into_list(self) -> Vec<Finding> {
+        self.list
+    }
+}

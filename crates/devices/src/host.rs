@@ -1,0 +1,50 @@
+//! What the devices need from the machine around them, and what every such machine has in common.
+
+use std::ops::ControlFlow;
+use std::task::Waker;
+use std::time::Duration;
+
+/// The machine's clock and interrupt controller.
+pub trait Host: Send {
+    /// The time since the machine started, real or simulated.
+    fn now(&self) -> Duration;
+
+    /// An interrupt line has changed: 14 and 15 for IDE, which are edge-triggered, or 11 for AHCI.
+    fn set_irq(&mut self, line: u8, level: bool);
+
+    /// The AHCI controller signals an interrupt by message.
+    fn send_msi(&mut self, address: u64, data: u32);
+
+    /// With a waker, image I/O that would wait runs on a thread, which wakes it when
+    /// [`Storage::poll`](crate::Storage::poll) is due. Without one, that I/O blocks the access
+    /// that caused it, and a run depends only on its accesses and its clock.
+    fn waker(&self) -> Option<Waker> {
+        None
+    }
+}
+
+/// Takes what the guest prints.
+pub trait Console: Send {
+    /// Takes some output. `Break` ends the run as [`Ending::Stopped`].
+    fn write(&mut self, now: Duration, bytes: &[u8]) -> ControlFlow<()>;
+}
+
+/// Why a run ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Ending {
+    /// The guest wrote this code to the exit port.
+    Exit(u32),
+    /// The guest turned the machine off.
+    PowerOff,
+    /// The guest asked for a reboot.
+    Reboot,
+    /// The guest crashed, for this cause.
+    Crash(String),
+    /// The time limit passed.
+    Timeout,
+    /// A fault cut the power.
+    PowerCut,
+    /// The console or the user stopped the run.
+    Stopped,
+}

@@ -1,0 +1,292 @@
+//! One cable: which of its two drives answers, what it reads when none does, and its interrupt.
+
+use std::time::Duration;
+
+use headcrash_ata::ide::{ChannelPorts, DEVICE, STATUS_COMMAND};
+use headcrash_ata::opcode::EXECUTE_DEVICE_DIAGNOSTIC;
+use headcrash_ata::{Control, Status, TaskFile};
+
+use super::bus_master::BusMaster;
+use super::unit::{Edge, Unit};
+use crate::context::{Context, IrqLine};
+use crate::dma::Ram;
+use crate::drive::Drive;
+use crate::{Mistake, Quirk};
+
+const MASTER: usize = 0;
+const SLAVE: usize = 1;
+/// An undriven cable, on which the controller pulls bit 7 down.
+const PULLED_DOWN: u8 = 0x7F;
+/// Reading a floating status this many times in a row is waiting for it to change.
+const ENDLESS_POLLS: u32 = 10_000;
+/// Stands for 400 ns, which is less than any access from a virtual machine takes.
+const STALE_FOR: Duration = Duration::from_millis(1);
+
+/// Whether the status can be believed, under [`Quirk::StaleStatus`].
+#[derive(Clone, Copy)]
+enum Freshness {
+    Fresh,
+    /// The next read shows this, from before the command.
+    Stale {
+        status: Status,
+        until: Duration,
+    },
+    /// The driver has seen only the stale status.
+    Misled,
+}
+
+pub(super) struct Channel {
+    ports: ChannelPorts,
+    units: [Option<Unit>; 2],
+    selected: usize,
+    control: Control,
+    bus_master: BusMaster,
+    irq: IrqLine,
+    freshness: Freshness,
+    /// Status reads that no drive has answered, since the last write; `None` before the first.
+    floating_reads: Option<u32>,
+}
+
+impl Channel {
+    pub(super) fn new(ports: ChannelPorts, drives: [Option<Drive>; 2], ram: Ram) -> Self {
+        Self {
+            ports,
+            units: drives.map(|drive| drive.map(Unit::new)),
+            selected: MASTER,
+            control: Control::empty(),
+            bus_master: BusMaster::new(ram),
+            irq: IrqLine::new(ports.irq),
+            freshness: Freshness::Fresh,
+            floating_reads: None,
+        }
+    }
+
+    pub(super) fn into_drives(self) -> impl Iterator<Item = Drive> {
+        self.units.into_iter().flatten().map(|unit| unit.drive)
+    }
+
+    fn present(&mut self, place: usize) -> Option<&mut Unit> {
+        self.units[place]
+            .as_mut()
+            .filter(|unit| unit.drive.is_present())
+    }
+
+    fn current(&mut self) -> Option<&mut Unit> {
+        self.present(self.selected)
+    }
+
+    /// What a register reads when no drive answers.
+    fn floating(&self, cx: &Context) -> u8 {
+        if cx.has(Quirk::FloatingFf) {
+            0xFF
+        } else if cx.has(Quirk::Floating7f) || self.units[MASTER].is_some() {
+            PULLED_DOWN
+        } else {
+            0
+        }
+    }
+
+    pub(super) fn read_register(&mut self, offset: u16, cx: &mut Context) -> u8 {
+        if offset == STATUS_COMMAND {
+            return self.read_status(true, cx);
+        }
+        // The master answers for a missing slave.
+        let place = if self.current().is_some() {
+            self.selected
+        } else {
+            MASTER
+        };
+        let (high_order, floating) = (self.control.contains(Control::HOB), self.floating(cx));
+        (self.present(place)).map_or(floating, |unit| unit.read(offset, high_order))
+    }
+
+    pub(super) fn read_alternate_status(&mut self, cx: &mut Context) -> u8 {
+        self.read_status(false, cx)
+    }
+
+    fn read_status(&mut self, acknowledge: bool, cx: &mut Context) -> u8 {
+        let status = match std::mem::replace(&mut self.freshness, Freshness::Fresh) {
+            Freshness::Stale { status, .. } => {
+                self.freshness = Freshness::Misled;
+                status.bits()
+            }
+            _ => match self.current() {
+                Some(unit) => {
+                    unit.note_status_read();
+                    unit.interrupt_pending &= !acknowledge;
+                    unit.status().bits()
+                }
+                None => self.read_absent_status(cx),
+            },
+        };
+        self.update_interrupt(cx);
+        status
+    }
+
+    fn read_absent_status(&mut self, cx: &mut Context) -> u8 {
+        if self.present(MASTER).is_some() {
+            return 0;
+        }
+        let floating = self.floating(cx);
+        let reads = self.floating_reads.get_or_insert(0);
+        *reads = reads.saturating_add(1);
+        if *reads == ENDLESS_POLLS && self.units[MASTER].is_none() {
+            cx.report(Mistake::FloatingBus, None, || {
+                let port = self.ports.command;
+                format!(
+                    "keeps polling the empty channel at {port:X}h, whose status is {floating:02X}h"
+                )
+            });
+        }
+        floating
+    }
+
+    pub(super) fn write_register(&mut self, offset: u16, value: u8, cx: &mut Context) {
+        self.control.remove(Control::HOB);
+        self.floating_reads = self.floating_reads.map(|_| 0);
+        self.report_if_misled(cx);
+        if let Some(unit) = self.current().filter(|unit| !unit.is_idle()) {
+            return unit.report_busy_write(offset == STATUS_COMMAND, cx);
+        }
+        if offset == STATUS_COMMAND {
+            return self.start(value, cx);
+        }
+        // Both drives hear every write.
+        for unit in self
+            .units
+            .iter_mut()
+            .flatten()
+            .filter(|unit| unit.is_idle())
+        {
+            unit.write(offset, value);
+        }
+        if offset == DEVICE {
+            self.selected = usize::from(value & TaskFile::DEVICE_SLAVE != 0);
+            self.update_interrupt(cx);
+        }
+    }
+
+    fn start(&mut self, opcode: u8, cx: &mut Context) {
+        if opcode == EXECUTE_DEVICE_DIAGNOSTIC {
+            // Both drives run it, and the master reports.
+            self.selected = MASTER;
+            if let Some(slave) = self.present(SLAVE).filter(|slave| slave.is_idle()) {
+                slave.show_signature();
+            }
+        }
+        if let Some(unit) = self.current().filter(|unit| unit.is_idle()) {
+            let status = unit.status();
+            unit.start(opcode, cx);
+            if cx.has(Quirk::StaleStatus) {
+                let until = cx.now() + STALE_FOR;
+                self.freshness = Freshness::Stale { status, until };
+            }
+            self.advance(cx);
+        } else if self.units[MASTER].is_none() && self.floating_reads.is_none() {
+            cx.report(Mistake::FloatingBus, None, || {
+                let port = self.ports.command;
+                format!(
+                    "sent a command to the empty channel at {port:X}h before reading its status"
+                )
+            });
+        }
+    }
+
+    /// For a driver that goes on after reading the stale status only.
+    fn report_if_misled(&mut self, cx: &mut Context) {
+        if matches!(self.freshness, Freshness::Misled) {
+            self.freshness = Freshness::Fresh;
+            let disk = self.current().and_then(|unit| unit.disk());
+            cx.report(Mistake::EarlyStatus, disk, || {
+                "acted on the first status that it read after a command".into()
+            });
+        }
+    }
+
+    pub(super) fn write_control(&mut self, value: u8, cx: &mut Context) {
+        let before = std::mem::replace(&mut self.control, Control::from_bits_truncate(value));
+        if (before ^ self.control).contains(Control::SRST) {
+            (self.selected, self.freshness) = (MASTER, Freshness::Fresh);
+            for unit in self.units.iter_mut().flatten() {
+                match self.control.contains(Control::SRST) {
+                    true => unit.begin_reset(cx),
+                    false => unit.show_signature(),
+                }
+            }
+        }
+        self.update_interrupt(cx);
+    }
+
+    /// The register is 16 bits wide, so a byte access moves a whole word.
+    pub(super) fn read_data(&mut self, width: usize, data: &mut [u8], cx: &mut Context) {
+        self.report_if_misled(cx);
+        let floating = self.floating(cx);
+        match self.current() {
+            None => data.fill(floating),
+            Some(unit) if width > 1 => unit.read_data(data, cx),
+            Some(unit) => {
+                for byte in data {
+                    let mut word = [0; 2];
+                    unit.read_data(&mut word, cx);
+                    *byte = word[0];
+                }
+            }
+        }
+        self.update_interrupt(cx);
+    }
+
+    pub(super) fn write_data(&mut self, width: usize, data: &[u8], cx: &mut Context) {
+        self.report_if_misled(cx);
+        match self.current() {
+            None => {}
+            Some(unit) if width > 1 => unit.write_data(data, cx),
+            Some(unit) => data
+                .iter()
+                .for_each(|&byte| unit.write_data(&[byte, 0], cx)),
+        }
+        self.advance(cx);
+    }
+
+    pub(super) fn read_bus_master(&self, offset: u16) -> u8 {
+        self.bus_master.read(offset)
+    }
+
+    pub(super) fn write_bus_master(&mut self, offset: u16, value: u8, cx: &mut Context) {
+        self.bus_master.write(offset, value);
+        self.advance(cx);
+    }
+
+    pub(super) fn set_bus_mastering(&mut self, on: bool) {
+        self.bus_master.pci_enabled = on;
+    }
+
+    pub(super) fn advance(&mut self, cx: &mut Context) {
+        for unit in self.units.iter_mut().flatten() {
+            unit.advance(&mut self.bus_master, cx);
+        }
+        self.update_interrupt(cx);
+    }
+
+    fn update_interrupt(&mut self, cx: &mut Context) {
+        if let Freshness::Stale { until, .. } = self.freshness {
+            if !cx.reached(until) {
+                // A drive that does not show its command yet cannot have finished it.
+                return self.irq.set(false, cx);
+            }
+            self.freshness = Freshness::Fresh;
+        }
+        let masked = self.control.contains(Control::NIEN);
+        let (pending, edge) = match self.current() {
+            Some(unit) if !masked => (unit.interrupt_pending, unit.edge.take()),
+            _ => (false, None),
+        };
+        if pending && let Some(edge) = edge {
+            // Each interrupt is an edge, even if the driver never acknowledged the last one.
+            self.irq.set(false, cx);
+            if edge == Edge::Drive {
+                self.bus_master.latch_interrupt();
+            }
+        }
+        self.irq.set(pending, cx);
+    }
+}

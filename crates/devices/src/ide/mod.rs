@@ -1,0 +1,145 @@
+//! A PIIX3 IDE controller: two channels at the legacy ports, each with a bus master.
+
+mod bus_master;
+mod channel;
+mod pio;
+mod unit;
+
+use headcrash_ata::ide::{CHANNELS, DATA, STATUS_COMMAND};
+
+use crate::context::Context;
+use crate::dma::Ram;
+use crate::drive::Drive;
+use channel::Channel;
+
+pub(crate) const PLACE_NAMES: [&str; 4] = [
+    "primary master",
+    "primary slave",
+    "secondary master",
+    "secondary slave",
+];
+pub(crate) const PLACES: usize = PLACE_NAMES.len();
+
+/// One port of one channel.
+#[derive(Clone, Copy)]
+pub(crate) struct Register {
+    channel: usize,
+    block: Block,
+    offset: u16,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Block {
+    Command,
+    Control,
+    BusMaster,
+}
+
+impl Register {
+    /// The register at a legacy port.
+    pub(crate) fn at(port: u16) -> Option<Self> {
+        CHANNELS.iter().enumerate().find_map(|(channel, ports)| {
+            let (block, offset) = match port.wrapping_sub(ports.command) {
+                offset @ DATA..=STATUS_COMMAND => (Block::Command, offset),
+                _ if port == ports.control => (Block::Control, 0),
+                _ => return None,
+            };
+            Some(Self {
+                channel,
+                block,
+                offset,
+            })
+        })
+    }
+
+    /// The register at an offset from BAR4.
+    pub(crate) fn of_bus_master(offset: u16) -> Self {
+        Self {
+            channel: usize::from(offset / bus_master::PORTS),
+            block: Block::BusMaster,
+            offset: offset % bus_master::PORTS,
+        }
+    }
+
+    fn is_data(self) -> bool {
+        self.block == Block::Command && self.offset == DATA
+    }
+}
+
+pub(crate) struct Ide {
+    channels: [Channel; 2],
+}
+
+impl Ide {
+    pub(crate) fn new(drives: Vec<Drive>, ram: &Ram) -> Self {
+        let mut drives = drives.into_iter();
+        let channel = |ports| Channel::new(ports, [drives.next(), drives.next()], ram.clone());
+        Self {
+            channels: CHANNELS.map(channel),
+        }
+    }
+
+    /// Except at the Data register, a wide access is one byte at each of several ports.
+    pub(crate) fn read(
+        &mut self,
+        register: Register,
+        width: usize,
+        data: &mut [u8],
+        cx: &mut Context,
+    ) {
+        let channel = &mut self.channels[register.channel];
+        if register.is_data() {
+            return channel.read_data(width, data, cx);
+        }
+        for access in data.chunks_mut(width) {
+            for (byte, offset) in access.iter_mut().zip(register.offset..) {
+                *byte = match (register.block, offset) {
+                    (Block::Command, ..=STATUS_COMMAND) => channel.read_register(offset, cx),
+                    (Block::Control, 0) => channel.read_alternate_status(cx),
+                    (Block::BusMaster, _) => channel.read_bus_master(offset),
+                    _ => 0xFF,
+                };
+            }
+        }
+    }
+
+    pub(crate) fn write(
+        &mut self,
+        register: Register,
+        width: usize,
+        data: &[u8],
+        cx: &mut Context,
+    ) {
+        let channel = &mut self.channels[register.channel];
+        if register.is_data() {
+            return channel.write_data(width, data, cx);
+        }
+        for access in data.chunks(width) {
+            for (&byte, offset) in access.iter().zip(register.offset..) {
+                match (register.block, offset) {
+                    (Block::Command, ..=STATUS_COMMAND) => channel.write_register(offset, byte, cx),
+                    (Block::Control, 0) => channel.write_control(byte, cx),
+                    (Block::BusMaster, _) => channel.write_bus_master(offset, byte, cx),
+                    _ => {}
+                }
+            }
+        }
+    }
+
+    /// Follows the bit in the PCI command register.
+    pub(crate) fn set_bus_mastering(&mut self, on: bool) {
+        for channel in &mut self.channels {
+            channel.set_bus_mastering(on);
+        }
+    }
+
+    pub(crate) fn advance(&mut self, cx: &mut Context) {
+        for channel in &mut self.channels {
+            channel.advance(cx);
+        }
+    }
+
+    pub(crate) fn into_drives(self) -> impl Iterator<Item = Drive> {
+        self.channels.into_iter().flat_map(Channel::into_drives)
+    }
+}

@@ -1,0 +1,294 @@
+//! One drive as its channel sees it: registers, and where it is in a command (ATA8-APT, 9).
+
+use std::time::Duration;
+
+use headcrash_ata::fis::DeviceToHost;
+use headcrash_ata::ide::{COUNT, DEVICE, ERROR_FEATURES, LBA_HIGH, LBA_LOW};
+use headcrash_ata::{Status, TaskFile};
+
+use super::bus_master::{BusMaster, Interrupt};
+use super::pio::PioBuffer;
+use crate::context::Context;
+use crate::drive::{AFTER_RESET, Completion, Direction, Drive, Protocol, Signal};
+use crate::{Mistake, ResetKind};
+
+/// A driver that has waited this long for a command is recovering from it, not racing it.
+const STALLED: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy)]
+enum Phase {
+    Idle,
+    Resetting,
+    Busy,
+    AwaitingDma,
+    /// Takes all of a write's data before the drive looks at the command, so that no fault pulls
+    /// DRQ from under a driver that does not wait for it.
+    Receiving,
+    /// Gives out what a read yielded, and then shows how it ended.
+    Sending(Completion),
+}
+
+/// Why a drive raises its interrupt.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Edge {
+    Drive,
+    /// Noise, which the bus master does not latch.
+    Spurious,
+}
+
+pub(super) struct Unit {
+    pub(super) drive: Drive,
+    shown: DeviceToHost,
+    phase: Phase,
+    buffer: PioBuffer,
+    /// When the last command came, and its name.
+    command: (Duration, &'static str),
+    /// Whether the status has been read since the present block became ready.
+    status_checked: bool,
+    dma_interrupt: Interrupt,
+    pub(super) interrupt_pending: bool,
+    /// A new interrupt, until the channel has passed it on.
+    pub(super) edge: Option<Edge>,
+}
+
+impl Unit {
+    pub(super) fn new(drive: Drive) -> Self {
+        Self {
+            drive,
+            shown: AFTER_RESET,
+            phase: Phase::Idle,
+            buffer: PioBuffer::default(),
+            command: (Duration::ZERO, "no command"),
+            status_checked: false,
+            dma_interrupt: Interrupt::Passed,
+            interrupt_pending: false,
+            edge: None,
+        }
+    }
+
+    pub(super) fn disk(&self) -> Option<usize> {
+        Some(self.drive.number())
+    }
+
+    pub(super) fn status(&self) -> Status {
+        match self.phase {
+            Phase::Idle => self.shown.status,
+            Phase::Resetting | Phase::Busy => Status::BSY | Status::READY,
+            Phase::AwaitingDma | Phase::Receiving | Phase::Sending(_) => {
+                Status::DRQ | Status::READY
+            }
+        }
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        matches!(self.phase, Phase::Idle)
+    }
+
+    pub(super) fn note_status_read(&mut self) {
+        self.status_checked = true;
+    }
+
+    /// A register from Error to Device. While BSY is set, each shows the status.
+    pub(super) fn read(&mut self, offset: u16, high_order: bool) -> u8 {
+        let registers = self.shown.registers;
+        match offset {
+            _ if self.status().contains(Status::BSY) => self.status().bits(),
+            ERROR_FEATURES => {
+                self.drive.note_error_read();
+                self.shown.error.bits()
+            }
+            COUNT => registers.count.to_le_bytes()[usize::from(high_order)],
+            LBA_LOW..=LBA_HIGH => registers.lba.to_le_bytes()
+                [usize::from(offset - LBA_LOW) + 3 * usize::from(high_order)],
+            _ => registers.device,
+        }
+    }
+
+    /// A register from Features to Device. What it held becomes the high-order byte.
+    pub(super) fn write(&mut self, offset: u16, value: u8) {
+        let TaskFile {
+            features,
+            count,
+            lba,
+            device,
+        } = &mut self.shown.registers;
+        match offset {
+            ERROR_FEATURES => *features = *features << 8 | u16::from(value),
+            COUNT => *count = *count << 8 | u16::from(value),
+            DEVICE => *device = value,
+            _ => {
+                let (mut bytes, low) = (lba.to_le_bytes(), usize::from(offset - LBA_LOW));
+                bytes[low + 3] = std::mem::replace(&mut bytes[low], value);
+                *lba = u64::from_le_bytes(bytes);
+            }
+        }
+    }
+
+    /// Names a write to a register that the drive owns at present.
+    pub(super) fn report_busy_write(&self, is_command: bool, cx: &mut Context) {
+        let (started, name) = self.command;
+        let resetting = matches!(self.phase, Phase::Resetting);
+        if is_command || !resetting && cx.now().saturating_sub(started) < STALLED {
+            cx.report(Mistake::WriteWhileBusy, self.disk(), || {
+                let target = if is_command {
+                    "a command"
+                } else {
+                    "the task file"
+                };
+                let during = if resetting { "a reset" } else { name };
+                format!(
+                    "wrote {target} during {during}, with status {:02X}h",
+                    self.status().bits()
+                )
+            });
+        }
+    }
+
+    pub(super) fn start(&mut self, opcode: u8, cx: &mut Context) {
+        let command = self.drive.decode(opcode, self.shown.registers);
+        self.command = (cx.now(), command.name());
+        self.shown.error = Default::default();
+        self.interrupt_pending = false;
+        self.status_checked = false;
+        self.dma_interrupt = Interrupt::Passed;
+        self.phase = match (command.protocol, command.direction) {
+            (Protocol::Pio(block), Direction::ToDrive) => {
+                self.buffer.begin(command.bytes, block);
+                Phase::Receiving
+            }
+            _ => Phase::Busy,
+        };
+        self.drive.submit(command, cx);
+    }
+
+    pub(super) fn begin_reset(&mut self, cx: &mut Context) {
+        self.drive.reset(ResetKind::Soft, cx);
+        self.show_signature();
+        self.phase = Phase::Resetting;
+    }
+
+    pub(super) fn show_signature(&mut self) {
+        self.show(AFTER_RESET);
+        (self.interrupt_pending, self.edge) = (false, None);
+    }
+
+    fn show(&mut self, result: DeviceToHost) {
+        self.shown = result;
+        self.phase = Phase::Idle;
+        self.buffer.release();
+    }
+
+    fn raise(&mut self, edge: Edge) {
+        (self.interrupt_pending, self.edge) = (true, Some(edge));
+    }
+
+    fn raise_if(&mut self, wanted: bool) {
+        if wanted {
+            self.raise(Edge::Drive);
+        }
+    }
+
+    /// Lets the drive work until it waits for the driver, the clock or the host.
+    pub(super) fn advance(&mut self, bus_master: &mut BusMaster, cx: &mut Context) {
+        while !matches!(self.phase, Phase::Receiving)
+            && let Some(signal) = self.drive.next(cx)
+        {
+            match signal {
+                Signal::Data(transfer) => match (transfer.protocol, transfer.direction) {
+                    (Protocol::Pio(block), direction) => {
+                        if direction == Direction::ToHost {
+                            self.buffer.begin(transfer.bytes, block);
+                        }
+                        self.drive
+                            .transfer(&[self.buffer.slice(transfer.bytes)], cx);
+                    }
+                    _ if !bus_master.is_active() => return self.phase = Phase::AwaitingDma,
+                    _ => {
+                        self.phase = Phase::Busy;
+                        self.dma_interrupt = bus_master.serve(&mut self.drive, transfer, cx);
+                    }
+                },
+                Signal::Done(done) => self.complete(done, bus_master),
+                Signal::SpuriousInterrupt => self.raise(Edge::Spurious),
+                Signal::LinkLost | Signal::Unplugged | Signal::Returned => self.show_signature(),
+            }
+        }
+    }
+
+    fn complete(&mut self, done: Completion, bus_master: &mut BusMaster) {
+        match (done.protocol, done.direction) {
+            (Protocol::Pio(_), Direction::ToHost) if done.moved > 0 => {
+                self.phase = Phase::Sending(done);
+                return self.offer_block(done);
+            }
+            (Protocol::Dma, _) => bus_master.command_ended(),
+            _ => {}
+        }
+        self.show(done.result);
+        self.raise_if(done.interrupt && self.dma_interrupt == Interrupt::Passed);
+    }
+
+    /// A read that succeeds has no interrupt after its data, so the one to lose is its last block's.
+    fn offer_block(&mut self, done: Completion) {
+        self.status_checked = false;
+        self.raise_if(done.interrupt || done.failed() || !self.buffer.is_in_last_block());
+    }
+
+    /// Gives the Data register's next bytes, or zeros if it has none.
+    pub(super) fn read_data(&mut self, mut data: &mut [u8], cx: &mut Context) {
+        while !data.is_empty() {
+            let Phase::Sending(done) = self.phase else {
+                data.fill(0);
+                return self.report_no_drq("read", cx);
+            };
+            self.require_status_check("read", cx);
+            let part = self.buffer.advance(data.len());
+            let (filled, rest) = data.split_at_mut(part.len());
+            filled.copy_from_slice(part);
+            data = rest;
+            if self.buffer.is_spent() {
+                self.show(done.result);
+                self.raise_if(done.failed() && done.interrupt);
+            } else if self.buffer.is_between_blocks() {
+                self.offer_block(done);
+            }
+        }
+    }
+
+    pub(super) fn write_data(&mut self, mut data: &[u8], cx: &mut Context) {
+        while !data.is_empty() {
+            if !matches!(self.phase, Phase::Receiving) {
+                return self.report_no_drq("wrote", cx);
+            }
+            self.require_status_check("wrote", cx);
+            let part = self.buffer.advance(data.len());
+            let (taken, rest) = data.split_at(part.len());
+            part.copy_from_slice(taken);
+            data = rest;
+            if self.buffer.is_spent() {
+                self.phase = Phase::Busy;
+            } else if self.buffer.is_between_blocks() {
+                self.status_checked = false;
+                self.raise(Edge::Drive);
+            }
+        }
+    }
+
+    fn require_status_check(&mut self, verb: &str, cx: &mut Context) {
+        if !std::mem::replace(&mut self.status_checked, true) {
+            cx.report(Mistake::UncheckedDrq, self.disk(), || {
+                format!(
+                    "{verb} a block of {} without looking at the status",
+                    self.command.1
+                )
+            });
+        }
+    }
+
+    fn report_no_drq(&self, verb: &str, cx: &mut Context) {
+        cx.report(Mistake::DataWithoutDrq, self.disk(), || {
+            let (status, name) = (self.status().bits(), self.command.1);
+            format!("{verb} the Data register after {name}, with status {status:02X}h")
+        });
+    }
+}

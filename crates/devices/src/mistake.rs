@@ -1,0 +1,50 @@
+//! The driver mistakes that the devices can name.
+
+named_enum! {
+    /// A way in which a driver breaks the ATA or AHCI protocol. The description is the rule it broke.
+    Mistake {
+        ShortPrdTable = "short-prd-table": "The PRDs must cover the whole transfer.",
+        OddPrd = "odd-prd": "A PRD's address and length must be even; AHCI stores the length less one.",
+        PrdCrosses64k = "prd-crosses-64k": "An IDE PRD, and the PRD table itself, must not cross a 64 KiB boundary.",
+        Misaligned = "misaligned": "A command list is aligned to 1 KiB, a FIS area to 256 bytes, a command table to 128, and an IDE PRD table to 4.",
+        BadDmaAddress = "bad-dma-address": "DMA needs the physical address of RAM, below 4 GiB unless CAP.S64A is set.",
+        BusMasterOff = "bus-master-off": "DMA needs bit 2, bus mastering, in the PCI command register.",
+        WrongDirection = "wrong-direction": "The W bit, or the bus master's direction bit, must agree with the command.",
+        FisLength = "fis-length": "A Register FIS is 5 doublewords long.",
+        FisType = "fis-type": "A command is a Register FIS of type 27h with bit 7 of its second byte set.",
+        ClearBusyBit = "clear-busy-bit": "The C bit is for soft resets: it makes the controller clear PxCI before the command has run.",
+        RebaseWhileRunning = "rebase-while-running": "PxCLB may change only while ST and CR are clear, and PxFB while FRE and FR are.",
+        StartBeforeFre = "start-before-fre": "PxCMD.FRE must be set before ST, and stay set while the port runs.",
+        StartWhileBusy = "start-while-busy": "PxCMD.ST may be set only when CR, and BSY and DRQ in PxTFD, are clear.",
+        ResetWhileRunning = "reset-while-running": "PxCMD.ST must be clear before PxSCTL resets the link.",
+        IssueWhileStopped = "issue-while-stopped": "PxCI and PxSACT may be set only while PxCMD.ST is set.",
+        IssueBeforeSact = "issue-before-sact": "A queued command's bit must be set in PxSACT before it is set in PxCI.",
+        TagSlotMismatch = "tag-slot-mismatch": "A queued command's tag must equal its slot.",
+        TagInUse = "tag-in-use": "A tag must not be used again until its command has completed.",
+        MixedQueue = "mixed-queue": "Queued and unqueued commands must not be outstanding together.",
+        WriteWhileBusy = "write-while-busy": "The task file and the Command register may be written only when BSY and DRQ are clear.",
+        DataWithoutDrq = "data-without-drq": "The Data register may be used only while DRQ is set, in the command's direction.",
+        MultipleNotSet = "multiple-not-set": "SET MULTIPLE MODE must come before READ MULTIPLE or WRITE MULTIPLE.",
+        FloatingBus = "floating-bus": "An empty channel may read FFh or 7Fh: look for that before using it, and bound every wait.",
+        EarlyStatus = "early-status": "Status is not valid for 400 ns after a command: read Alternate Status and discard it first.",
+        UncheckedDrq = "unchecked-drq": "A drive takes time to get ready for each block: read the status and wait for DRQ first.",
+        IgnoredError = "ignored-error": "Any command can fail: check ERR, and read the Error register or PxTFD.",
+        NoRestart = "no-restart": "After an error an AHCI port runs nothing until PxCMD.ST is cleared and set again.",
+        UnflushedPowerOff = "unflushed-power-off": "Cached writes are lost with the power: send FLUSH CACHE first.",
+    }
+}
+
+impl Mistake {
+    /// Whether it depends on timing or intent, so that it should not fail a run.
+    pub fn is_advice(self) -> bool {
+        matches!(
+            self,
+            Mistake::FloatingBus
+                | Mistake::EarlyStatus
+                | Mistake::UncheckedDrq
+                | Mistake::IgnoredError
+                | Mistake::NoRestart
+                | Mistake::UnflushedPowerOff
+        )
+    }
+}

@@ -1,0 +1,103 @@
+//! One function's configuration space.
+
+use byteorder::{ByteOrder, LittleEndian};
+
+const INTEL: u32 = 0x8086;
+
+const COMMAND: usize = 0x04;
+pub(super) const IO_SPACE: u32 = 1;
+pub(super) const MEMORY_SPACE: u32 = 1 << 1;
+pub(super) const BUS_MASTER: u32 = 1 << 2;
+const SERR_ENABLE: u32 = 1 << 8;
+const INTX_DISABLE: u32 = 1 << 10;
+
+const STATUS: usize = 0x06;
+const INTERRUPT_PENDING: u8 = 1 << 3;
+const HAS_CAPABILITIES: u32 = 1 << 4;
+
+const CLASS: usize = 0x08;
+const CACHE_LINE_AND_LATENCY: usize = 0x0C;
+const CAPABILITIES: usize = 0x34;
+
+const MSI: usize = 0x80;
+const MSI_ID: u32 = 0x05;
+const MSI_ENABLE: u32 = 1 << 16;
+const MSI_64_BIT: u32 = 1 << 23;
+
+pub(crate) struct Function {
+    bytes: [u8; 256],
+    writable: [u8; 256],
+}
+
+impl Function {
+    pub(super) fn new(device: u32, class: u32, revision: u32) -> Self {
+        let mut function = Self {
+            bytes: [0; 256],
+            writable: [0; 256],
+        };
+        function.define(0, 4, device << 16 | INTEL, 0);
+        function.define(CLASS, 4, class << 8 | revision, 0);
+        function.define(CACHE_LINE_AND_LATENCY, 2, 0, 0xFFFF);
+        function.set_command(IO_SPACE | MEMORY_SPACE);
+        function
+    }
+
+    /// Gives a register of `len` bytes its first value, and says which bits the guest may change.
+    pub(super) fn define(&mut self, offset: usize, len: usize, value: u32, writable: u32) {
+        self.bytes[offset..][..len].copy_from_slice(&value.to_le_bytes()[..len]);
+        self.writable[offset..][..len].copy_from_slice(&writable.to_le_bytes()[..len]);
+    }
+
+    pub(super) fn set_command(&mut self, bits: u32) {
+        let writable = IO_SPACE | MEMORY_SPACE | BUS_MASTER | SERR_ENABLE | INTX_DISABLE;
+        self.define(COMMAND, 2, bits, writable);
+    }
+
+    /// One message, with a 64-bit address.
+    pub(super) fn add_msi(&mut self) {
+        self.define(STATUS, 2, HAS_CAPABILITIES, 0);
+        self.define(CAPABILITIES, 1, MSI as u32, 0);
+        self.define(MSI, 4, MSI_64_BIT | MSI_ID, MSI_ENABLE);
+        self.define(MSI + 4, 4, 0, !3);
+        self.define(MSI + 8, 4, 0, u32::MAX);
+        self.define(MSI + 12, 2, 0, 0xFFFF);
+    }
+
+    pub(super) fn byte(&self, offset: usize) -> u8 {
+        self.bytes[offset]
+    }
+
+    pub(super) fn dword(&self, offset: usize) -> u32 {
+        LittleEndian::read_u32(&self.bytes[offset..])
+    }
+
+    pub(super) fn write(&mut self, offset: usize, value: u8) {
+        let writable = self.writable[offset];
+        self.bytes[offset] = self.bytes[offset] & !writable | value & writable;
+    }
+
+    pub(super) fn enables(&self, command_bit: u32) -> bool {
+        self.dword(COMMAND) & command_bit != 0
+    }
+
+    pub(crate) fn is_bus_master(&self) -> bool {
+        self.enables(BUS_MASTER)
+    }
+
+    pub(crate) fn uses_intx(&self) -> bool {
+        !self.enables(INTX_DISABLE) && self.msi().is_none()
+    }
+
+    /// The message's address and data, if MSI is on.
+    pub(crate) fn msi(&self) -> Option<(u64, u32)> {
+        let address = LittleEndian::read_u64(&self.bytes[MSI + 4..]);
+        (self.dword(MSI) & MSI_ENABLE != 0).then(|| (address, self.dword(MSI + 12)))
+    }
+
+    pub(crate) fn show_interrupt(&mut self, pending: bool) {
+        self.bytes[STATUS] &= !INTERRUPT_PENDING;
+        if pending {
+            self.bytes[STATUS] |= INTERRUPT_PENDING;
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! The PCI bus, both controllers and their drives, as one device.
+
+use std::time::Duration;
+
+use vm_memory::GuestMemoryMmap;
+
+use crate::ahci::Ahci;
+use crate::context::Context;
+use crate::dma::Ram;
+use crate::drive::Drive;
+use crate::ide::{self, Ide};
+use crate::pci::{AHCI_BYTES, Pci};
+use crate::{Bus, ConfigError, Ending, Host, StorageConfig, Summary};
+
+/// A machine's PCI bus, its IDE and AHCI controllers, and their drives.
+///
+/// The access methods return `false` for an address that is not theirs. No access panics.
+pub struct Storage {
+    cx: Context,
+    pci: Pci,
+    ide: Ide,
+    ahci: Ahci,
+    rules: usize,
+}
+
+/// What answers at a port.
+#[derive(Clone, Copy)]
+enum PortOwner {
+    Pci,
+    Ide(ide::Register),
+}
+
+impl Storage {
+    /// Builds the devices. Their DMA reaches `memory` and nothing else.
+    pub fn new(
+        config: StorageConfig,
+        memory: GuestMemoryMmap,
+        host: Box<dyn Host>,
+    ) -> Result<Self, ConfigError> {
+        config.check()?;
+        let cx = Context::new(host, config.observer, config.quirks, config.allowed);
+        let (mut on_ide, mut on_ahci) = (Vec::new(), Vec::new());
+        for (number, drive) in config.drives.into_iter().enumerate() {
+            let siblings = match drive.bus {
+                Bus::Ahci => &mut on_ahci,
+                Bus::Ide => &mut on_ide,
+            };
+            let place = siblings.len();
+            siblings.push(Drive::new(
+                drive,
+                number,
+                place,
+                &config.rules,
+                config.seed,
+                &cx,
+            ));
+        }
+        let ram = Ram(memory);
+        Ok(Self {
+            pci: Pci::new(),
+            ide: Ide::new(on_ide, &ram),
+            ahci: Ahci::new(on_ahci, &ram),
+            rules: config.rules.len(),
+            cx,
+        })
+    }
+
+    /// Reads a port. `data` holds one access of `width` bytes, or several for `rep ins`.
+    pub fn port_read(&mut self, port: u16, width: usize, data: &mut [u8]) -> bool {
+        let powered = self.begin_access();
+        match self.owner(port, width, data.len()) {
+            None => return false,
+            Some(_) if !powered => data.fill(0xFF),
+            Some(PortOwner::Pci) => {
+                for access in data.chunks_mut(width) {
+                    self.pci.read(port, access);
+                }
+            }
+            Some(PortOwner::Ide(register)) => self.ide.read(register, width, data, &mut self.cx),
+        }
+        true
+    }
+
+    /// Writes a port. `data` holds one access of `width` bytes, or several for `rep outs`.
+    pub fn port_write(&mut self, port: u16, width: usize, data: &[u8]) -> bool {
+        let powered = self.begin_access();
+        match self.owner(port, width, data.len()) {
+            None => return false,
+            Some(_) if !powered => {}
+            Some(PortOwner::Pci) => {
+                for access in data.chunks(width) {
+                    self.pci.write(port, access);
+                }
+                self.ide.set_bus_mastering(self.pci.ide.is_bus_master());
+                self.ahci.advance(&mut self.pci.ahci, &mut self.cx);
+            }
+            Some(PortOwner::Ide(register)) => self.ide.write(register, width, data, &mut self.cx),
+        }
+        true
+    }
+
+    fn owner(&self, port: u16, width: usize, len: usize) -> Option<PortOwner> {
+        if !matches!(width, 1 | 2 | 4) || !len.is_multiple_of(width) {
+            return None;
+        }
+        if Pci::claims(port, width) {
+            return Some(PortOwner::Pci);
+        }
+        let bus_master = || self.pci.bus_master_offset(port);
+        ide::Register::at(port)
+            .or_else(|| bus_master().map(ide::Register::of_bus_master))
+            .map(PortOwner::Ide)
+    }
+
+    /// Reads memory-mapped registers.
+    pub fn mmio_read(&mut self, address: u64, data: &mut [u8]) -> bool {
+        let powered = self.begin_access();
+        match self.ahci_offset(address) {
+            None => return false,
+            Some(_) if !powered => data.fill(0xFF),
+            Some(offset) => (self.ahci).read(offset, data, &mut self.pci.ahci, &mut self.cx),
+        }
+        true
+    }
+
+    /// Writes memory-mapped registers.
+    pub fn mmio_write(&mut self, address: u64, data: &[u8]) -> bool {
+        let powered = self.begin_access();
+        match self.ahci_offset(address) {
+            None => return false,
+            Some(_) if !powered => {}
+            Some(offset) => (self.ahci).write(offset, data, &mut self.pci.ahci, &mut self.cx),
+        }
+        true
+    }
+
+    fn ahci_offset(&self, address: u64) -> Option<u64> {
+        let offset = address.checked_sub(self.pci.ahci_base()?)?;
+        (offset < AHCI_BYTES.into()).then_some(offset)
+    }
+
+    /// Catches up with the clock, and says whether there is power.
+    fn begin_access(&mut self) -> bool {
+        self.cx.announce_findings(None);
+        if self.deadline().is_some_and(|time| time <= self.cx.now()) {
+            self.poll();
+        }
+        !self.power_is_cut()
+    }
+
+    /// When [`poll`](Self::poll) is next due, on the host's clock. Any call may change it.
+    pub fn deadline(&self) -> Option<Duration> {
+        self.cx.deadline
+    }
+
+    /// Carries on with whatever waited for the clock or for image I/O.
+    pub fn poll(&mut self) {
+        self.cx.deadline = None;
+        if !self.power_is_cut() {
+            self.ide.advance(&mut self.cx);
+            self.ahci.advance(&mut self.pci.ahci, &mut self.cx);
+        }
+        self.cx.announce_findings(None);
+    }
+
+    /// Whether a fault has cut the power. The devices are then frozen, and the run should end.
+    pub fn power_is_cut(&self) -> bool {
+        self.cx.power_cut.is_some()
+    }
+
+    /// Whether the last access was a new mistake, which [`set_location`](Self::set_location) can
+    /// place. Without that call, the finding is announced with the next access.
+    pub fn wants_location(&self) -> bool {
+        self.cx.has_new_findings()
+    }
+
+    /// Says which guest instruction made the last access.
+    pub fn set_location(&mut self, instruction: u64) {
+        self.cx.announce_findings(Some(instruction));
+    }
+
+    /// Closes the disks: after a power cut with what it kept, and otherwise with every write.
+    pub fn finish(self, ending: &Ending) -> Summary {
+        let mut cx = self.cx;
+        let mut drives: Vec<Drive> = self.ide.into_drives().collect();
+        drives.extend(self.ahci.into_drives());
+        drives.sort_by_key(Drive::number);
+
+        let mut firings = vec![0; self.rules];
+        for drive in &drives {
+            for (total, count) in firings.iter_mut().zip(drive.firings()) {
+                *total += count;
+            }
+        }
+        let by_guest = matches!(ending, Ending::Exit(_) | Ending::PowerOff);
+        let shut_down = |drive: Drive| drive.shut_down(by_guest, &mut cx);
+        Summary {
+            disks: drives.into_iter().map(shut_down).collect(),
+            firings,
+            findings: cx.into_findings(),
+        }
+    }
+}

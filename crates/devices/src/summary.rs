@@ -1,0 +1,56 @@
+//! What a run did to its disks.
+
+use std::collections::BTreeMap;
+
+use headcrash_faults::Op;
+use serde::Serialize;
+
+use crate::Finding;
+
+/// The totals of a run.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Summary {
+    /// By disk number.
+    pub disks: Vec<DiskSummary>,
+    /// How often each rule fired.
+    pub firings: Vec<u64>,
+    /// The driver's mistakes, in order of first occurrence.
+    pub findings: Vec<Finding>,
+}
+
+/// The totals of one disk.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct DiskSummary {
+    /// Where it is attached, such as `AHCI port 0`.
+    pub place: String,
+    /// The commands of each class, as rules count them.
+    pub commands: BTreeMap<Op, u64>,
+    /// Sectors sent to the guest.
+    pub sectors_read: u64,
+    /// Sectors taken from the guest.
+    pub sectors_written: u64,
+    /// Commands that ended with an error.
+    pub errors: u64,
+    /// Resets by the driver.
+    pub resets: u64,
+    /// Failures of the host to read or write the image.
+    pub host_errors: u64,
+    /// What a power cut did to its write cache.
+    pub power_cut: Option<PowerCutSummary>,
+    /// Why its cached writes could not all be saved at the end.
+    pub close_error: Option<String>,
+}
+
+/// What became of a disk's cached writes and trims at a power cut.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct PowerCutSummary {
+    /// How many reached the image whole.
+    pub kept: u64,
+    /// How many did not reach it.
+    pub lost: u64,
+    /// How many reached it in part.
+    pub torn: u64,
+}
