@@ -1,0 +1,168 @@
+//! The records of devices and address spaces.
+
+use alloc::collections::BTreeMap;
+use alloc::sync::Weak;
+use alloc::vec::Vec;
+
+use headcrash_rt::block::{DeviceId, Geometry, IoError};
+
+use super::Pool;
+use super::radix::Tree;
+use crate::sectors::Sectors;
+use crate::{BlockSize, Change, SuperOperations};
+
+pub(crate) type SpaceId = u32;
+
+/// The pages of a file or of a device.
+pub(crate) struct Space {
+    pub(crate) device: DeviceId,
+    /// `None` for the device's own space.
+    pub(super) inode: Option<u64>,
+    pub(super) pages: Tree,
+    handles: u32,
+    /// The size last asked for: the unit in which a failed request is retried.
+    pub(super) block_size: BlockSize,
+    /// Where the last access ended.
+    pub(super) cursor: u64,
+    /// A failed write that no `fsync` has reported.
+    pub(crate) unreported: Option<IoError>,
+    /// The device's buffers that `fsync` must write, by page.
+    pub(crate) metadata: BTreeMap<(u64, Sectors), Change>,
+}
+
+pub(crate) struct Device {
+    pub(crate) space: SpaceId,
+    pub(crate) geometry: Geometry,
+    /// Its pages that are being written.
+    pub(crate) writing: usize,
+    /// A failed write that no sync of the device has reported.
+    pub(crate) unreported: Option<IoError>,
+    pub(crate) operations: Option<Weak<dyn SuperOperations>>,
+    pub(crate) superblock: Backlog,
+    /// Files that were forgotten with buffers still to write. Until all the device's buffers have
+    /// been written, any `fsync` may need them.
+    pub(crate) orphaned_metadata: Backlog,
+}
+
+/// Work that is owed until someone has finished it, not merely begun.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Backlog {
+    added: u64,
+    done: u64,
+}
+
+impl Backlog {
+    pub(crate) fn add(&mut self) {
+        self.added += 1;
+    }
+
+    pub(crate) fn is_owed(self) -> bool {
+        self.done < self.added
+    }
+
+    /// Settles what was owed when `earlier` was copied.
+    pub(crate) fn settle(&mut self, earlier: Self) {
+        self.done = self.done.max(earlier.added);
+    }
+}
+
+impl Pool {
+    pub(crate) fn find_device(&self, device: DeviceId) -> Option<&Device> {
+        self.devices.get(&device)
+    }
+
+    /// A device that has been added.
+    pub(crate) fn device(&mut self, device: DeviceId) -> &mut Device {
+        let record = self.devices.get_mut(&device);
+        record.expect("a device is added before use, and never removed")
+    }
+
+    pub(crate) fn device_ids(&self) -> Vec<DeviceId> {
+        self.devices.keys().copied().collect()
+    }
+
+    /// Adds a device, or updates its size.
+    pub(crate) fn add_device(&mut self, device: DeviceId, geometry: Geometry) -> SpaceId {
+        if let Some(known) = self.devices.get_mut(&device) {
+            known.geometry = geometry;
+            return known.space;
+        }
+        self.chains.add_device(device);
+        // This handle is never closed.
+        let space = self.open_space(device, None);
+        let record = Device {
+            space,
+            geometry,
+            writing: 0,
+            unreported: None,
+            operations: None,
+            superblock: Backlog::default(),
+            orphaned_metadata: Backlog::default(),
+        };
+        self.devices.insert(device, record);
+        space
+    }
+
+    pub(crate) fn space(&mut self, space: SpaceId) -> &mut Space {
+        &mut self.spaces[space]
+    }
+
+    /// The numbers of the device's files that have pages or handles.
+    pub(crate) fn inodes(&self, device: DeviceId) -> Vec<u64> {
+        let names = self.names.range((device, None)..=(device, Some(u64::MAX)));
+        names.filter_map(|(&(_, inode), _)| inode).collect()
+    }
+
+    pub(crate) fn open_space(&mut self, device: DeviceId, inode: Option<u64>) -> SpaceId {
+        let space = *self.names.entry((device, inode)).or_insert_with(|| {
+            self.spaces.insert(Space {
+                device,
+                inode,
+                pages: Tree::EMPTY,
+                handles: 0,
+                block_size: BlockSize::PAGE,
+                cursor: 0,
+                unreported: None,
+                metadata: BTreeMap::new(),
+            })
+        });
+        self.reopen_space(space);
+        space
+    }
+
+    pub(crate) fn reopen_space(&mut self, space: SpaceId) {
+        self.spaces[space].handles += 1;
+    }
+
+    pub(crate) fn close_space(&mut self, space: SpaceId) {
+        self.spaces[space].handles -= 1;
+        self.forget_space_if_unused(space);
+    }
+
+    pub(super) fn forget_space_if_unused(&mut self, id: SpaceId) {
+        let space = &self.spaces[id];
+        if space.handles > 0 || space.pages != Tree::EMPTY {
+            return;
+        }
+        let (device, inode) = (space.device, space.inode);
+        self.prune_metadata(id);
+        if !core::mem::take(&mut self.spaces[id].metadata).is_empty() {
+            self.device(device).orphaned_metadata.add();
+        }
+        self.names.remove(&(device, inode));
+        self.spaces.vacate(id);
+    }
+
+    /// Strikes from a file's list the buffers that have been written.
+    pub(crate) fn prune_metadata(&mut self, id: SpaceId) {
+        let Space {
+            device, metadata, ..
+        } = &mut self.spaces[id];
+        metadata.retain(|&(index, sectors), _| {
+            self.chains.home(*device, index).is_some_and(|frame| {
+                let frame = &self.frames[frame as usize];
+                (frame.dirty | frame.writing).intersects(sectors)
+            })
+        });
+    }
+}

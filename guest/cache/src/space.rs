@@ -1,0 +1,313 @@
+//! Address spaces: reading, writing and truncating a file or a device through its pages.
+
+use core::ops::Range;
+
+use headcrash_rt::block::{DeviceId, IoError};
+
+use crate::block_map::Identity;
+use crate::hold::Hold;
+use crate::pool::{Access, PageName, SpaceId};
+use crate::sectors::{PAGE_BYTES, PagePart, Sectors, page_parts};
+use crate::{BlockMap, BlockSize, Cache, Error, PAGE_SIZE, Superblock};
+
+/// The cached pages of a file, from [`Superblock::address_space`]. Clones share them.
+///
+/// Reads of one file may run together. A write or truncation must run alone.
+#[derive(Debug)]
+pub struct AddressSpace {
+    pub(crate) superblock: Superblock,
+    id: SpaceId,
+}
+
+impl AddressSpace {
+    pub(crate) fn open(superblock: Superblock, inode: Option<u64>) -> Self {
+        let device = superblock.device();
+        let id = superblock
+            .cache()
+            .with(|pool| pool.open_space(device, inode));
+        Self { superblock, id }
+    }
+
+    /// The device that holds the file.
+    pub fn device(&self) -> DeviceId {
+        self.superblock.device()
+    }
+
+    pub(crate) fn id(&self) -> SpaceId {
+        self.id
+    }
+
+    pub(crate) fn cache(&self) -> &Cache {
+        self.superblock.cache()
+    }
+
+    pub(crate) fn block_size(&self) -> BlockSize {
+        self.superblock.block_size()
+    }
+
+    pub(crate) fn name(&self, index: u64) -> PageName {
+        let space = self.id;
+        PageName { space, index }
+    }
+
+    /// Reads up to the file's end, and ahead of it if reads are sequential. Holes are zero.
+    ///
+    /// Returns the number of bytes read. An error after some bytes makes that number short.
+    pub async fn read<M: BlockMap>(
+        &self,
+        map: &mut M,
+        position: u64,
+        bytes: &mut [u8],
+    ) -> Result<usize, M::Error> {
+        let len = readable(map.size(), position, bytes.len());
+        let mut done = 0;
+        let result = self
+            .read_all(map, position, &mut bytes[..len], &mut done)
+            .await;
+        short_count(done, result)
+    }
+
+    async fn read_all<M: BlockMap>(
+        &self,
+        map: &mut M,
+        position: u64,
+        bytes: &mut [u8],
+        done: &mut usize,
+    ) -> Result<(), M::Error> {
+        let end = (position + bytes.len() as u64).div_ceil(PAGE_BYTES);
+        for part in page_parts(position, bytes.len()) {
+            self.read_ahead(map, part.index..end).await;
+            let mut hold = self.lock_for_reading(map, part.clone()).await?;
+            let source = hold.part(part.bytes);
+            bytes[*done..][..source.len()].copy_from_slice(source);
+            *done += source.len();
+        }
+        Ok(())
+    }
+
+    /// Locks part of a page with its contents. A miss reads the whole page.
+    pub(crate) async fn lock_for_reading<M: BlockMap>(
+        &self,
+        map: &mut M,
+        part: PagePart,
+    ) -> Result<Hold, M::Error> {
+        let cache = self.cache();
+        let mut access = Access::reading(self.name(part.index), self.block_size(), part.bytes);
+        if let Some(grant) = cache.wait(|pool| pool.acquire_cached(&access)).await {
+            return Ok(Hold::locked(cache, grant));
+        }
+        let lookup = self
+            .superblock
+            .look_up_page(map, part.index, Sectors::all());
+        access.placement = lookup.await?;
+        Ok(cache.acquire(&access).await?)
+    }
+
+    /// Writes into the cache, and waits while too much of it is dirty. The caller then raises the
+    /// file's size.
+    ///
+    /// Returns the number of bytes written. An error after some bytes makes that number short.
+    pub async fn write<M: BlockMap>(
+        &self,
+        map: &mut M,
+        position: u64,
+        bytes: &[u8],
+    ) -> Result<usize, M::Error> {
+        let mut done = 0;
+        let result = self.write_all(map, position, bytes, &mut done).await;
+        short_count(done, result)
+    }
+
+    async fn write_all<M: BlockMap>(
+        &self,
+        map: &mut M,
+        position: u64,
+        bytes: &[u8],
+        done: &mut usize,
+    ) -> Result<(), M::Error> {
+        self.prepare_write(map, position, bytes.len()).await?;
+        let size = self.block_size();
+        for part in page_parts(position, bytes.len()) {
+            self.cache().throttle().await;
+            let sectors = size.covering(&part.bytes);
+            let blocks = self
+                .superblock
+                .allocate_page(map, part.index, sectors)
+                .await;
+            let range = mapped_bytes(&part, blocks.placement.mapped);
+            if !range.is_empty() {
+                let access = Access {
+                    needed: blocks.placement.mapped - size.within(&range) - blocks.new,
+                    new: blocks.new,
+                    placement: blocks.placement,
+                    ..Access::reading(self.name(part.index), size, range.clone())
+                };
+                let mut hold = match self.cache().acquire(&access).await {
+                    Ok(hold) => hold,
+                    Err(error) => {
+                        self.scrub(part.index, blocks.placement.only(blocks.new))
+                            .await;
+                        return Err(error.into());
+                    }
+                };
+                let source = &bytes[*done..][..range.len()];
+                hold.part(range).copy_from_slice(source);
+                hold.mark_dirty();
+                *done += source.len();
+            }
+            blocks.error.map_or(Ok(()), Err)?;
+        }
+        Ok(())
+    }
+
+    /// Checks a write's range, and zeroes the gap that it leaves in the file's last block.
+    pub(crate) async fn prepare_write<M: BlockMap>(
+        &self,
+        map: &mut M,
+        position: u64,
+        len: usize,
+    ) -> Result<(), M::Error> {
+        if position.checked_add(len as u64).is_none() {
+            return Err(Error::Io(IoError::OutOfRange).into());
+        }
+        let size = map.size();
+        if len > 0 && position > size {
+            self.zero_rest_of_block(map, size).await?;
+        }
+        Ok(())
+    }
+
+    /// Prepares for a new size, smaller or larger: drops the pages beyond it, dirty or not, and
+    /// zeroes the rest of the last block. Call it before changing the size or freeing blocks.
+    pub async fn truncate<M: BlockMap>(&self, map: &mut M, size: u64) -> Result<(), M::Error> {
+        let kept = size.min(map.size());
+        // First, since only this can fail.
+        self.zero_rest_of_block(map, kept).await?;
+        let tail = (kept % PAGE_BYTES) as usize..PAGE_SIZE;
+        let (last, beyond) = (
+            self.name(kept / PAGE_BYTES),
+            self.block_size().within(&tail),
+        );
+        if tail.start > 0 {
+            self.cache().wait(|pool| pool.forget(last, beyond)).await;
+        }
+        self.remove_pages(kept.div_ceil(PAGE_BYTES)).await;
+        Ok(())
+    }
+
+    async fn zero_rest_of_block<M: BlockMap>(
+        &self,
+        map: &mut M,
+        from: u64,
+    ) -> Result<(), M::Error> {
+        let start = (from % PAGE_BYTES) as usize;
+        let bytes = start..start.next_multiple_of(self.block_size().bytes());
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        let index = from / PAGE_BYTES;
+        let mut hold = self
+            .lock_for_reading(
+                map,
+                PagePart {
+                    index,
+                    bytes: bytes.clone(),
+                },
+            )
+            .await?;
+        let rest = hold.part(bytes);
+        // A hole is zero already, and must not become dirty.
+        if rest.iter().any(|&byte| byte != 0) {
+            rest.fill(0);
+            hold.mark_dirty();
+        }
+        Ok(())
+    }
+}
+
+impl Clone for AddressSpace {
+    fn clone(&self) -> Self {
+        self.cache().with(|pool| pool.reopen_space(self.id));
+        Self {
+            superblock: self.superblock.clone(),
+            id: self.id,
+        }
+    }
+}
+
+impl Drop for AddressSpace {
+    fn drop(&mut self) {
+        self.cache().with(|pool| pool.close_space(self.id));
+    }
+}
+
+impl Cache {
+    /// Reads any bytes of a device through its own address space, with read-ahead.
+    pub async fn read(
+        &self,
+        device: DeviceId,
+        position: u64,
+        bytes: &mut [u8],
+    ) -> Result<(), Error> {
+        let (space, mut map) = self.device_space(device, position, bytes.len())?;
+        space.read_all(&mut map, position, bytes, &mut 0).await
+    }
+
+    /// Writes any bytes of a device through its own address space.
+    pub async fn write(&self, device: DeviceId, position: u64, bytes: &[u8]) -> Result<(), Error> {
+        let (space, mut map) = self.device_space(device, position, bytes.len())?;
+        space.write_all(&mut map, position, bytes, &mut 0).await
+    }
+
+    /// Drops all that is cached of a device and its files, dirty or not, and asks again for its
+    /// size: for when the medium has changed. It waits for what is locked.
+    pub async fn invalidate_buffers(&self, device: DeviceId) {
+        let Ok(superblock) = self.superblock(device, BlockSize::PAGE) else {
+            return;
+        };
+        let files = self.with(|pool| pool.inodes(device));
+        for inode in files.into_iter().map(Some).chain([None]) {
+            let space = AddressSpace::open(superblock.clone(), inode);
+            space.remove_pages(0).await;
+        }
+        // A device that has gone keeps its old size, and its requests fail.
+        let _ = self.measure(device);
+    }
+
+    fn device_space(
+        &self,
+        device: DeviceId,
+        position: u64,
+        len: usize,
+    ) -> Result<(AddressSpace, Identity), Error> {
+        let (_, geometry) = self.open(device)?;
+        let size = geometry.bytes();
+        if position
+            .checked_add(len as u64)
+            .is_none_or(|end| end > size)
+        {
+            return Err(IoError::OutOfRange.into());
+        }
+        let sector = BlockSize::new(geometry.sector_size as usize).unwrap_or(BlockSize::SECTOR);
+        let space = AddressSpace::open(self.superblock(device, sector)?, None);
+        Ok((space, Identity { size }))
+    }
+}
+
+/// How many of `len` bytes at `position` a file of `size` has.
+pub(crate) fn readable(size: u64, position: u64, len: usize) -> usize {
+    size.saturating_sub(position).min(len as u64) as usize
+}
+
+/// The bytes of `part` for which blocks were found: all, or a first few.
+pub(crate) fn mapped_bytes(part: &PagePart, mapped: Sectors) -> Range<usize> {
+    part.bytes.start..part.bytes.end.min(mapped.bytes().end)
+}
+
+/// As in POSIX, progress hides an error, which the next call meets again.
+pub(crate) fn short_count<E>(done: usize, result: Result<(), E>) -> Result<usize, E> {
+    match result {
+        Err(error) if done == 0 => Err(error),
+        _ => Ok(done),
+    }
+}

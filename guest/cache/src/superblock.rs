@@ -1,0 +1,140 @@
+//! A file system's view of its device.
+
+use alloc::boxed::Box;
+use alloc::sync::Weak;
+use core::pin::Pin;
+
+use headcrash_rt::block::DeviceId;
+
+use crate::buffer::Block;
+use crate::{AddressSpace, BlockSize, Buffer, BufferRef, Cache, Error};
+
+/// What the cache asks of a mounted file system.
+pub trait SuperOperations: Send + Sync {
+    /// Copies the superblock, and whatever else is kept outside the cache, into buffers, and
+    /// starts their writes with [`Buffer::bawrite`].
+    ///
+    /// Flushers and syncs call it after [`Superblock::mark_dirty`], perhaps at the same time.
+    fn write_super(&self) -> Pin<Box<dyn Future<Output = Result<(), Error>> + Send + '_>>;
+}
+
+/// A device with a file system's block size.
+#[derive(Clone, Debug)]
+pub struct Superblock {
+    cache: Cache,
+    device: DeviceId,
+    block_size: BlockSize,
+    blocks: u64,
+}
+
+impl Cache {
+    /// A view of `device` in blocks of `block_size`. Views of different sizes stay coherent.
+    pub fn superblock(&self, device: DeviceId, block_size: BlockSize) -> Result<Superblock, Error> {
+        let (_, geometry) = self.open(device)?;
+        Ok(Superblock {
+            cache: self.clone(),
+            device,
+            block_size,
+            blocks: geometry.bytes() / block_size.bytes() as u64,
+        })
+    }
+
+    /// Calls the device's `write_super`, if it is owed.
+    pub(crate) async fn write_super(&self, device: DeviceId) -> Result<(), Error> {
+        let (owed, operations) = self.with(|pool| {
+            let device = pool.device(device);
+            (device.superblock, device.operations.clone())
+        });
+        if owed.is_owed()
+            && let Some(operations) = operations.and_then(|weak| weak.upgrade())
+        {
+            self.with(|pool| pool.stats.superblock_writes += 1);
+            operations.write_super().await?;
+        }
+        self.with(|pool| pool.device(device).superblock.settle(owed));
+        Ok(())
+    }
+}
+
+impl Superblock {
+    /// The cache.
+    pub fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    /// The device.
+    pub fn device(&self) -> DeviceId {
+        self.device
+    }
+
+    /// The size of a block.
+    pub fn block_size(&self) -> BlockSize {
+        self.block_size
+    }
+
+    /// The number of whole blocks on the device.
+    pub fn blocks(&self) -> u64 {
+        self.blocks
+    }
+
+    fn block(&self, block: u64) -> Result<Block, Error> {
+        self.cache.block(self.device, block, self.block_size)
+    }
+
+    /// [`Cache::getblk`].
+    pub async fn sb_getblk(&self, block: u64) -> Result<Buffer, Error> {
+        self.cache.get_block(self.block(block)?).await
+    }
+
+    /// [`Cache::bread`].
+    pub async fn sb_bread(&self, block: u64) -> Result<Buffer, Error> {
+        self.sb_breada(block, []).await
+    }
+
+    /// [`Cache::breada`].
+    pub async fn sb_breada(
+        &self,
+        block: u64,
+        ahead: impl IntoIterator<Item = u64>,
+    ) -> Result<Buffer, Error> {
+        self.cache.read_block(self.block(block)?, ahead).await
+    }
+
+    /// [`Cache::find_get_block`].
+    pub fn sb_find_get_block(&self, block: u64) -> Option<BufferRef> {
+        self.cache
+            .find_get_block(self.device, block, self.block_size)
+    }
+
+    /// Drops the buffer of a block that has been freed, dirty or not, once it is unlocked.
+    pub async fn bforget(&self, block: u64) {
+        if let Ok(block) = self.block(block) {
+            self.cache
+                .wait(|pool| pool.forget(block.page, block.sectors))
+                .await;
+        }
+    }
+
+    /// The pages of a file. They outlive the handle, and the same number finds them again: so
+    /// [`truncate`](AddressSpace::truncate) a file to nothing when it is deleted.
+    pub fn address_space(&self, inode: u64) -> AddressSpace {
+        AddressSpace::open(self.clone(), Some(inode))
+    }
+
+    /// Sets the file system that writes this device's superblock.
+    pub fn set_operations(&self, operations: Weak<dyn SuperOperations>) {
+        self.cache
+            .with(|pool| pool.device(self.device).operations = Some(operations));
+    }
+
+    /// Asks for a call of [`write_super`](SuperOperations::write_super), at the flushers' next
+    /// round or the next sync.
+    pub fn mark_dirty(&self) {
+        self.cache.with(|pool| {
+            let superblock = &mut pool.device(self.device).superblock;
+            let first = !superblock.is_owed();
+            superblock.add();
+            pool.outbox.wake_flushers |= first;
+        });
+    }
+}

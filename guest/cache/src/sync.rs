@@ -1,0 +1,116 @@
+//! `sync`, `fsync` and `fdatasync`.
+
+use alloc::vec::Vec;
+
+use headcrash_rt::block::{self, DeviceId, IoError, Urgency};
+
+use crate::pool::{PageName, Pool, Selection, Target};
+use crate::{AddressSpace, Cache, Change, Error, OnLocked};
+
+impl Cache {
+    /// [`sync_dev`](Self::sync_dev) for every device that the cache has used.
+    pub async fn sync(&self) -> Result<(), Error> {
+        self.sync_devices(&self.with(|pool| pool.device_ids()))
+            .await
+    }
+
+    /// Writes a device's superblock, buffers and files, waits, and flushes the drive's cache.
+    ///
+    /// It does all that it can despite errors. It fails if any write to the device has failed
+    /// since the last sync, and for as long as a block cannot be written.
+    pub async fn sync_dev(&self, device: DeviceId) -> Result<(), Error> {
+        self.open(device)?;
+        self.sync_devices(&[device]).await
+    }
+
+    async fn sync_devices(&self, devices: &[DeviceId]) -> Result<(), Error> {
+        let mut result = Ok(());
+        for &device in devices {
+            result = result.and(self.write_super(device).await);
+        }
+        let targets = self.with(|pool| pool.select(devices, Selection::UNCLEAN));
+        result = result.and(self.write_and_wait(&targets).await);
+        for &device in devices {
+            let earlier = self.with(|pool| pool.device(device).unreported.take());
+            result = result.and(reported(earlier)).and(self.flush(device).await);
+        }
+        result
+    }
+
+    /// Two passes: starts what is unlocked, then waits for the rest. Returns the first error.
+    async fn write_and_wait(&self, targets: &[Target]) -> Result<(), Error> {
+        let mut unstarted = targets.to_vec();
+        for on_locked in [OnLocked::Skip, OnLocked::Wait] {
+            for target in &mut unstarted {
+                self.start(target, on_locked, Urgency::WaitedFor).await;
+            }
+            unstarted.retain(|target| !target.sectors.is_empty());
+        }
+        let mut result = Ok(());
+        for target in targets {
+            result = result.and(self.run(|pool| pool.wait_written(target)).await);
+        }
+        Ok(result?)
+    }
+
+    async fn flush(&self, device: DeviceId) -> Result<(), Error> {
+        self.with(|pool| pool.stats.flushes += 1);
+        Ok(block::flush(self.io(), device).await?)
+    }
+}
+
+impl AddressSpace {
+    /// Writes the file's pages, then the buffers [marked](crate::Buffer::mark_dirty_for) for it,
+    /// and flushes the drive's cache.
+    ///
+    /// It fails if a write of the file's pages has failed since the last call, and for as long as
+    /// any of these cannot be written.
+    pub async fn fsync(&self) -> Result<(), Error> {
+        self.sync(Change::Times).await
+    }
+
+    /// [`fsync`](Self::fsync), but for buffers whose only change is to the file's times.
+    pub async fn fdatasync(&self) -> Result<(), Error> {
+        self.sync(Change::Essential).await
+    }
+
+    async fn sync(&self, least: Change) -> Result<(), Error> {
+        let (cache, device) = (self.cache(), self.device());
+        let pages = cache.with(|pool| pool.select_in([self.id()], Selection::UNCLEAN));
+        let data = cache.write_and_wait(&pages).await;
+
+        let (orphans, buffers) = cache.with(|pool| {
+            let orphans = pool.device(device).orphaned_metadata;
+            (orphans, self.metadata(pool, least, orphans.is_owed()))
+        });
+        let metadata = cache.write_and_wait(&buffers).await;
+        let earlier = cache.with(|pool| {
+            if metadata.is_ok() {
+                pool.device(device).orphaned_metadata.settle(orphans);
+            }
+            pool.prune_metadata(self.id());
+            pool.space(self.id()).unreported.take()
+        });
+        let flushed = cache.flush(device).await;
+        data.and(metadata).and(reported(earlier)).and(flushed)
+    }
+
+    /// The file's buffers with changes worth at least `least`, or else `all` the device's.
+    fn metadata(&self, pool: &mut Pool, least: Change, all: bool) -> Vec<Target> {
+        let space = pool.device(self.device()).space;
+        if all {
+            return pool.select_in([space], Selection::UNCLEAN);
+        }
+        let noted = pool.space(self.id()).metadata.clone();
+        (noted.into_iter())
+            .filter(|&(_, change)| change >= least)
+            .filter_map(|((index, sectors), _)| {
+                Some(pool.target(pool.find(PageName { space, index })?, sectors))
+            })
+            .collect()
+    }
+}
+
+fn reported(error: Option<IoError>) -> Result<(), Error> {
+    error.map_or(Ok(()), |error| Err(error.into()))
+}
