@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 
 use headcrash_drivers::DriveInfo;
 use headcrash_rt::block::{DeviceId, IoError, Op, Request};
-use headcrash_rt::{DmaBuffer, Machine, SpinLock, WaitQueue};
+use headcrash_rt::{DmaArena, DmaBuffer, Runtime, SpinLock, WaitQueue};
 
 use crate::elevator::{Elevator, Entry};
 use crate::overlap::{Claim, Overlaps};
@@ -14,7 +14,8 @@ use crate::partition::Partition;
 use crate::{Settings, Stats, piecewise};
 
 pub(crate) struct Lane {
-    pub(crate) machine: Machine,
+    pub(crate) runtime: Runtime,
+    pub(crate) dma: DmaArena,
     pub(crate) settings: Settings,
     pub(crate) drive: DriveInfo,
     pub(crate) state: SpinLock<State>,
@@ -71,13 +72,13 @@ impl Lane {
             self.enqueue(request, Some(claim));
         } else {
             let task = piecewise::transfer(self.clone(), request, claim);
-            self.machine.runtime.spawn(task);
+            self.runtime.spawn(task);
         }
     }
 
     /// Hands `hd_service` a request that fits a command and overlaps no other that it has.
     pub(crate) fn enqueue(&self, request: Request, claim: Option<Claim>) {
-        let now = self.machine.runtime.now();
+        let now = self.runtime.now();
         let entry = Entry { request, claim };
         self.state.lock().elevator.push(entry, now);
         self.work.wake_all();

@@ -30,7 +30,7 @@ impl BlockIo for Pieces<'_> {
     }
 
     fn allocate(&self, len: usize) -> Option<DmaBuffer> {
-        self.lane.machine.platform.dma().allocate(len)
+        self.lane.dma.allocate(len)
     }
 }
 

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use headcrash_drivers::{Drive, DriveInfo};
 use headcrash_rt::block::{self, BlockIo, DeviceId, Geometry, IoError, Op, Request, Urgency};
-use headcrash_rt::{DmaBuffer, Machine, SpinLock, WaitQueue};
+use headcrash_rt::{DmaArena, DmaBuffer, Runtime, SpinLock, WaitQueue};
 
 use crate::lane::Lane;
 use crate::partition::{self, Source, Table, TableError};
@@ -15,7 +15,7 @@ use crate::{Settings, Stats};
 
 /// A request queue and an `hd_service` task for each of a machine's drives.
 pub struct Queue {
-    machine: Machine,
+    dma: DmaArena,
     lanes: Vec<Arc<Lane>>,
 }
 
@@ -30,24 +30,26 @@ impl Queue {
     /// Takes over `drives`, which are numbered from 0. They have no partitions until
     /// [`read_partitions`](Self::read_partitions).
     pub fn new(
-        machine: &Machine,
+        runtime: &Runtime,
+        dma: &DmaArena,
         settings: Settings,
         drives: impl IntoIterator<Item: Drive>,
     ) -> Self {
         let start = |drive| {
             let lane = Arc::new(Lane {
-                machine: machine.clone(),
+                runtime: runtime.clone(),
+                dma: dma.clone(),
                 settings,
                 drive: Drive::info(&drive).clone(),
                 state: SpinLock::default(),
                 work: WaitQueue::new(),
                 drained: WaitQueue::new(),
             });
-            machine.runtime.spawn(hd_service(lane.clone(), drive));
+            runtime.spawn(hd_service(lane.clone(), drive));
             lane
         };
         Self {
-            machine: machine.clone(),
+            dma: dma.clone(),
             lanes: drives.into_iter().map(start).collect(),
         }
     }
@@ -135,7 +137,7 @@ impl BlockIo for Queue {
     }
 
     fn allocate(&self, len: usize) -> Option<DmaBuffer> {
-        self.machine.platform.dma().allocate(len)
+        self.dma.allocate(len)
     }
 }
 

@@ -82,7 +82,7 @@ pub(crate) async fn hd_service(lane: Arc<Lane>, mut drive: impl Drive) {
             service.settle(command, outcome);
         }
         // The tasks just woken may add requests to merge, or want this drive's IDE channel.
-        lane.machine.runtime.yield_now().await;
+        lane.runtime.yield_now().await;
     }
 }
 
@@ -129,7 +129,7 @@ impl Service {
             return None;
         }
         let lane = &self.lane;
-        let now = lane.machine.runtime.now();
+        let now = lane.runtime.now();
         let entries = state.elevator.pop(now, &lane.settings, &lane.drive)?;
         state.stats.merges += entries.len() as u64 - 1;
         Some(Job::new(entries))

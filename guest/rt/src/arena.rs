@@ -10,6 +10,7 @@ use crate::{DmaBuffer, SpinLock};
 const PAGE: usize = 4096;
 
 /// Lends out whole pages of one region, lowest first. It never touches them.
+#[derive(Clone)]
 pub struct DmaArena(Arc<Shared>);
 
 struct Shared {
