@@ -13,3 +13,8 @@ pub async fn run(machine: Machine, command_line: &str) -> u32 {
     writeln!(machine, "PASS: booted with `{command_line}`");
     0
 }
+
+/// Finds the mistakes for which [`run`] would refuse a command line.
+pub fn check(_command_line: &str) -> Result<(), &'static str> {
+    Ok(())
+}

@@ -1,0 +1,30 @@
+//! The guest's RAM, as the devices see it and as the guest does.
+
+use std::ptr::NonNull;
+
+use headcrash_rt::{DmaArena, DmaBuffer};
+use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
+
+use crate::Error;
+
+pub(crate) const LEAST: u64 = 4 << 20;
+/// The guest leaves the rest to PCI devices.
+const MOST: u64 = 3 << 30;
+const PAGE: u64 = 4096;
+
+/// Maps the upper half of `bytes` of RAM. The guest's heap, in the lower half, is the host's here.
+pub(crate) fn map(bytes: u64) -> Result<(GuestMemoryMmap, DmaArena), Error> {
+    if bytes < LEAST {
+        return Err(Error::TooLittleMemory);
+    }
+    let half = bytes.min(MOST) / 2 / PAGE * PAGE;
+    let (start, len) = (GuestAddress(half), half as usize);
+    let memory = GuestMemoryMmap::from_ranges(&[(start, len)])
+        .map_err(|error| Error::Mapping(error.to_string()))?;
+    let pointer = memory.get_host_address(start).ok().and_then(NonNull::new);
+    let pointer = pointer.expect("the range was just mapped");
+    // SAFETY: the clone keeps the zeroed mapping alive. Only the devices use it besides, on this
+    // thread, and only those buffers that a driver has handed over.
+    let buffer = unsafe { DmaBuffer::from_raw_parts(pointer, len, Some(half), memory.clone()) };
+    Ok((memory, DmaArena::new(buffer)))
+}
