@@ -1,20 +1,112 @@
 //! What the built-in guest does when it boots.
 
 #![no_std]
+#![forbid(unsafe_code)]
+
+extern crate alloc;
+
+#[macro_use]
+mod failure;
+
+mod bench;
+mod command_line;
+mod guest;
+mod pattern;
+mod scan;
+mod value;
+mod verify;
+
+use alloc::boxed::Box;
+use alloc::string::String;
+use alloc::sync::Arc;
+use core::pin::Pin;
 
 use headcrash_rt::Machine;
 
-/// Runs the workload that `command_line` names, and returns the exit code.
-pub async fn run(machine: Machine, command_line: &str) -> u32 {
-    machine
-        .runtime
-        .sleep(core::time::Duration::from_millis(1))
-        .await;
-    writeln!(machine, "PASS: booted with `{command_line}`");
-    0
+use crate::command_line::CommandLine;
+pub use crate::failure::Failure;
+use crate::guest::{Guest, Settings};
+use crate::value::Size;
+
+const PASSED: u32 = 0;
+const FAILED: u32 = 1;
+const BAD_COMMAND_LINE: u32 = 2;
+
+const WORKLOADS: &[(&str, Parser)] = &[
+    ("verify", parser::<verify::Verify>),
+    ("scan", parser::<scan::Scan>),
+    ("bench", parser::<bench::Bench>),
+];
+
+/// Something to do with the disks.
+trait Workload: Sized + 'static {
+    /// Takes its own arguments and settings.
+    fn parse(line: &mut CommandLine) -> Result<Self, Failure>;
+
+    /// Returns the text of the `PASS` line.
+    async fn run(self, guest: &Arc<Guest>) -> Result<String, Failure>;
 }
 
-/// Finds the mistakes for which [`run`] would refuse a command line.
-pub fn check(_command_line: &str) -> Result<(), &'static str> {
-    Ok(())
+type Parser = fn(&mut CommandLine) -> Result<Start, Failure>;
+type Start = Box<dyn FnOnce(Arc<Guest>) -> Pin<Box<dyn Future<Output = Result<String, Failure>>>>>;
+
+fn parser<W: Workload>(line: &mut CommandLine) -> Result<Start, Failure> {
+    let workload = W::parse(line)?;
+    Ok(Box::new(|guest| {
+        Box::pin(async move { workload.run(&guest).await })
+    }))
+}
+
+/// What a command line asks for.
+struct Plan {
+    /// `None` if it names no workload.
+    name: Option<String>,
+    start: Start,
+    settings: Settings,
+}
+
+impl Plan {
+    fn parse(text: &str) -> Result<Self, Failure> {
+        let mut line = CommandLine::parse(text)?;
+        let name = line.next_argument();
+        let parse = command_line::choose("workload", name.as_deref().unwrap_or("scan"), WORKLOADS)?;
+        let plan = Self {
+            name,
+            start: parse(&mut line)?,
+            settings: Settings::parse(&mut line)?,
+        };
+        line.finish().map(|()| plan)
+    }
+
+    async fn run(self, machine: &Machine) -> Result<String, Failure> {
+        let drives = headcrash_drivers::probe(machine, &self.settings.drivers).await?;
+        if drives.is_empty() {
+            return match self.name {
+                Some(name) => Err(failure!("{name} needs a disk, and the machine has none")),
+                None => Ok("booted, with no disks".into()),
+            };
+        }
+        let guest = Arc::new(Guest::new(machine, self.settings, drives)?);
+        let result = (self.start)(guest.clone()).await;
+        let shut_down = guest.shut_down().await;
+        result.and_then(|text| shut_down.map(|()| text))
+    }
+}
+
+/// Finds, without a machine, the mistakes for which [`run`] would refuse `command_line`.
+pub fn check(command_line: &str) -> Result<(), Failure> {
+    Plan::parse(command_line).map(drop)
+}
+
+/// Runs the workload that `command_line` names, and returns the exit code.
+pub async fn run(machine: Machine, command_line: &str) -> u32 {
+    let (result, failed) = match Plan::parse(command_line) {
+        Ok(plan) => (plan.run(&machine).await, FAILED),
+        Err(mistake) => (Err(mistake), BAD_COMMAND_LINE),
+    };
+    match &result {
+        Ok(text) => writeln!(machine, "PASS: {text}"),
+        Err(failure) => writeln!(machine, "FAIL: {failure}"),
+    }
+    result.map_or(failed, |_| PASSED)
 }
