@@ -1,0 +1,89 @@
+//! The ways to wake the event thread: at a time, and at once.
+
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+use std::task::Wake;
+use std::time::{Duration, Instant};
+
+use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+use vmm_sys_util::timerfd::TimerFd;
+
+use crate::Error;
+use crate::error::Doing;
+
+/// A descriptor that becomes readable at a deadline.
+pub(crate) struct Alarm {
+    timer: TimerFd,
+    start: Instant,
+    due: Option<Duration>,
+}
+
+impl Alarm {
+    /// Deadlines count from `start`.
+    pub(crate) fn new(start: Instant) -> Result<Alarm, Error> {
+        Ok(Alarm {
+            timer: TimerFd::new().doing("create a timer")?,
+            start,
+            due: None,
+        })
+    }
+
+    /// Rings no later than `deadline`. An earlier setting stands, which spares a system call.
+    pub(crate) fn ring_by(&mut self, deadline: Option<Duration>) {
+        const LONGEST: Duration = Duration::from_secs(86_400);
+        if let Some(deadline) = deadline
+            && self.due.is_none_or(|due| deadline < due)
+        {
+            // A delay of zero would turn the timer off.
+            let delay = deadline.saturating_sub(self.start.elapsed());
+            let delay = delay.clamp(Duration::from_nanos(1), LONGEST);
+            self.timer.reset(delay, None).expect("the delay is valid");
+            self.due = Some(deadline);
+        }
+    }
+
+    /// Turns the alarm off, whether or not it has rung.
+    pub(crate) fn silence(&mut self) {
+        if self.due.take().is_some() {
+            self.timer.clear().expect("the timer is open");
+        }
+    }
+}
+
+impl AsRawFd for Alarm {
+    fn as_raw_fd(&self) -> RawFd {
+        self.timer.as_raw_fd()
+    }
+}
+
+/// A descriptor that any thread can make readable.
+pub(crate) struct Bell(EventFd);
+
+impl Bell {
+    pub(crate) fn new() -> Result<Arc<Bell>, Error> {
+        let event = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC).doing("create an eventfd")?;
+        Ok(Arc::new(Bell(event)))
+    }
+
+    pub(crate) fn ring(&self) {
+        // Fails only if the count is full, and then the bell is ringing already.
+        let _ = self.0.write(1);
+    }
+
+    pub(crate) fn silence(&self) {
+        // Fails only if the bell is silent already.
+        let _ = self.0.read();
+    }
+}
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        self.ring();
+    }
+}
+
+impl AsRawFd for Bell {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}

@@ -1,0 +1,228 @@
+//! Ways to boot. A kernel's format is told from its content; loading needs memory, and no KVM.
+
+mod bios;
+mod elf;
+mod image;
+mod linux;
+mod loader;
+mod multiboot;
+mod plain;
+mod pvh;
+#[cfg(test)]
+mod tests;
+
+use std::borrow::Cow;
+use std::fmt;
+
+use kvm_bindings::kvm_regs;
+use vm_memory::GuestMemoryMmap;
+
+use self::elf::Elf;
+use self::image::Image;
+use self::loader::Loader;
+use crate::layout::Ram;
+use crate::platform::{FwCfg, Inventory};
+use crate::{BootError, Error, diagnosis};
+
+/// The video ROM that suits this machine. SeaBIOS packages have it beside the BIOS image.
+pub const VIDEO_ROM_NAME: &str = "vgabios-isavga.bin";
+
+/// A kernel or a BIOS whose format has been checked.
+#[derive(Clone)]
+pub struct Boot {
+    name: String,
+    kind: Kind,
+}
+
+#[derive(Clone)]
+enum Kind {
+    Kernel(Kernel),
+    Bios(bios::Bios),
+}
+
+/// A file to load beside a kernel.
+#[derive(Clone)]
+pub struct Module {
+    /// The string that a Multiboot or PVH kernel is given with it.
+    pub name: String,
+    /// Its content. For Linux, the modules are joined into one initial RAM disk.
+    pub data: Vec<u8>,
+}
+
+#[derive(Clone)]
+struct Kernel {
+    image: Cow<'static, [u8]>,
+    command_line: String,
+    modules: Vec<Module>,
+}
+
+enum Format<'a> {
+    Linux(linux::BzImage<'a>),
+    Multiboot(multiboot::Multiboot<'a>),
+    Pvh { elf: Elf<'a>, entry: u32 },
+    Plain(Elf<'a>),
+}
+
+/// A machine's memory with the guest in it.
+pub(crate) struct Loaded {
+    pub(crate) ram: GuestMemoryMmap,
+    pub(crate) device_memory: GuestMemoryMmap,
+    pub(crate) entry: Entry,
+    pub(crate) fw_cfg: Option<FwCfg>,
+}
+
+pub(crate) enum Entry {
+    ResetVector,
+    Kernel(KernelEntry),
+}
+
+/// Flat segments, with interrupts off.
+pub(crate) struct KernelEntry {
+    pub(crate) registers: kvm_regs,
+    pub(crate) gdt: u64,
+    /// The data segment's selector is the next, and the last in the GDT.
+    pub(crate) code_selector: u16,
+    /// Long mode if there is one; otherwise 32-bit protected mode without paging.
+    pub(crate) page_table: Option<u64>,
+}
+
+impl Boot {
+    /// A Multiboot 1, PVH, plain ELF64 or bzImage kernel.
+    ///
+    /// `name` appears in messages, and as the first word of a Multiboot command line.
+    pub fn kernel(
+        name: &str,
+        image: impl Into<Cow<'static, [u8]>>,
+        command_line: &str,
+        modules: Vec<Module>,
+    ) -> Result<Boot, Error> {
+        let image = image.into();
+        Format::of(&image).map_err(blame(name))?;
+        Ok(Boot {
+            name: name.into(),
+            kind: Kind::Kernel(Kernel {
+                image,
+                command_line: command_line.into(),
+                modules,
+            }),
+        })
+    }
+
+    /// SeaBIOS, which boots the first disk. With the file [`VIDEO_ROM_NAME`], what a guest prints
+    /// through the BIOS reaches the text screen as well as the console, and VESA modes can be set.
+    pub fn bios(name: &str, image: Vec<u8>, video_rom: Option<Vec<u8>>) -> Result<Boot, Error> {
+        Ok(Boot {
+            name: name.into(),
+            kind: Kind::Bios(bios::Bios::new(image, video_rom).map_err(blame(name))?),
+        })
+    }
+
+    /// Says so if this host's KVM is known not to run such a guest.
+    pub fn host_warning(&self) -> Option<String> {
+        self.is_linux().then(diagnosis::linux_warning).flatten()
+    }
+
+    /// Loads the guest into `memory` bytes of RAM, as a run would, and discards them. Needs no KVM.
+    pub fn dry_run(&self, memory: u64) -> Result<(), Error> {
+        self.load(&Inventory::new(Ram::new(memory)?, &[])).map(drop)
+    }
+
+    pub(crate) fn is_linux(&self) -> bool {
+        let Kind::Kernel(kernel) = &self.kind else {
+            return false;
+        };
+        match Format::of(&kernel.image) {
+            Ok(Format::Linux(_)) => true,
+            Ok(Format::Pvh { elf, .. } | Format::Plain(elf)) => elf.is_linux_kernel(),
+            _ => false,
+        }
+    }
+
+    pub(crate) fn load(&self, inventory: &Inventory) -> Result<Loaded, Error> {
+        let ram = inventory.ram.allocate()?;
+        let kernel = match &self.kind {
+            Kind::Bios(bios) => return bios.load(ram, inventory),
+            Kind::Kernel(kernel) => kernel,
+        };
+        let entry = kernel
+            .load(&self.name, Loader::new(&ram, inventory.ram))
+            .map_err(blame(&self.name))?;
+        Ok(Loaded {
+            ram,
+            device_memory: GuestMemoryMmap::new(),
+            entry: Entry::Kernel(entry),
+            fw_cfg: None,
+        })
+    }
+}
+
+impl fmt::Debug for Boot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Boot").field(&self.name).finish()
+    }
+}
+
+impl fmt::Debug for Module {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Module({:?}, {} bytes)", self.name, self.data.len())
+    }
+}
+
+impl Kernel {
+    fn load(&self, name: &str, loader: Loader<'_>) -> Result<KernelEntry, BootError> {
+        match Format::of(&self.image)? {
+            Format::Linux(image) => image.load(self, loader),
+            Format::Multiboot(image) => image.load(name, self, loader),
+            Format::Pvh { elf, entry } => pvh::load(&elf, entry, self, loader),
+            Format::Plain(elf) => plain::load(&elf, self, loader),
+        }
+    }
+}
+
+impl Format<'_> {
+    fn of(bytes: &[u8]) -> Result<Format<'_>, BootError> {
+        let image = Image(bytes);
+        if let Some(linux) = linux::BzImage::parse(image)? {
+            return Ok(Format::Linux(linux));
+        }
+        if let Some(multiboot) = multiboot::Multiboot::parse(image)? {
+            return Ok(Format::Multiboot(multiboot));
+        }
+        let near_miss = multiboot::near_miss(image);
+        let Some(elf) = Elf::parse(image)? else {
+            return Err(near_miss.unwrap_or(BootError::Unsupported(what_else(bytes))));
+        };
+        match (pvh::entry(&elf), near_miss) {
+            (Some(entry), _) => Ok(Format::Pvh { elf, entry }),
+            (None, Some(problem)) => Err(problem),
+            (None, None) => plain::check(&elf).map(|()| Format::Plain(elf)),
+        }
+    }
+}
+
+/// Says what a file that is no kernel seems to be.
+fn what_else(bytes: &[u8]) -> &'static str {
+    const COMPRESSED: [&[u8]; 4] = [b"\x1F\x8B", b"\xFD7zXZ", b"\x28\xB5\x2F\xFD", b"BZh"];
+    let has = |offset: usize, magic: &[u8]| bytes.get(offset..offset + magic.len()) == Some(magic);
+    if bytes.is_empty() {
+        "the file is empty; give --kernel a Multiboot 1, PVH, ELF64 or bzImage kernel"
+    } else if COMPRESSED.iter().any(|magic| has(0, magic)) {
+        "it is compressed, and not a kernel as it stands; unpack it first"
+    } else if has(0x8001, b"CD001") {
+        "it is an ISO image, not a kernel; give --kernel the kernel inside it"
+    } else if has(510, b"\x55\xAA") {
+        "it is a boot sector or a disk image, not a kernel; give it to --disk, with --bios"
+    } else if has(0, b"MZ") {
+        "it is a UEFI or Windows program, and this machine has no UEFI; \
+         give --kernel a Multiboot 1, PVH, ELF64 or bzImage kernel"
+    } else {
+        "it is not a kernel; give --kernel a Multiboot 1, PVH, ELF64 or bzImage file"
+    }
+}
+
+fn blame(name: &str) -> impl Fn(BootError) -> Error {
+    move |problem| Error::Boot {
+        name: name.into(),
+        problem,
+    }
+}

@@ -1,0 +1,104 @@
+//! The event thread. It sleeps until something is due, so an idle guest uses no CPU.
+
+use std::fs::File;
+use std::io::{ErrorKind, Read};
+use std::os::fd::{AsRawFd, RawFd};
+use std::task::Waker;
+use std::time::{Duration, Instant};
+
+use headcrash_devices::Ending;
+
+use crate::Stop;
+use crate::machine::Machine;
+use crate::storage::Next;
+
+/// A descriptor that `poll` skips.
+const NOTHING: RawFd = -1;
+
+pub(crate) struct Events<'a> {
+    machine: &'a Machine,
+    deadline: Option<Instant>,
+    stop: Stop,
+    input: Option<File>,
+}
+
+impl Events<'_> {
+    pub(crate) fn new(
+        machine: &Machine,
+        deadline: Option<Instant>,
+        stop: Stop,
+        input: Option<File>,
+    ) -> Events<'_> {
+        Events {
+            machine,
+            deadline,
+            stop,
+            input,
+        }
+    }
+
+    /// Serves the devices until there is a reason to end the run, or the vCPU has ended it.
+    pub(crate) fn wait_for_ending(mut self) -> Ending {
+        let Machine {
+            disks, board, bell, ..
+        } = self.machine;
+        let waker = Waker::from(bell.clone());
+        let [disk_bell, disk_alarm] = disks.descriptors();
+        let board_alarm = board.descriptor();
+        loop {
+            if self.machine.has_ended() || self.stop.poll(&waker) {
+                return Ending::Stopped;
+            }
+            let left = self
+                .deadline
+                .map(|deadline| deadline.saturating_duration_since(Instant::now()));
+            if left == Some(Duration::ZERO) {
+                return Ending::Timeout;
+            }
+            let input = self.input.as_ref().filter(|_| board.wants_input());
+            let input = input.map_or(NOTHING, File::as_raw_fd);
+
+            let watched = [bell.as_raw_fd(), disk_bell, disk_alarm, board_alarm, input];
+            let [rang, io_done, disks_due, board_due, has_input] = wait(watched, left);
+            if rang {
+                bell.silence();
+            }
+            if (io_done || disks_due) && disks.poll() == Next::CutPower {
+                return Ending::PowerCut;
+            }
+            if board_due {
+                board.poll();
+            }
+            if has_input {
+                self.read_input();
+            }
+        }
+    }
+
+    fn read_input(&mut self) {
+        let Some(input) = &mut self.input else { return };
+        let mut bytes = [0; 256];
+        match input.read(&mut bytes) {
+            Ok(count @ 1..) => self.machine.board.receive(&bytes[..count]),
+            Err(e) if matches!(e.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
+            // The line goes quiet, and the guest runs on.
+            Ok(0) | Err(_) => self.input = None,
+        }
+    }
+}
+
+/// Which descriptors are ready. It uses `poll` because `epoll` refuses regular files.
+fn wait<const N: usize>(descriptors: [RawFd; N], limit: Option<Duration>) -> [bool; N] {
+    let mut watched = descriptors.map(|fd| libc::pollfd {
+        fd,
+        events: libc::POLLIN,
+        revents: 0,
+    });
+    let millis = limit.map_or(-1, |limit| {
+        i32::try_from(limit.as_nanos().div_ceil(1_000_000)).unwrap_or(i32::MAX)
+    });
+    // SAFETY: the pointer and the count describe one live array. If a signal interrupts the call,
+    // nothing is marked ready.
+    unsafe { libc::poll(watched.as_mut_ptr(), N as libc::nfds_t, millis) };
+    watched.map(|descriptor| descriptor.revents != 0)
+}

@@ -1,0 +1,146 @@
+//! The vCPU: what it says it is, and the state it starts in.
+
+use std::sync::Arc;
+
+use kvm_bindings::{
+    CpuId, KVM_EXIT_INTERNAL_ERROR, KVM_MAX_CPUID_ENTRIES, kvm_dtable, kvm_regs, kvm_segment,
+};
+use kvm_ioctls::{Cap, VcpuFd};
+
+use super::shared::{Kicker, SharedPage};
+use super::{Vm, firmware_state};
+use crate::Error;
+use crate::boot::{Entry, KernelEntry};
+use crate::error::Doing;
+
+/// Bits of RFLAGS, CR0, CR4 and EFER.
+pub(crate) mod bits {
+    pub(crate) const FLAGS_ALWAYS_SET: u64 = 1 << 1;
+    pub(crate) const INTERRUPTS_ON: u64 = 1 << 9;
+
+    pub(crate) const PROTECTED: u64 = 1 << 0;
+    pub(crate) const HAS_387: u64 = 1 << 4;
+    pub(crate) const PAGING: u64 = 1 << 31;
+
+    pub(crate) const PAE: u64 = 1 << 5;
+    pub(crate) const SSE: u64 = 1 << 9 | 1 << 10;
+
+    pub(crate) const LONG_MODE_ENABLED: u64 = 1 << 8;
+    pub(crate) const LONG_MODE_ACTIVE: u64 = 1 << 10;
+}
+
+pub(crate) struct Cpu {
+    pub(crate) fd: VcpuFd,
+    pub(crate) shared: SharedPage,
+    /// Keeps the guest's memory mapped.
+    _vm: Arc<Vm>,
+}
+
+impl Cpu {
+    pub(crate) fn new(vm: &Arc<Vm>, entry: &Entry) -> Result<Cpu, Error> {
+        let fd = vm.fd.create_vcpu(0).doing("create the vCPU")?;
+        cpuid(vm)
+            .and_then(|cpuid| fd.set_cpuid2(&cpuid))
+            .doing("set the vCPU's features")?;
+        if let Entry::Kernel(entry) = entry {
+            firmware_state::apply(&vm.fd, &fd).doing("set up the interrupt controllers")?;
+            enter(&fd, entry).doing("set the vCPU's registers")?;
+        }
+        Ok(Cpu {
+            shared: SharedPage::map(&fd).doing("map the vCPU's state")?,
+            fd,
+            _vm: vm.clone(),
+        })
+    }
+
+    /// The vCPU must run on the calling thread.
+    pub(crate) fn kicker(&self) -> Result<Kicker, Error> {
+        Kicker::new(self.shared.clone()).doing("set up the vCPU's signal")
+    }
+
+    /// The linear address of the current instruction.
+    pub(crate) fn instruction(&self) -> u64 {
+        let code = self.fd.get_sregs().unwrap_or_default().cs;
+        let base = if code.l == 0 { code.base } else { 0 };
+        base.wrapping_add(self.fd.get_regs().unwrap_or_default().rip)
+    }
+
+    /// KVM's code for the internal error that the vCPU last left for, if it did.
+    pub(crate) fn internal_error(&mut self) -> Option<u32> {
+        let run = self.fd.get_kvm_run();
+        // SAFETY: that exit reason selects this member of the union.
+        (run.exit_reason == KVM_EXIT_INTERNAL_ERROR)
+            .then(|| unsafe { run.__bindgen_anon_1.internal.suberror })
+    }
+}
+
+/// All that KVM supports, as one core with one thread and APIC ID 0.
+fn cpuid(vm: &Vm) -> Result<CpuId, kvm_ioctls::Error> {
+    const TSC_DEADLINE: u32 = 1 << 24;
+    const HYPERVISOR: u32 = 1 << 31;
+    const HYPER_THREADING: u32 = 1 << 28;
+    const CACHE_SHARERS: u32 = !0 << 14;
+
+    let mut cpuid = vm.kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES)?;
+    for leaf in cpuid.as_mut_slice() {
+        match leaf.function {
+            1 => {
+                leaf.ebx = leaf.ebx & 0xFFFF | 1 << 16;
+                leaf.ecx |= HYPERVISOR;
+                if vm.kvm.check_extension(Cap::TscDeadlineTimer) {
+                    leaf.ecx |= TSC_DEADLINE;
+                }
+                leaf.edx &= !HYPER_THREADING;
+            }
+            4 | 0x8000_001D => leaf.eax &= !CACHE_SHARERS,
+            // The topology leaves, which describe the host.
+            0xB | 0x1F | 0x8000_001E => (leaf.eax, leaf.ebx, leaf.ecx, leaf.edx) = (0, 0, 0, 0),
+            0x8000_0008 => leaf.ecx = 0,
+            _ => {}
+        }
+    }
+    Ok(cpuid)
+}
+
+fn enter(fd: &VcpuFd, entry: &KernelEntry) -> Result<(), kvm_ioctls::Error> {
+    const DATA: u8 = 0x3;
+    const CODE: u8 = 0xB;
+
+    let mut sregs = fd.get_sregs()?;
+    let data = kvm_segment {
+        limit: u32::MAX,
+        selector: entry.code_selector + 8,
+        type_: DATA,
+        present: 1,
+        db: 1,
+        s: 1,
+        g: 1,
+        ..Default::default()
+    };
+    (sregs.ds, sregs.es, sregs.fs, sregs.gs, sregs.ss) = (data, data, data, data, data);
+    sregs.cs = kvm_segment {
+        selector: entry.code_selector,
+        type_: CODE,
+        ..data
+    };
+    sregs.gdt = kvm_dtable {
+        base: entry.gdt,
+        limit: data.selector + 7,
+        ..Default::default()
+    };
+    // With no IDT, an early exception is a triple fault at the guilty instruction.
+    sregs.idt = kvm_dtable::default();
+    sregs.cr0 = bits::PROTECTED | bits::HAS_387;
+    if let Some(page_table) = entry.page_table {
+        (sregs.cs.l, sregs.cs.db) = (1, 0);
+        sregs.cr0 |= bits::PAGING;
+        sregs.cr3 = page_table;
+        sregs.cr4 = bits::PAE | bits::SSE;
+        sregs.efer = bits::LONG_MODE_ENABLED | bits::LONG_MODE_ACTIVE;
+    }
+    fd.set_sregs(&sregs)?;
+    fd.set_regs(&kvm_regs {
+        rflags: bits::FLAGS_ALWAYS_SET,
+        ..entry.registers
+    })
+}

@@ -1,0 +1,71 @@
+//! Opens KVM, and says how to mend a host where that fails.
+
+use std::path::Path;
+
+use kvm_ioctls::{Cap, Kvm, VmFd};
+
+use crate::Error;
+
+const NEEDED: [(Cap, &str); 5] = [
+    (Cap::UserMemory, "user memory"),
+    (Cap::Irqchip, "in-kernel interrupt controllers"),
+    (Cap::Pit2, "an in-kernel timer"),
+    (Cap::SignalMsi, "MSI"),
+    (Cap::ImmediateExit, "immediate exits"),
+];
+
+/// Checks that this user can open KVM, and that it has what the machine needs.
+pub fn probe() -> Result<(), Error> {
+    open().map(drop)
+}
+
+/// Whether this host's KVM is PVM, a software backend that interprets a guest's ring 0.
+pub fn is_pvm() -> bool {
+    Path::new("/sys/module/kvm_pvm").exists()
+}
+
+fn open() -> Result<Kvm, Error> {
+    let kvm = Kvm::new().map_err(|error| Error::KvmUnavailable {
+        problem: format!("cannot open /dev/kvm: {error}"),
+        remedy: remedy(error.errno()),
+    })?;
+    if let Some((_, feature)) = NEEDED.iter().find(|(cap, _)| !kvm.check_extension(*cap)) {
+        return Err(Error::KvmUnavailable {
+            problem: format!("/dev/kvm does not offer {feature}"),
+            remedy: "use Linux 4.11 or later on x86-64",
+        });
+    }
+    Ok(kvm)
+}
+
+pub(super) fn create_vm() -> Result<(Kvm, VmFd), Error> {
+    let kvm = open()?;
+    loop {
+        match kvm.create_vm() {
+            Ok(vm) => return Ok((kvm, vm)),
+            Err(error) if error.errno() == libc::EINTR => {}
+            Err(error) => {
+                return Err(Error::KvmUnavailable {
+                    problem: format!("KVM cannot create a machine: {error}"),
+                    remedy: remedy(error.errno()),
+                });
+            }
+        }
+    }
+}
+
+fn remedy(errno: i32) -> &'static str {
+    match errno {
+        libc::EACCES => {
+            "join its group (`sudo usermod -aG kvm $USER`, then log in again), \
+             or on a CI runner run `sudo chmod 666 /dev/kvm`"
+        }
+        libc::EPERM => "let the container use it, as with `docker run --device /dev/kvm`",
+        libc::EBUSY => "stop the other hypervisor, such as VirtualBox, that holds the CPU",
+        libc::ENOMEM | libc::EMFILE | libc::ENFILE => "free some memory or file descriptors",
+        _ => {
+            "turn on virtualization in the firmware (nested virtualization in a VM) and load \
+             kvm_intel or kvm_amd; give a container `--device /dev/kvm`"
+        }
+    }
+}

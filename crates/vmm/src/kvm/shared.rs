@@ -1,0 +1,65 @@
+//! The page that KVM shares with a vCPU, for the fields that `kvm-ioctls` does not hand out.
+
+use std::fs::File;
+use std::io;
+use std::mem::offset_of;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering};
+
+use kvm_bindings::kvm_run;
+use kvm_ioctls::VcpuFd;
+use vm_memory::{FileOffset, MmapRegion, VolatileMemory};
+use vmm_sys_util::signal::{self, SIGRTMIN};
+
+const IMMEDIATE_EXIT: usize = offset_of!(kvm_run, immediate_exit);
+/// `io.size`, which follows the byte of `io.direction`.
+const PORT_WIDTH: usize = offset_of!(kvm_run, __bindgen_anon_1) + 1;
+
+/// A second mapping of the page, so that it can be used while `VcpuFd` is borrowed.
+#[derive(Clone)]
+pub(crate) struct SharedPage(Arc<MmapRegion>);
+
+impl SharedPage {
+    pub(super) fn map(vcpu: &VcpuFd) -> io::Result<SharedPage> {
+        // SAFETY: `vcpu` keeps the descriptor open during this borrow.
+        let fd = unsafe { BorrowedFd::borrow_raw(vcpu.as_raw_fd()) }.try_clone_to_owned()?;
+        let file = FileOffset::new(File::from(fd), 0);
+        let region = MmapRegion::from_file(file, size_of::<kvm_run>()).map_err(io::Error::other)?;
+        Ok(SharedPage(Arc::new(region)))
+    }
+
+    /// The width in bytes of the port access that the vCPU has just left for.
+    pub(crate) fn port_width(&self) -> usize {
+        self.byte(PORT_WIDTH).load(Ordering::Relaxed).into()
+    }
+
+    fn byte(&self, offset: usize) -> &AtomicU8 {
+        self.0.get_atomic_ref(offset).expect("a field of kvm_run")
+    }
+}
+
+/// Makes the vCPU leave the guest for good, from any thread.
+pub(crate) struct Kicker {
+    page: SharedPage,
+    thread: libc::pid_t,
+}
+
+impl Kicker {
+    /// For a vCPU that runs on the calling thread.
+    pub(super) fn new(page: SharedPage) -> io::Result<Kicker> {
+        extern "C" fn ignore(_: libc::c_int, _: *mut libc::siginfo_t, _: *mut libc::c_void) {}
+        signal::register_signal_handler(SIGRTMIN(), ignore)?;
+        signal::unblock_signal(SIGRTMIN()).map_err(|error| io::Error::other(error.to_string()))?;
+        // SAFETY: `gettid` takes no argument and cannot fail.
+        let thread = unsafe { libc::gettid() };
+        Ok(Kicker { page, thread })
+    }
+
+    pub(crate) fn kick(&self) {
+        // The flag catches a vCPU that is about to enter the guest, and the signal one that has.
+        self.page.byte(IMMEDIATE_EXIT).store(1, Ordering::SeqCst);
+        // SAFETY: no pointer is involved, and the signal's handler does nothing.
+        unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), self.thread, SIGRTMIN()) };
+    }
+}

@@ -1,0 +1,108 @@
+//! The virtual machine: its memory and KVM's own interrupt controllers and timer.
+
+use std::os::fd::OwnedFd;
+
+use kvm_bindings::{
+    KVM_IRQ_ROUTING_IRQCHIP, KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE,
+    KVM_PIT_SPEAKER_DUMMY, KvmIrqRouting, kvm_irq_routing_entry, kvm_irq_routing_irqchip, kvm_msi,
+    kvm_pit_config, kvm_userspace_memory_region,
+};
+use kvm_ioctls::{Kvm, VmFd};
+use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
+
+use super::{host, teardown};
+use crate::Error;
+use crate::error::Doing;
+use crate::layout::{KVM_PRIVATE, PAGE, irq};
+
+// Fields drop in this order: the holder must outlast `fd`, and the memory both.
+pub(crate) struct Vm {
+    pub(super) kvm: Kvm,
+    pub(crate) fd: VmFd,
+    _holder: Option<OwnedFd>,
+    ram: GuestMemoryMmap,
+    /// The BIOS image and the frame buffer, which the CPU reaches and DMA does not.
+    _device_memory: GuestMemoryMmap,
+}
+
+impl Vm {
+    pub(crate) fn new(ram: GuestMemoryMmap, device_memory: GuestMemoryMmap) -> Result<Vm, Error> {
+        let (kvm, fd) = host::create_vm()?;
+
+        // Memory comes first. Adding a device starts an SRCU grace period, which a later change of
+        // memory slots would have to wait out.
+        for (slot, region) in (0..).zip(ram.iter().chain(device_memory.iter())) {
+            let region = kvm_userspace_memory_region {
+                slot,
+                flags: 0,
+                guest_phys_addr: region.start_addr().0,
+                memory_size: region.len(),
+                userspace_addr: region.as_ptr() as u64,
+            };
+            // SAFETY: the regions do not overlap, and `Vm` keeps them mapped for as long as a vCPU
+            // can run, since `Cpu` holds the `Vm`.
+            unsafe { fd.set_user_memory_region(region) }.doing("give the guest its memory")?;
+        }
+        fd.set_identity_map_address(KVM_PRIVATE.start)
+            .and_then(|()| fd.set_tss_address((KVM_PRIVATE.start + PAGE) as usize))
+            .doing("prepare KVM for real mode")?;
+
+        fd.create_irq_chip()
+            .and_then(|()| fd.set_gsi_routing(&routing()))
+            .doing("create the interrupt controllers")?;
+        let timer = kvm_pit_config {
+            flags: KVM_PIT_SPEAKER_DUMMY,
+            ..Default::default()
+        };
+        fd.create_pit2(timer).doing("create the timer")?;
+
+        Ok(Vm {
+            kvm,
+            _holder: teardown::holder(&fd),
+            fd,
+            ram,
+            _device_memory: device_memory,
+        })
+    }
+
+    pub(crate) fn memory(&self) -> &GuestMemoryMmap {
+        &self.ram
+    }
+
+    pub(crate) fn set_irq(&self, line: u8, level: bool) {
+        // Fails only without interrupt controllers.
+        let _ = self.fd.set_irq_line(line.into(), level);
+    }
+
+    pub(crate) fn send_msi(&self, address: u64, data: u32) {
+        // The guest chose the address. If no CPU answers to it, the message is lost.
+        let _ = self.fd.signal_msi(kvm_msi {
+            address_lo: address as u32,
+            address_hi: (address >> 32) as u32,
+            data,
+            ..Default::default()
+        });
+    }
+}
+
+/// Each ISA line goes to an 8259 and to the I/O APIC.
+fn routing() -> KvmIrqRouting {
+    let mut entries = Vec::new();
+    for line in 0..16 {
+        let Some(io_apic_pin) = irq::io_apic_pin(line) else {
+            continue;
+        };
+        let pic = [KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE][usize::from(line / 8)];
+        for (irqchip, pin) in [(pic, line % 8), (KVM_IRQCHIP_IOAPIC, io_apic_pin)] {
+            let mut entry = kvm_irq_routing_entry {
+                gsi: line.into(),
+                type_: KVM_IRQ_ROUTING_IRQCHIP,
+                ..Default::default()
+            };
+            let pin = pin.into();
+            entry.u.irqchip = kvm_irq_routing_irqchip { irqchip, pin };
+            entries.push(entry);
+        }
+    }
+    KvmIrqRouting::from_entries(&entries).expect("thirty routes fit")
+}

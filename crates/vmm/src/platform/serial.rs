@@ -1,0 +1,108 @@
+//! The first 16550, with input that waits until the guest listens.
+//!
+//! Piped input is there from the start, and drivers throw away whatever a UART holds while they set
+//! it up. So a byte is offered only to a guest that has enabled the receive interrupt or is polling,
+//! and is taken back if the guest reprograms the UART before reading it.
+
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::convert::Infallible;
+
+use vm_superio::Trigger;
+use vm_superio::serial::NoEvents;
+
+const DATA: u8 = 0;
+const LINE_STATUS: u8 = 5;
+
+const RECEIVE_INTERRUPT: u8 = 0x01;
+const DIVISOR_LATCH: u8 = 0x80;
+const LOOPBACK: u8 = 0x10;
+
+/// A guest that only transmits reads the line status once for each write.
+const POLLS_OF_A_LISTENER: u8 = 2;
+
+#[derive(Default)]
+struct Edge(Cell<bool>);
+
+impl Trigger for Edge {
+    type E = Infallible;
+
+    fn trigger(&self) -> Result<(), Infallible> {
+        self.0.set(true);
+        Ok(())
+    }
+}
+
+pub(crate) struct Serial {
+    uart: vm_superio::Serial<Edge, NoEvents, Vec<u8>>,
+    input: VecDeque<u8>,
+    /// Whether the UART holds a copy of the first byte of `input`.
+    offered: bool,
+    /// Reads of the line status in a row.
+    polls: u8,
+}
+
+impl Serial {
+    pub(super) fn new() -> Serial {
+        Serial {
+            uart: vm_superio::Serial::new(Edge::default(), Vec::new()),
+            input: VecDeque::new(),
+            offered: false,
+            polls: 0,
+        }
+    }
+
+    pub(crate) fn wants_input(&self) -> bool {
+        self.input.is_empty()
+    }
+
+    pub(crate) fn receive(&mut self, bytes: &[u8]) {
+        self.input.extend(bytes);
+        self.offer();
+    }
+
+    pub(super) fn take_interrupt(&mut self) -> bool {
+        self.uart.interrupt_evt().0.take()
+    }
+
+    pub(super) fn read(&mut self, register: u8) -> u8 {
+        let value = self.uart.read(register);
+        match register {
+            LINE_STATUS => self.polls = self.polls.saturating_add(1),
+            // The guest took a byte that it had waited for, so the next may follow at once.
+            DATA if self.offered => {
+                self.offered = false;
+                self.input.pop_front();
+            }
+            _ => self.polls = 0,
+        }
+        self.offer();
+        value
+    }
+
+    pub(super) fn write(&mut self, register: u8, byte: u8, console: &mut Vec<u8>) {
+        if self.offered && register != DATA {
+            self.offered = false;
+            self.uart.read(DATA);
+        }
+        self.polls = 0;
+        self.uart
+            .write(register, byte)
+            .expect("a vector takes every byte");
+        console.append(self.uart.writer_mut());
+        self.offer();
+    }
+
+    fn offer(&mut self) {
+        let Some(&byte) = self.input.front().filter(|_| !self.offered) else {
+            return;
+        };
+        let uart = self.uart.state();
+        let listens =
+            uart.interrupt_enable & RECEIVE_INTERRUPT != 0 || self.polls >= POLLS_OF_A_LISTENER;
+        let is_ready = uart.line_control & DIVISOR_LATCH == 0
+            && uart.modem_control & LOOPBACK == 0
+            && uart.in_buffer.is_empty();
+        self.offered = listens && is_ready && self.uart.enqueue_raw_bytes(&[byte]).is_ok();
+    }
+}

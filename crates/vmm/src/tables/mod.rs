@@ -1,0 +1,91 @@
+//! What firmware leaves in memory to describe the machine.
+
+mod acpi;
+mod dsdt;
+mod mp;
+
+use byteorder::{ByteOrder, LittleEndian};
+
+pub(crate) use acpi::Acpi;
+
+use crate::layout::{EBDA, TABLES};
+use crate::platform::{COLUMNS, CRTC_INDEX, ROWS, SERIAL_PORT};
+
+const IO_APIC_ID: u8 = 0;
+/// The same bits in an MP table's interrupt entry and in an ACPI override.
+const LEVEL_ACTIVE_HIGH: u8 = 0b1101;
+
+/// The content of [`TABLES`]. The RSDP comes first.
+pub(crate) fn for_direct_boot() -> Vec<u8> {
+    const MP: usize = 0x40;
+    const ACPI: usize = 0x200;
+    let acpi = Acpi::at(TABLES.start + ACPI as u64);
+    let mut bytes = acpi.rsdp;
+    bytes.resize(MP, 0);
+    bytes.extend(mp::tables(TABLES.start as u32 + MP as u32));
+    bytes.resize(ACPI, 0);
+    bytes.extend(acpi.tables);
+    bytes
+}
+
+/// Memory from address 0, with the fields of the BIOS data area that kernels read.
+pub(crate) fn bios_data_area() -> [u8; 0x500] {
+    const FPU_COLOUR_ONE_SERIAL_PORT: u16 = 0x0222;
+    let mut bytes = [0; 0x500];
+    for (address, value) in [
+        (0x400, SERIAL_PORT),
+        (0x40E, (EBDA >> 4) as u16),
+        (0x410, FPU_COLOUR_ONE_SERIAL_PORT),
+        (0x413, (EBDA >> 10) as u16),
+        (0x449, 3), // the video mode
+        (0x44A, COLUMNS.into()),
+        (0x463, CRTC_INDEX),
+        (0x484, u16::from(ROWS) - 1),
+    ] {
+        LittleEndian::write_u16(&mut bytes[address..], value);
+    }
+    bytes
+}
+
+/// The byte that makes `bytes` sum to zero.
+fn checksum(bytes: &[u8]) -> u8 {
+    bytes
+        .iter()
+        .fold(0, |sum: u8, &byte| sum.wrapping_sub(byte))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_table_is_reachable_and_sums_to_zero() {
+        let bytes = for_direct_boot();
+        assert!(bytes.len() as u64 <= TABLES.end - TABLES.start);
+        let follow = |pointer: &[u8]| {
+            &bytes[(u64::from(LittleEndian::read_u32(pointer)) - TABLES.start) as usize..]
+        };
+        let acpi_table = |pointer: &[u8], signature: &[u8]| {
+            let table = follow(pointer);
+            let table = &table[..LittleEndian::read_u32(&table[4..]) as usize];
+            assert_eq!((&table[..4], checksum(table)), (signature, 0));
+            table
+        };
+
+        assert_eq!((&bytes[..8], checksum(&bytes[..20])), (&b"RSD PTR "[..], 0));
+        let rsdt = acpi_table(&bytes[16..], b"RSDT");
+        let fadt = acpi_table(&rsdt[36..], b"FACP");
+        acpi_table(&rsdt[40..], b"APIC");
+        acpi_table(&fadt[40..], b"DSDT");
+        assert!(follow(&fadt[36..]).starts_with(b"FACS"));
+
+        let pointer = bytes
+            .chunks(16)
+            .find(|chunk| chunk.starts_with(b"_MP_"))
+            .unwrap();
+        let table = follow(&pointer[4..]);
+        let table = &table[..LittleEndian::read_u16(&table[4..]).into()];
+        assert_eq!((checksum(pointer), checksum(table)), (0, 0));
+        assert!(table.starts_with(b"PCMP"));
+    }
+}
