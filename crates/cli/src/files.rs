@@ -120,19 +120,36 @@ impl OutputFile {
     }
 }
 
+impl From<OutputFile> for File {
+    /// For a writer that has its own buffer. Call it before writing anything.
+    fn from(output: OutputFile) -> File {
+        output.writer.into_parts().0
+    }
+}
+
+/// Whether writing to `path` would mix with what standard output carries.
+pub(crate) fn is_standard_output(path: &Path) -> bool {
+    path == Path::new("-") || leads_to(path, io::stdout().as_fd())
+}
+
+fn leads_to(path: &Path, stream: BorrowedFd<'_>) -> bool {
+    let key = |metadata: Metadata| (metadata.dev(), metadata.ino());
+    let stream = share(stream).and_then(|file| file.metadata());
+    path != Path::new("/dev/null")
+        && matches!((fs::metadata(path).map(key), stream.map(key)), (Ok(a), Ok(b)) if a == b)
+}
+
+fn share(stream: BorrowedFd<'_>) -> io::Result<File> {
+    stream.try_clone_to_owned().map(File::from)
+}
+
 /// Shares a standard stream instead of reopening it, which would truncate what it has received.
 fn open(path: &Path) -> io::Result<File> {
-    let share = |stream: BorrowedFd<'_>| stream.try_clone_to_owned().map(File::from);
-    if path == Path::new("-") {
-        return share(io::stdout().as_fd());
+    if is_standard_output(path) {
+        share(io::stdout().as_fd())
+    } else if leads_to(path, io::stderr().as_fd()) {
+        share(io::stderr().as_fd())
+    } else {
+        File::create(path)
     }
-    if let Ok(target) = fs::metadata(path) {
-        for stream in [share(io::stdout().as_fd())?, share(io::stderr().as_fd())?] {
-            let metadata = stream.metadata()?;
-            if (metadata.dev(), metadata.ino()) == (target.dev(), target.ino()) {
-                return Ok(stream);
-            }
-        }
-    }
-    File::create(path)
 }

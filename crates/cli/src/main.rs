@@ -1,16 +1,17 @@
 //! The `headcrash` command.
 
-#![allow(dead_code, unused_imports, unused_macros)]
-
 #[macro_use]
 mod output;
 
 mod args;
 mod commands;
 mod files;
+mod session;
 mod shell;
 mod signals;
 mod status;
+mod terminal;
+mod timeline;
 
 use std::process::ExitCode;
 

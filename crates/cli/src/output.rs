@@ -1,7 +1,9 @@
 //! The command's own words. Unlike `println!`, nothing here panics on a closed pipe.
 
 use std::fmt::{self, Display};
+use std::fs::File;
 use std::io::{self, Write};
+use std::os::fd::{AsRawFd, BorrowedFd};
 
 use anyhow::Context;
 
@@ -25,6 +27,38 @@ pub(crate) fn out(text: fmt::Arguments<'_>) -> anyhow::Result<()> {
     let mut stdout = io::stdout().lock();
     unless_reader_left(stdout.write_fmt(text).and_then(|()| stdout.flush()))
         .context("cannot write to standard output")
+}
+
+/// A standard stream without a buffer, so that a prompt shows before its line ends.
+pub(crate) struct Stream(File);
+
+impl Stream {
+    pub(crate) fn new(stream: BorrowedFd<'_>) -> io::Result<Stream> {
+        Ok(Stream(stream.try_clone_to_owned()?.into()))
+    }
+}
+
+impl Write for Stream {
+    /// Waits even if the stream does not: some CI runners hand down non-blocking pipes.
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        loop {
+            match self.0.write(bytes) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                result => return result,
+            }
+            let mut writable = libc::pollfd {
+                fd: self.0.as_raw_fd(),
+                events: libc::POLLOUT,
+                revents: 0,
+            };
+            // SAFETY: the pointer is to one live `pollfd`. Any failure shows in the next write.
+            unsafe { libc::poll(&mut writable, 1, -1) };
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 /// A reader that has seen enough, such as `head`, is not an error.

@@ -44,9 +44,15 @@ fn install(stop: impl FnOnce() + Send + 'static) -> io::Result<()> {
             while asked.elapsed() < PATIENCE {
                 reader.read_exact(&mut signal)?;
             }
+            crate::terminal::restore();
             // SAFETY: `_exit` takes no pointer and does not return.
             unsafe { libc::_exit(Status::Interrupted(signal[0]).code().into()) }
         })?;
+
+    // Past `ulimit -f`, a write should fail like any other, not kill the process. A handler, unlike
+    // ignoring the signal, is not handed down to checks.
+    // SAFETY: the handler does nothing.
+    unsafe { libc::signal(libc::SIGXFSZ, ignore as extern "C" fn(libc::c_int) as usize) };
 
     for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
         // SAFETY: all zeros is a valid `sigaction`, both calls get pointers to that live value,
@@ -67,6 +73,8 @@ fn install(stop: impl FnOnce() + Send + 'static) -> io::Result<()> {
     }
     Ok(())
 }
+
+extern "C" fn ignore(_signal: libc::c_int) {}
 
 extern "C" fn note(signal: libc::c_int) {
     let signal = u8::try_from(signal).unwrap_or_default();

@@ -28,6 +28,11 @@ impl Status {
         }
     }
 
+    /// This status in a sentence.
+    pub(crate) fn words(self) -> String {
+        self.name().replace('-', " ")
+    }
+
     /// The word for this status in reports.
     pub(crate) fn name(self) -> &'static str {
         match self {

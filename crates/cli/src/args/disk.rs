@@ -5,6 +5,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use headcrash_devices::Bus;
 use headcrash_disk::{Disk, Format, OpenOptions};
 use headcrash_faults::text::{choose, parse_switch};
 
@@ -32,12 +33,6 @@ pub(crate) struct DiskSpec {
 pub(crate) enum Medium {
     Image(PathBuf),
     Scratch(Size),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Bus {
-    Ahci,
-    Ide,
 }
 
 /// The sizes of a drive's logical and physical sectors.
@@ -153,6 +148,11 @@ impl DiskSpec {
             Medium::Image(path) => Some(path),
             Medium::Scratch(_) => None,
         }
+    }
+
+    /// Whether the guest's writes change a file of the user's.
+    pub(crate) fn keeps_writes(&self) -> bool {
+        self.path().is_some() && !self.snapshot && !self.read_only
     }
 
     /// Opens and locks the image, or makes the scratch disk.

@@ -1,6 +1,7 @@
 //! The options that `run`, `crash` and `sweep` share.
 
 mod disk;
+mod names;
 mod values;
 
 use std::ffi::{OsStr, OsString};
@@ -10,13 +11,14 @@ use std::time::Duration;
 
 use clap::builder::{NonEmptyStringValueParser, OsStringValueParser, TypedValueParser};
 use clap::{ValueEnum, ValueHint};
+use headcrash_devices::{Mistake, Quirk};
 use headcrash_disk::Disk;
 use headcrash_faults::Rule;
 use headcrash_faults::text::format_duration;
 
 use crate::shell::CommandLine;
 
-pub(crate) use disk::{Bus, DiskSpec, Medium};
+pub(crate) use disk::{DiskSpec, Medium};
 pub(crate) use values::{Size, parse_number, parse_timeout};
 
 const DEFAULT_MEMORY: Size = Size(256 << 20);
@@ -63,6 +65,10 @@ pub(crate) struct RunOptions {
     #[arg(long, value_name = "SIZE", default_value_t = DEFAULT_MEMORY,
           value_parser = values::parse_memory, help_heading = GUEST)]
     pub(crate) memory: Size,
+
+    /// Add what the guest writes to port 0xE9 to its console
+    #[arg(long, help_heading = GUEST)]
+    pub(crate) debugcon: bool,
 
     /// What runs the guest
     #[arg(long, value_enum, default_value_t, ignore_case = true, help_heading = GUEST)]
@@ -113,16 +119,18 @@ pub(crate) struct RunOptions {
     pub(crate) seed: u64,
 
     /// Behave like legal but awkward hardware; repeatable
-    #[arg(long = "quirk", value_name = "NAME", value_delimiter = ',', help_heading = STORAGE)]
-    pub(crate) quirks: Vec<String>,
+    #[arg(long = "quirk", value_name = "NAME", value_delimiter = ',', value_parser = names::QUIRKS,
+          help_heading = STORAGE)]
+    pub(crate) quirks: Vec<Quirk>,
 
     /// Fail the run if the driver breaks the ATA or AHCI protocol
     #[arg(long, help_heading = ENDING)]
     pub(crate) strict: bool,
 
-    /// Neither print nor fail on this driver mistake; repeatable
-    #[arg(long = "allow", value_name = "NAME", value_delimiter = ',', help_heading = ENDING)]
-    pub(crate) allowed: Vec<String>,
+    /// Neither print nor fail on the finding of this name; repeatable
+    #[arg(long = "allow", value_name = "NAME", value_delimiter = ',', value_parser = names::MISTAKES,
+          hide_possible_values = true, help_heading = ENDING)]
+    pub(crate) allowed: Vec<Mistake>,
 
     /// Stop the guest after this long, such as 30s, with status 124
     #[arg(long, value_name = "TIME", value_parser = parse_timeout, help_heading = ENDING)]
@@ -147,7 +155,8 @@ pub(crate) struct RunOptions {
     pub(crate) trace: Option<PathBuf>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
 pub(crate) enum Backend {
     /// KVM if it can be used; otherwise the built-in guest runs hosted
     #[default]
@@ -169,6 +178,10 @@ impl Backend {
 }
 
 impl RunOptions {
+    pub(crate) fn is_built_in(&self) -> bool {
+        self.kernel.is_none() && self.bios.is_none()
+    }
+
     /// Every file that a run reads, given its opened disks, which know their backing files.
     pub(crate) fn inputs<'a>(&self, disks: impl IntoIterator<Item = &'a Disk>) -> Vec<PathBuf> {
         let boot = [&self.kernel, &self.initrd, &self.bios]
@@ -198,13 +211,15 @@ impl RunOptions {
             .options("--faults", &self.plans)
             .options("--fault", self.rules.iter().map(Rule::to_string))
             .option("--seed", self.seed.to_string())
-            .options("--quirk", &self.quirks)
-            .options("--allow", &self.allowed)
+            .options("--quirk", self.quirks.iter().map(|quirk| quirk.name()))
+            .options("--allow", self.allowed.iter().map(|mistake| mistake.name()))
             .options("--timeout", self.timeout.map(format_duration))
             .options("--expect", &self.expect)
             .options("--success-code", success_code);
-        if self.strict {
-            line.word("--strict");
+        for (switch, is_on) in [("--debugcon", self.debugcon), ("--strict", self.strict)] {
+            if is_on {
+                line.word(switch);
+            }
         }
         line
     }

@@ -1,0 +1,51 @@
+//! Options whose value is one of a list of names that a library defines.
+
+use std::ffi::OsStr;
+
+use clap::builder::{PossibleValue, StringValueParser, TypedValueParser};
+use headcrash_devices::{Mistake, Quirk};
+use headcrash_faults::text::choose;
+
+pub(super) const QUIRKS: Names<Quirk> = Names {
+    what: "quirk",
+    all: Quirk::ALL,
+    name: Quirk::name,
+    description: Quirk::description,
+};
+
+pub(super) const MISTAKES: Names<Mistake> = Names {
+    what: "finding",
+    all: Mistake::ALL,
+    name: Mistake::name,
+    description: Mistake::description,
+};
+
+/// Parses a name, suggests the nearest for a mistyped one, and lists all for help and completion.
+#[derive(Clone, Copy)]
+pub(super) struct Names<T: 'static> {
+    what: &'static str,
+    all: &'static [T],
+    name: fn(T) -> &'static str,
+    description: fn(T) -> &'static str,
+}
+
+impl<T: Copy + Send + Sync> TypedValueParser for Names<T> {
+    type Value = T;
+
+    fn parse_ref(
+        &self,
+        command: &clap::Command,
+        arg: Option<&clap::Arg>,
+        value: &OsStr,
+    ) -> Result<T, clap::Error> {
+        let names = *self;
+        StringValueParser::new()
+            .try_map(move |word| choose(names.what, word.trim(), names.all, names.name))
+            .parse_ref(command, arg, value)
+    }
+
+    fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
+        let value = |&item| PossibleValue::new((self.name)(item)).help((self.description)(item));
+        Some(Box::new(self.all.iter().map(value)))
+    }
+}
