@@ -1,0 +1,85 @@
+//! What cannot run gets status 2 and a line that says what to do.
+
+use std::fs::File;
+
+use super::hosted;
+use crate::support::Sandbox;
+
+#[test]
+fn mistyped_options_are_refused_before_boot() {
+    let sandbox = Sandbox::new();
+    sandbox.write("plan.toml", "[[fault]]\nkind = \"unc\"\nlba = 5000\n");
+    for (words, said) in [
+        ("--fault unk", "'unk'; did you mean 'unc'?"),
+        ("--fault unc,lab=3", "'lab'; did you mean 'lba'?"),
+        ("--fault unc,lba=2048", "no sector 2048"),
+        ("--fault unc,disk=1", "no disk 1"),
+        ("--faults plan.toml", "plan.toml:1: "),
+        ("--faults absent.toml", "absent.toml"),
+        ("--quirk slow-lnk", "did you mean 'slow-link'?"),
+        ("--allow everything", "unknown finding 'everything'"),
+        ("--disk size=1M,bus=ida", "did you mean 'ide'?"),
+        ("--disk size=1M,bus=ide --fault link-drop", "link-drop"),
+        ("--disk absent.img", "truncate -s"),
+        ("--disk .", "name an image file"),
+        ("--timeout soon", "such as 500ms"),
+        ("--initrd plan.toml", "--kernel"),
+        ("--kernel plan.toml", "--backend kvm"),
+        ("--report absent/r.json", "cannot create absent/r.json"),
+        ("--append verfy", "verfy"),
+    ] {
+        let run = hosted(&sandbox, "--disk size=1M").words(words).exits(2);
+        run.stderr_has(said).never_says("PASS");
+    }
+}
+
+#[test]
+fn a_file_that_is_no_kernel_is_refused_with_or_without_kvm() {
+    let sandbox = Sandbox::new();
+    sandbox.write("notes.txt", "not a kernel");
+    sandbox.image("huge.img", 1 << 40);
+    for (kernel, said) in [
+        ("notes.txt", "Multiboot"),
+        ("absent.elf", "check the path"),
+        ("huge.img", "--disk"),
+    ] {
+        let run = sandbox.headcrash("run --kernel").arg(kernel).exits(2);
+        run.stderr_has(kernel).stderr_has(said);
+    }
+}
+
+#[test]
+fn a_locked_image_is_refused() {
+    let sandbox = Sandbox::new();
+    let holder = File::open(sandbox.image("a.img", 1 << 20)).unwrap();
+    holder.lock().unwrap();
+    hosted(&sandbox, "--disk a.img")
+        .exits(2)
+        .stderr_has("locked");
+}
+
+#[test]
+fn no_output_overwrites_an_input_under_any_name() {
+    let sandbox = Sandbox::new();
+    let (image, plan) = (vec![7; 4096], "[[fault]]\nkind = \"icrc\"\n");
+    sandbox.write("a.img", &image);
+    sandbox.write("plan.toml", plan);
+    sandbox.write("old.json", "kept");
+    std::os::unix::fs::symlink("a.img", sandbox.path("soft")).unwrap();
+    std::fs::hard_link(sandbox.path("a.img"), sandbox.path("hard")).unwrap();
+    for words in [
+        "--report a.img",
+        "--trace ./soft",
+        "--record hard",
+        "--report old.json --trace plan.toml",
+        "--report old.json --trace old.json",
+        "--report new --record ./new",
+    ] {
+        let run = hosted(&sandbox, "--disk a.img --faults plan.toml").words(words);
+        run.exits(2).stderr_has("would overwrite");
+    }
+    assert!(sandbox.read("a.img") == image);
+    assert_eq!(sandbox.text("plan.toml"), plan);
+    assert_eq!(sandbox.text("old.json"), "kept");
+    assert!(!sandbox.path("new").exists());
+}

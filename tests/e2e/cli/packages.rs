@@ -1,0 +1,39 @@
+//! The Debian package and the Cargo runner example.
+
+use super::shell;
+use crate::support::{HEADCRASH, Sandbox, project_path, require};
+
+#[test]
+#[ignore = "needs dpkg-dev"]
+fn the_debian_package_runs_the_demo_and_has_manuals_and_completions() {
+    require("dpkg-shlibdeps", "dpkg-dev");
+    let sandbox = Sandbox::new();
+    let build = sandbox.program(project_path("packaging/build-deb"));
+    let build = build.arg(HEADCRASH).env("CARGO_TARGET_DIR", sandbox.root());
+    let package = build.passes().stdout;
+    let unpack = sandbox.tool("dpkg-deb", "dpkg");
+    unpack.args(["-x", package.trim(), "."]).passes();
+
+    let installed = sandbox.program(sandbox.path("usr/bin/headcrash"));
+    installed.arg("demo").passes().stdout_has("PASS");
+    let manual = shell(&sandbox, "zcat usr/share/man/man1/headcrash-run.1.gz");
+    manual.passes().stdout_has(r"\-\-fault");
+    let complete = "source usr/share/bash-completion/completions/headcrash
+        COMP_WORDS=(headcrash run --quirk slow-l) COMP_CWORD=3
+        _headcrash headcrash slow-l --quirk && echo ${COMPREPLY[@]}";
+    shell(&sandbox, complete).passes().stdout_has("slow-link");
+}
+
+#[test]
+#[ignore = "needs /dev/kvm"]
+fn kvm_cargo_boots_the_example_kernels_tests() {
+    let sandbox = Sandbox::new();
+    let test = shell(&sandbox, r#"cd "$EXAMPLE" && "$CARGO" test --locked"#)
+        .env("EXAMPLE", project_path("examples/cargo-runner"))
+        .env("CARGO", env!("CARGO"))
+        .env("CARGO_TARGET_DIR", sandbox.root())
+        .with(|cargo| cargo.env_remove("RUSTFLAGS"));
+    test.passes()
+        .stdout_has("a bad sector is reported ... ok")
+        .stdout_has("a write heals it ... ok");
+}
