@@ -35,9 +35,9 @@ pub(crate) struct RunOptions {
     #[arg(long, value_name = "FILE", help_heading = GUEST)]
     pub(crate) kernel: Option<PathBuf>,
 
-    /// The kernel's initial RAM disk, or its first Multiboot module
+    /// The kernel's initial RAM disk, or its first Multiboot module; repeatable
     #[arg(long, value_name = "FILE", help_heading = GUEST)]
-    pub(crate) initrd: Option<PathBuf>,
+    pub(crate) initrd: Vec<PathBuf>,
 
     /// A Multiboot module, with its own command line after a space; repeatable
     #[arg(long = "module", value_name = "FILE[ ARGS]", value_hint = ValueHint::FilePath,
@@ -184,10 +184,9 @@ impl RunOptions {
 
     /// Every file that a run reads, given its opened disks, which know their backing files.
     pub(crate) fn inputs<'a>(&self, disks: impl IntoIterator<Item = &'a Disk>) -> Vec<PathBuf> {
-        let boot = [&self.kernel, &self.initrd, &self.bios]
-            .into_iter()
-            .flatten();
-        boot.chain(&self.plans)
+        let boot = [&self.kernel, &self.bios].into_iter().flatten();
+        boot.chain(&self.initrd)
+            .chain(&self.plans)
             .cloned()
             .chain(self.modules.iter().map(|module| module_path(module)))
             .chain(disks.into_iter().flat_map(|disk| disk.files().to_vec()))

@@ -59,7 +59,7 @@ impl Guest {
     /// Reads and checks the guest's files, and decides what `--backend auto` means here.
     pub(super) fn load(options: &RunOptions) -> Result<Guest> {
         ensure!(
-            options.kernel.is_some() || options.initrd.is_none() && options.modules.is_empty(),
+            options.kernel.is_some() || options.initrd.is_empty() && options.modules.is_empty(),
             "--initrd and --module are for a kernel; give one with --kernel"
         );
         if let Some(line) = options.append.as_ref().filter(|_| options.is_built_in()) {
