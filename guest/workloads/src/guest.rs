@@ -130,9 +130,10 @@ impl Guest {
         let closed = self.queue.close().await;
         writeln!(self.machine, "cache: {}", self.cache.stats());
         writeln!(self.machine, "queue: {}", self.queue.stats());
-        for (device, errors) in self.queue.errors() {
-            let errors = Count(errors, "command");
-            writeln!(self.machine, "{device}: {errors} did not succeed");
+        if let by_device @ [_, _, ..] = &self.queue.errors()[..] {
+            for &(device, errors) in by_device {
+                writeln!(self.machine, "{device}: {}", Count(errors, "error"));
+            }
         }
         closed.map_err(|(device, error)| failure!("{device}: cannot flush: {error}"))
     }

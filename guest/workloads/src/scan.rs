@@ -21,6 +21,8 @@ pub(crate) struct Scan {
     to: u64,
     /// The most unreadable sectors to list.
     limit: u64,
+    /// How many unreadable sectors make the run pass.
+    expected: u64,
 }
 
 impl Workload for Scan {
@@ -30,6 +32,7 @@ impl Workload for Scan {
             from: line.setting("from")?.unwrap_or(0),
             to: line.setting("to")?.unwrap_or(u64::MAX),
             limit: line.bounded("limit", 1..=u64::MAX)?.unwrap_or(10_000),
+            expected: line.setting("unreadable")?.unwrap_or(0),
         };
         match scan.from <= scan.to {
             true => Ok(scan),
@@ -57,13 +60,13 @@ impl Workload for Scan {
             disks += 1;
         }
         let scanned = format!("{} on {}", Size(bytes), Count(disks, "disk"));
-        match (disks, unreadable) {
-            (0, _) => Err(failure!("from={} is past the last sector", self.from)),
-            (_, 0) => Ok(format!("read every sector of {scanned}")),
-            _ => Err(failure!(
-                "{} in {scanned}",
-                Count(unreadable, "unreadable sector")
-            )),
+        let found = format!("{} in {scanned}", Count(unreadable, "unreadable sector"));
+        match (unreadable, self.expected) {
+            _ if disks == 0 => Err(failure!("from={} is past the last sector", self.from)),
+            (0, 0) => Ok(format!("read every sector of {scanned}")),
+            (_, 0) => Err(Failure(found)),
+            (_, expected) if unreadable == expected => Ok(format!("{found}, as expected")),
+            (_, expected) => Err(failure!("{found}, but expected {expected}")),
         }
     }
 }

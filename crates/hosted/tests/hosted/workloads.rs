@@ -88,6 +88,13 @@ fn scan_lists_exactly_the_unreadable_sectors() {
 }
 
 #[test]
+fn scan_can_expect_unreadable_sectors() {
+    let setup = || Setup::on(Bus::Ahci).disk(Bus::Ide, MIB).faults("unc,lba=7");
+    setup().run("scan unreadable=2").passes().says("disk 1: ");
+    setup().run("scan unreadable=1").fails("but expected 1");
+}
+
+#[test]
 fn scan_takes_a_range_of_a_huge_disk_and_a_limit() {
     let setup = || {
         Setup::default()
