@@ -12,15 +12,14 @@ mod signals;
 mod status;
 mod terminal;
 mod timeline;
+mod usage;
 
 use std::process::ExitCode;
-
-use clap::Parser;
 
 use status::Status;
 
 fn main() -> ExitCode {
-    let cli = commands::Cli::parse();
+    let cli = usage::parse();
     let status = cli.execute().unwrap_or_else(|error| {
         say!("error: {error:#}");
         Status::CouldNotRun

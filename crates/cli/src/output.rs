@@ -4,6 +4,7 @@ use std::fmt::{self, Display};
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 
@@ -30,29 +31,51 @@ pub(crate) fn out(text: fmt::Arguments<'_>) -> anyhow::Result<()> {
 }
 
 /// A standard stream without a buffer, so that a prompt shows before its line ends.
-pub(crate) struct Stream(File);
+///
+/// A reader that has stalled holds the guest up, but not past a signal or the time limit. Then it
+/// counts as having left.
+pub(crate) struct Stream {
+    file: File,
+    deadline: Option<Instant>,
+}
 
 impl Stream {
-    pub(crate) fn new(stream: BorrowedFd<'_>) -> io::Result<Stream> {
-        Ok(Stream(stream.try_clone_to_owned()?.into()))
+    pub(crate) fn new(stream: BorrowedFd<'_>, limit: Option<Duration>) -> io::Result<Stream> {
+        Ok(Stream {
+            file: stream.try_clone_to_owned()?.into(),
+            deadline: limit.map(|limit| Instant::now() + limit),
+        })
+    }
+
+    /// Waits a moment for the reader to make room.
+    fn has_room(&self) -> bool {
+        const MOMENT_MS: libc::c_int = 100;
+        let mut writable = libc::pollfd {
+            fd: self.file.as_raw_fd(),
+            events: libc::POLLOUT,
+            revents: 0,
+        };
+        // SAFETY: the pointer is to one live `pollfd`.
+        unsafe { libc::poll(&mut writable, 1, MOMENT_MS) > 0 }
     }
 }
 
 impl Write for Stream {
-    /// Waits even if the stream does not: some CI runners hand down non-blocking pipes.
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        // A pipe that has any room has this much.
+        let bytes = &bytes[..bytes.len().min(libc::PIPE_BUF)];
         loop {
-            match self.0.write(bytes) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                result => return result,
+            if self.has_room() {
+                match self.file.write(bytes) {
+                    // Some CI runners hand down non-blocking pipes, shared with other writers.
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                    result => return result,
+                }
             }
-            let mut writable = libc::pollfd {
-                fd: self.0.as_raw_fd(),
-                events: libc::POLLOUT,
-                revents: 0,
-            };
-            // SAFETY: the pointer is to one live `pollfd`. Any failure shows in the next write.
-            unsafe { libc::poll(&mut writable, 1, -1) };
+            let is_late = self.deadline.is_some_and(|end| Instant::now() > end);
+            if is_late || crate::signals::interrupted().is_some() {
+                return Err(io::ErrorKind::BrokenPipe.into());
+            }
         }
     }
 

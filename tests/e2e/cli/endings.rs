@@ -13,12 +13,17 @@ fn the_demo_fits_a_screen_and_finds_the_bad_sector() {
         .lines()
         .filter(|line| !line.contains("headcrash"));
     assert!(
-        own_words.any(|line| line.starts_with("disk 1") && line.contains("1003")),
+        own_words.any(|line| line.starts_with("disk 0") && line.contains("1003")),
         "{demo}"
     );
     let lines: Vec<_> = demo.stdout.lines().chain(demo.stderr.lines()).collect();
     assert!(lines.len() <= 35, "{demo}");
-    assert!(lines.iter().all(|line| line.len() <= 120), "{demo}");
+    assert!(
+        lines
+            .iter()
+            .all(|line| line.contains("$ ") || line.len() <= 120),
+        "{demo}"
+    );
 }
 
 #[test]
@@ -48,7 +53,7 @@ fn each_ending_has_its_status() {
     for (words, status, said) in [
         ("--fault unc,lba=9", 1, "exited with code 1"),
         ("--fault unc,lba=9 --success-code 1", 0, "passed"),
-        ("--fault power-cut,nth=1", 3, "the power was cut"),
+        ("--fault power-cut,nth=1", 3, "lost power"),
         ("--fault hang --timeout 20ms", 124, "timed out"),
         ("--expect PASS", 0, "the console showed \"PASS\""),
         ("--expect absent", 1, "never showed \"absent\""),

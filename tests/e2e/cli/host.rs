@@ -1,7 +1,7 @@
 //! What the host can do to a run: signals, closed pipes, full disks, no KVM.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Write};
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::{mem, ptr};
 
@@ -27,6 +27,17 @@ fn a_closed_pipe_changes_no_verdict() {
         run.with(|run| run.stdout(both.0).stderr(both.1))
             .exits(status);
     }
+}
+
+#[test]
+fn a_reader_that_has_stalled_does_not_hold_off_the_timeout() {
+    let (_stalled, full) = io::pipe().unwrap();
+    // SAFETY: this request takes no pointer.
+    unsafe { libc::fcntl(full.as_raw_fd(), libc::F_SETPIPE_SZ, 4096) };
+    (&full).write_all(&[0; 4096]).unwrap();
+    let sandbox = Sandbox::new();
+    let run = hosted(&sandbox, "--disk size=1G --timeout 200ms");
+    run.with(|run| run.stdout(full)).exits(124);
 }
 
 #[test]

@@ -26,7 +26,12 @@ fn mistyped_options_are_refused_before_boot() {
         ("--initrd plan.toml", "--kernel"),
         ("--kernel plan.toml", "--backend kvm"),
         ("--report absent/r.json", "cannot create absent/r.json"),
-        ("--append verfy", "verfy"),
+        ("--append verfy", "'verfy'; did you mean 'verify'?"),
+        ("--memroy 1G", "'--memory'"),
+        ("-kernel os.elf", "use --kernel"),
+        ("-hda a.img", "use --disk FILE,bus=ide"),
+        ("--drive file=a.img", "use --disk"),
+        ("a.img", "--disk a.img"),
     ] {
         let run = hosted(&sandbox, "--disk size=1M").words(words).exits(2);
         run.stderr_has(said).never_says("PASS");

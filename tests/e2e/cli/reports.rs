@@ -88,7 +88,7 @@ fn the_example_plans_do_what_they_say() {
     for (plan, workload, status, said) in [
         ("dying-disk", "scan", 1, "unc,heal=false,lba=2000 fired"),
         ("bad-cable", "verify", 0, "icrc,nth=2 fired"),
-        ("lying-cache", "verify", 3, "0 kept"),
+        ("lying-cache", "verify", 3, ": 0 kept"),
     ] {
         let plan = project_path(&format!("images/plans/{plan}.toml"));
         for disk in ["size=8M", "size=8M,bus=ide"] {

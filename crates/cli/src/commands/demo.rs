@@ -9,38 +9,51 @@ use clap::Parser;
 use crate::args::{Backend, RunOptions};
 use crate::output::Stream;
 use crate::session::{Report, Session, Stop};
+use crate::shell::CommandLine;
 use crate::status::Status;
 
-const DISKS: &str = "--disk size=16M,bus=ide --disk size=16M";
+const IDE_DISK: &str = "size=8M,bus=ide";
+const SATA_DISK: &str = "size=8M";
 
 /// One `headcrash run`, which a newcomer can then type.
 struct Step {
     story: &'static str,
-    options: &'static str,
+    disks: &'static [&'static str],
+    workload: &'static str,
+    fault: Option<&'static str>,
     expected: Status,
 }
 
-const STEPS: [Step; 2] = [
+const STEPS: [Step; 3] = [
     Step {
-        story: "1. On an IDE disk and a SATA disk, the guest writes through its buffer cache and reads back.",
-        options: "--append verify",
+        story: "On an IDE disk and a SATA disk, the guest writes through its cache and reads back.",
+        disks: &[IDE_DISK, SATA_DISK],
+        workload: "verify",
+        fault: None,
         expected: Status::Passed,
     },
     Step {
-        story: "2. One flag makes sector 1003 of the SATA disk unreadable. The guest's scan should find it.",
-        options: "--append scan --fault unc,disk=1,lba=1003",
-        expected: Status::Failed,
+        story: "One flag makes sector 1003 unreadable. The guest's scan finds that one, and no other.",
+        disks: &[SATA_DISK],
+        workload: "scan unreadable=1",
+        fault: Some("unc,lba=1003"),
+        expected: Status::Passed,
+    },
+    Step {
+        story: "The power fails just before a flush. Only some writes had left the drive's own cache.",
+        disks: &[SATA_DISK],
+        workload: "verify",
+        fault: Some("power-cut,op=flush,torn"),
+        expected: Status::PowerCut,
     },
 ];
 
 const INTRODUCTION: &str =
     "Headcrash boots a guest on emulated disks that fail the way real ones do.";
 
-const CONCLUSION: &str = "\
-PASS: the bad sector was found. Its error went from the drive through the driver and the cache.
-Next, try your own kernel, or let Headcrash fail each of its commands in turn:
+const NEXT_STEPS: &str = "Next, try your own kernel:
   headcrash run --kernel KERNEL --disk IMAGE,snapshot --fault unc,lba=1003 --strict
-  headcrash sweep --kernel KERNEL --disk IMAGE";
+  headcrash sweep --kernel KERNEL --disk IMAGE    # fail each of its commands in turn";
 
 /// See what Headcrash does, in a few seconds and on scratch disks
 #[derive(Debug, clap::Args)]
@@ -51,8 +64,8 @@ pub(crate) struct Args {
     backend: Backend,
 }
 
+/// A step's words, read as `run` reads them.
 #[derive(Parser)]
-#[command(no_binary_name = true)]
 struct Typed {
     #[command(flatten)]
     options: RunOptions,
@@ -62,36 +75,46 @@ pub(crate) fn execute(args: Args) -> Result<Status> {
     let stop = Stop::on_interrupt()?;
     let mut backend = args.backend;
     outln!("{INTRODUCTION}")?;
-    for step in &STEPS {
+    for (number, step) in (1..).zip(&STEPS) {
+        outln!("\n{number}. {}", step.story)?;
         let report = step.run(backend, &stop)?;
         let status = report.verdict.status;
-        if status != step.expected || !report.every_rule_fired() {
+        if status != step.expected {
             report.summarize();
-            say!("the demo did not go as planned; `headcrash doctor` checks this machine");
             return Ok(match status {
                 Status::Passed => Status::Failed,
                 other => other,
             });
         }
+        for line in report.power_cuts() {
+            outln!("{line}")?;
+        }
         // So that the notice of a missing KVM comes once.
         backend = report.backend();
     }
-    outln!("\n{CONCLUSION}")?;
+    let place = match backend {
+        Backend::Hosted => "hosted in this process",
+        _ => "on KVM",
+    };
+    outln!("\nAll went as planned, {place}. {NEXT_STEPS}")?;
     Ok(Status::Passed)
 }
 
 impl Step {
     fn run(&self, backend: Backend, stop: &Stop) -> Result<Report> {
-        let words = format!("{DISKS} {}", self.options);
-        outln!("\n{}\n$ headcrash run {words}", self.story)?;
-        let mut options = Typed::try_parse_from(words.split(' '))?.options;
+        let mut line = CommandLine::new("run");
+        line.options("--disk", self.disks)
+            .option("--append", self.workload)
+            .options("--fault", self.fault);
+        outln!("$ {line}")?;
+        let mut options = Typed::try_parse_from(line.args())?.options;
         options.backend = backend;
-        let console = Stream::new(io::stdout().as_fd()).context("cannot use standard output")?;
+        let console = Stream::new(io::stdout().as_fd(), None);
         let session = Session {
             options: &options,
             record: None,
             screen: false,
-            console: Box::new(console),
+            console: Box::new(console.context("cannot use standard output")?),
             stop,
         };
         session.run()

@@ -28,10 +28,10 @@ Exit status:
 
 /// Boot one guest
 ///
-/// The guest's serial console is standard output and input; Ctrl-C stops it. The guest ends the
-/// run by writing a code to port 0xF4, by powering off, or by asking for a reboot.
+/// The guest's serial console is standard output and input; Ctrl-C stops it.
+/// It ends the run by writing a code to port 0xF4, powering off, or asking for a reboot.
 #[derive(Debug, clap::Args)]
-#[command(after_help = EXAMPLES)]
+#[command(verbatim_doc_comment, after_help = EXAMPLES)]
 pub(crate) struct Args {
     #[command(flatten)]
     run: RunOptions,
@@ -67,9 +67,9 @@ pub(crate) fn execute(args: Args) -> Result<Status> {
 
     let mut outputs = [&options.report, &options.trace, &args.record].into_iter();
     let console = if outputs.any(|path| path.as_deref().is_some_and(files::is_standard_output)) {
-        Stream::new(std::io::stderr().as_fd())
+        Stream::new(std::io::stderr().as_fd(), options.timeout)
     } else {
-        Stream::new(std::io::stdout().as_fd())
+        Stream::new(std::io::stdout().as_fd(), options.timeout)
     };
     let session = Session {
         options: &options,

@@ -20,7 +20,7 @@ Examples:
 /// The page shows sectors and latency against time, with faults, resets, flushes, findings and
 /// console lines, above a table to filter.
 #[derive(Debug, clap::Args)]
-#[command(after_help = EXAMPLES)]
+#[command(verbatim_doc_comment, after_help = EXAMPLES)]
 pub(crate) struct Args {
     /// A file from `headcrash run --trace`; - is standard input
     trace: PathBuf,

@@ -143,10 +143,6 @@ impl Report {
         self.setup.backend
     }
 
-    pub(crate) fn every_rule_fired(&self) -> bool {
-        self.setup.rules.iter().all(|rule| rule.firings > Some(0))
-    }
-
     pub(super) fn fail_on_host(&mut self, error: &anyhow::Error) {
         self.verdict.fail_on_host(format!("{error:#}"));
     }

@@ -7,6 +7,7 @@ use headcrash_faults::Op;
 use indicatif::HumanBytes;
 
 use super::report::{DiskReport, Report, RuleReport};
+use crate::args::Backend;
 use crate::output::counted;
 use crate::status::Status;
 
@@ -24,6 +25,7 @@ impl Report {
         for (number, disk) in self.setup.disks.iter().enumerate() {
             summarize_disk(number, disk);
         }
+        self.power_cuts().for_each(|line| say!("{line}"));
         if self.ending.is_some() {
             self.summarize_rules();
         }
@@ -34,9 +36,13 @@ impl Report {
         }
 
         let elapsed = Duration::from_nanos(self.elapsed_ns);
+        let clock = match self.backend() {
+            Backend::Hosted => " of simulated time",
+            _ => "",
+        };
         match status {
             Status::CouldNotRun => say!("error: {reason}"),
-            _ => say!("{} after {elapsed:.1?}: {reason}", status.words()),
+            _ => say!("{} after {elapsed:.1?}{clock}: {reason}", status.words()),
         }
         if status != Status::Passed {
             self.notes.iter().for_each(|note| say!("note: {note}"));
@@ -44,6 +50,17 @@ impl Report {
         if let Status::Failed | Status::PowerCut | Status::Crashed | Status::TimedOut = status {
             self.say_how_to_repeat();
         }
+    }
+
+    /// For each disk that lost power, what became of its cache.
+    pub(crate) fn power_cuts(&self) -> impl Iterator<Item = String> {
+        (0..).zip(&self.setup.disks).filter_map(|(number, disk)| {
+            let cut = disk.activity.as_ref()?.power_cut?;
+            let (kept, lost, torn) = (cut.kept, cut.lost, cut.torn);
+            Some(format!(
+                "disk {number} lost power; of its unflushed writes: {kept} kept, {lost} lost, {torn} torn"
+            ))
+        })
     }
 
     fn summarize_rules(&self) {
@@ -93,10 +110,6 @@ fn summarize_disk(number: usize, disk: &DiskReport) {
     let name = disk.path.as_deref().unwrap_or("scratch");
     let counts = counts(activity, disk.sector_size.into());
     say!("disk {number} ({}, {name}): {counts}", activity.place);
-    if let Some(cut) = &activity.power_cut {
-        let (kept, lost, torn) = (cut.kept, cut.lost, cut.torn);
-        say!("disk {number}: of its unflushed writes, {kept} kept, {lost} lost, {torn} torn");
-    }
 }
 
 fn counts(activity: &DiskSummary, sector_size: u64) -> String {

@@ -89,8 +89,11 @@ fn by_ending(ending: &Ending, success_code: u32) -> (Status, String) {
         Ending::PowerOff => without_code("the guest powered off"),
         Ending::Reboot => without_code("the guest asked for a reboot"),
         Ending::Crash(cause) => (Status::Crashed, format!("the guest crashed: {cause}")),
-        Ending::Timeout => (Status::TimedOut, "the guest ran out of time".into()),
-        Ending::PowerCut => (Status::PowerCut, "the power was cut, as planned".into()),
+        Ending::Timeout => (Status::TimedOut, "the guest did not end".into()),
+        Ending::PowerCut => (
+            Status::PowerCut,
+            "a fault stopped the machine, as planned".into(),
+        ),
         _ => (
             signals::interrupted().unwrap_or(Status::Failed),
             "the guest was stopped".into(),

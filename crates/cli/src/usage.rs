@@ -1,0 +1,80 @@
+//! Parsing the command line, with advice for those who bring QEMU's habits.
+
+use std::ffi::OsString;
+
+use clap::Parser;
+use clap::error::{ContextKind, ContextValue, ErrorKind};
+
+use crate::commands::Cli;
+
+/// QEMU's flags, and what to do in their place.
+const QEMU_FLAGS: [(&[&str], &str); 11] = [
+    (&["kernel"], "use --kernel"),
+    (&["initrd"], "use --initrd"),
+    (&["append"], "use --append"),
+    (&["bios"], "use --bios"),
+    (&["debugcon"], "use --debugcon"),
+    (&["m"], "use --memory"),
+    (&["hda", "hdb", "hdc", "hdd"], "use --disk FILE,bus=ide"),
+    (&["drive", "blockdev"], "use --disk FILE"),
+    (&["snapshot"], "use --disk FILE,snapshot"),
+    (
+        &["device"],
+        "leave it out: both disk controllers and the exit port are always there",
+    ),
+    (
+        &[
+            "serial",
+            "display",
+            "nographic",
+            "no-reboot",
+            "accel",
+            "enable-kvm",
+        ],
+        "leave it out: a guest always runs on KVM, once, with its serial port on standard output",
+    ),
+];
+
+/// Prints help or an error and exits, unless the arguments name work to do.
+pub(crate) fn parse() -> Cli {
+    Cli::try_parse().unwrap_or_else(|error| improve(error, std::env::args_os().skip(1)).exit())
+}
+
+fn improve(mut error: clap::Error, words: impl Iterator<Item = OsString>) -> clap::Error {
+    // `-hda` reads as `-h`, which would print help and pass.
+    if let ErrorKind::UnknownArgument | ErrorKind::DisplayHelp = error.kind()
+        && let Some(advice) = qemu_advice(&error, words)
+    {
+        return clap::Error::raw(ErrorKind::UnknownArgument, advice);
+    }
+    if error.kind() == ErrorKind::UnknownArgument {
+        // Its tip is to put the word after `--`, which would make a kernel of it.
+        error.remove(ContextKind::Suggested);
+        let word = error.get(ContextKind::InvalidArg).map(ToString::to_string);
+        let usage = error.get(ContextKind::Usage).map(ToString::to_string);
+        if let Some(word) = word.filter(|word| !word.starts_with('-'))
+            && usage.is_some_and(|usage| usage.contains("KERNEL"))
+        {
+            let tip = format!("give a file as --kernel {word} or --disk {word}");
+            error.insert(
+                ContextKind::Suggested,
+                ContextValue::StyledStrs(vec![tip.into()]),
+            );
+        }
+    }
+    error
+}
+
+fn qemu_advice(error: &clap::Error, words: impl Iterator<Item = OsString>) -> Option<String> {
+    // Of a word with one dash, clap names only the first letter.
+    let refused = error.get(ContextKind::InvalidArg).map(ToString::to_string);
+    let refused = refused.as_deref().unwrap_or("-h");
+    words
+        .filter_map(|word| word.into_string().ok())
+        .filter(|word| word.starts_with('-') && word.starts_with(refused))
+        .find_map(|word| {
+            let name = word.trim_start_matches('-');
+            let (_, advice) = QEMU_FLAGS.iter().find(|(names, _)| names.contains(&name))?;
+            Some(format!("{word} is a flag of QEMU's; {advice}\n"))
+        })
+}
