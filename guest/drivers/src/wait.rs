@@ -26,10 +26,14 @@ impl Signal {
         self.events.swap(0, Ordering::AcqRel)
     }
 
+    /// The same, without taking them.
+    pub(crate) fn peek(&self) -> u32 {
+        self.events.load(Ordering::Acquire)
+    }
+
     /// Sleeps until there is an event to take.
     pub(crate) async fn raised(&self) {
-        let any = || self.events.load(Ordering::Acquire) != 0;
-        self.sleepers.wait_until(any).await;
+        self.sleepers.wait_until(|| self.peek() != 0).await;
     }
 }
 

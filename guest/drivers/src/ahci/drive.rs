@@ -226,6 +226,13 @@ impl Drive for AhciDrive {
         finished: &mut Vec<Finished>,
         more_work: Listener<'_>,
     ) {
+        // An error that has come in meanwhile has halted the port.
+        if self.active != 0 && self.port.signal().peek() & TROUBLE.bits() != 0 {
+            self.reap(finished).await;
+        }
+        if self.active == 0 && new.is_empty() {
+            return;
+        }
         if self.active == 0
             && let Err(error) = self.revive().await
         {
