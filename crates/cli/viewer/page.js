@@ -35,6 +35,9 @@ for (let row = 1; row < total; row++) start[row] += start[row - 1];
 
 /** @param {number} row */
 const shape = (row) => data.shapes[shapeOf[row]];
+/** Which row to show where several meet: a fault's victim comes before those that it took along.
+ * @param {number} row */
+const weight = (row) => Number(shape(row).trouble) + Number(shape(row).fault !== "");
 const runEnd = start.reduce((end, time, row) => Math.max(end, time + Math.max(latency[row], 0)), 1000);
 const whole = { from: (start[0] ?? 0) - runEnd / 200, to: runEnd * 1.005 };
 const chart = /** @type {HTMLCanvasElement} */ (element("chart"));
@@ -196,12 +199,12 @@ function drawChart() {
       fill("line", GUTTER, Math.round(yOf(share)), width, 1);
       write("faint", "right", text, GUTTER - 6, yOf(share));
     }
-    // One row is drawn in each cell, so a million cost little more than a thousand. Trouble wins.
+    // One row is drawn in each cell, so a million cost little more than a thousand.
     const cells = [];
     for (const row of band.rows) {
       const cell = Math.floor(yOf(band.place(row)) / CELL) * columns + Math.floor(xOf(start[row]) / CELL);
       if (owners[cell] === ABSENT) cells.push(cell);
-      else if (owners[cell] === chosen || (row !== chosen && !shape(row).trouble)) continue;
+      else if (owners[cell] === chosen || (row !== chosen && weight(row) <= weight(owners[cell]))) continue;
       owners[cell] = row;
     }
     const drawn = cells.map((cell) => owners[cell]);
@@ -294,7 +297,7 @@ function rowAt(event) {
   const steps = [0, -1, 1, -2, 2];
   const near = steps.flatMap((down) => steps.map((right) => owners[centre + down * columns + right] ?? ABSENT));
   const rows = near.filter((row) => row !== ABSENT);
-  return rows.find((row) => shape(row).trouble) ?? rows[0] ?? ABSENT;
+  return rows.sort((a, b) => weight(b) - weight(a))[0] ?? ABSENT;
 }
 
 /** @param {MouseEvent} event */

@@ -11,8 +11,8 @@ use crate::session::trace::{FORMAT, VERSION};
 
 /// The longest line is the first, which lists the rules.
 const MAX_LINE_BYTES: u64 = 64 << 20;
-/// A browser holds the page's data as one string, and cannot hold many more.
-const MAX_ROWS: usize = 10_000_000;
+/// A browser needs some 200 bytes for each, and gives a page only a few GiB.
+const MAX_ROWS: usize = 5_000_000;
 const NOT_A_TRACE: &str = "this is not a trace; make one with `headcrash run --trace FILE`";
 
 /// The first line.
