@@ -10,6 +10,7 @@ mod failure;
 
 mod bench;
 mod command_line;
+mod files;
 mod guest;
 mod pattern;
 mod scan;
@@ -35,6 +36,8 @@ const BAD_COMMAND_LINE: u32 = 2;
 const WORKLOADS: &[(&str, Parser)] = &[
     ("verify", parser::<verify::Verify>),
     ("scan", parser::<scan::Scan>),
+    ("copy", parser::<files::Copy>),
+    ("churn", parser::<files::Churn>),
     ("bench", parser::<bench::Bench>),
 ];
 
