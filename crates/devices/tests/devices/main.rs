@@ -1,0 +1,13 @@
+//! The devices at register level. Offsets and bits are written out as the specifications give
+//! them, so that a wrong shared definition cannot hide.
+
+mod ahci;
+mod bench;
+mod commands;
+mod faults;
+mod hardening;
+mod ide;
+mod monkey;
+mod power;
+mod strict;
+mod transport;

@@ -1,0 +1,122 @@
+//! Each mistake is named, alone, when a driver makes it.
+
+use headcrash_devices::{Ending, Event, Mistake};
+
+use crate::bench::*;
+use crate::transport::Transport::*;
+use crate::transport::*;
+
+type Case = (&'static str, Transport, &'static str, fn(&mut Bench));
+
+/// Issues a read after changing bytes of its header or table.
+fn patched(bench: &mut Bench, via: Transport, address: u64, bytes: &[u8]) {
+    bench.prepare(0, &via.read(0, 1), &[(BUFFER, 512)]);
+    bench.poke(address, bytes);
+    bench.issue(0, &via.read(0, 1));
+}
+
+fn ide_dma(bench: &mut Bench, to_memory: bool, prds: &[(u64, u32)]) {
+    bench.ide_command(&IdeDma.read(0, 1));
+    bench.ide_dma(to_memory, prds);
+    bench.inb(0x1F1);
+}
+
+#[rustfmt::skip]
+const CASES: &[Case] = &[
+    ("short-prd-table", AhciDma, "", |b| patched(b, AhciDma, table(0) + 0x8D, &[0])),
+    ("short-prd-table", IdeDma, "", |b| ide_dma(b, true, &[(BUFFER, 256)])),
+    ("odd-prd", AhciDma, "", |b| patched(b, AhciDma, table(0) + 0x8C, &[0, 2])),
+    ("odd-prd", IdeDma, "", |b| ide_dma(b, true, &[(BUFFER + 1, 512)])),
+    ("prd-crosses-64k", IdeDma, "", |b| ide_dma(b, true, &[(BUFFER - 2, 512)])),
+    ("misaligned", AhciDma, "", |b| { b.set(PX_CMD, 0); b.set(PX_CLB, 0x1100); b.restart_port() }),
+    ("misaligned", AhciDma, "", |b| { b.set(PX_CMD, 0); b.set(PX_FB, 0x1480); b.restart_port() }),
+    ("misaligned", AhciDma, "", |b| { b.poke(table(0) + 0x40, &[0x27, 0x80, 0xE7]); patched(b, AhciDma, LIST + 8, &[0x40]) }),
+    ("bad-dma-address", Ncq, "", |b| b.ahci_start(0, &Ncq.read(0, 1), LOW_RAM)),
+    ("bad-dma-address", IdeDma, "", |b| ide_dma(b, true, &[(LOW_RAM, 512)])),
+    ("bus-master-off", Ncq, "", |b| { b.config_write(AHCI_FUNCTION, 4, 2); Ncq.start(b, &Ncq.read(0, 1)) }),
+    ("bus-master-off", IdeDma, "", |b| { b.config_write(IDE_FUNCTION, 4, 1); ide_dma(b, true, &[(BUFFER, 512)]) }),
+    ("wrong-direction", Ncq, "", |b| patched(b, Ncq, LIST, &[0x45])),
+    ("wrong-direction", IdeDma, "", |b| ide_dma(b, false, &[(BUFFER, 512)])),
+    ("fis-length", AhciDma, "", |b| patched(b, AhciDma, LIST, &[16])),
+    ("fis-type", AhciDma, "", |b| patched(b, AhciDma, table(0), &[0])),
+    ("fis-type", AhciDma, "", |b| patched(b, AhciDma, table(0) + 1, &[0])),
+    ("clear-busy-bit", AhciDma, "", |b| patched(b, AhciDma, LIST + 1, &[4])),
+    ("rebase-while-running", Ncq, "", |b| b.set(PX_CLB, 0x8000)),
+    ("rebase-while-running", Ncq, "slow-engines", |b| { b.wait_ms(10); b.set(PX_CMD, 0); b.set(PX_FB, 0x8000) }),
+    ("start-before-fre", Ncq, "", |b| { b.set(PX_CMD, 0); b.set(PX_CMD, 1) }),
+    ("start-while-busy", Ncq, "slow-link", |b| { Ncq.reset(b); Ncq.start(b, &Ncq.read(0, 1)) }),
+    ("reset-while-running", Ncq, "", |b| b.set(PX_SCTL, 1)),
+    ("issue-while-stopped", Ncq, "", |b| { b.set(PX_CMD, 0x10); b.set(PX_CI, 1) }),
+    ("issue-before-sact", Ncq, "", |b| { b.prepare(0, &Ncq.read(0, 1), &[(BUFFER, 512)]); b.set(PX_CI, 1); b.set(PX_SACT, 1); assert_eq!(b.get(PX_SACT), 0) }),
+    ("tag-slot-mismatch", Ncq, "", |b| patched(b, Ncq, table(0) + 12, &[8])),
+    ("tag-in-use", Ncq, "hang", |b| (0..2).for_each(|_| Ncq.start(b, &Ncq.read(0, 1)))),
+    ("mixed-queue", Ncq, "", |b| { Ncq.start(b, &Ncq.read(0, 1)); b.ahci_start(1, &Cmd::new(0xEA), 0) }),
+    ("mixed-queue", Ncq, "delay,for=1ms", |b| { b.ahci_start(1, &Cmd::new(0xEA), 0); Ncq.start(b, &Ncq.read(0, 1)); b.wait_ms(5) }),
+    ("write-while-busy", IdePio, "hang", |b| { b.ide_command(&IdePio.read(0, 1)); b.outb(0x1F2, 1) }),
+    ("write-while-busy", IdePio, "", |b| { b.ide_command(&IdePio.read(0, 1)); b.wait_ms(5000); b.outb(0x1F7, 0xE7) }),
+    ("data-without-drq", IdePio, "", |b| drop(b.ins(0x1F0, 2, 2))),
+    ("data-without-drq", IdePio, "", |b| { b.ide_command(&IdePio.read(0, 1)); b.outl(0x1F0, 0) }),
+    ("multiple-not-set", IdePio, "", |b| drop(IdePio.ok(b, &Cmd::at(0xC4, 0, 1).taking(512)))),
+    ("floating-bus", IdePio, "", |b| b.outb(0x177, 0xEC)),
+    ("floating-bus", IdePio, "floating-ff", |b| drop(b.ins(0x177, 1, 10_000))),
+    ("early-status", IdePio, "stale-status", |b| { b.outb(0x1F7, 0xE7); b.inb(0x1F7); b.outb(0x1F2, 1) }),
+    ("unchecked-drq", IdePio, "", |b| { b.ide_command(&IdePio.read(0, 1)); b.ins(0x1F0, 4, 512); }),
+    ("ignored-error", IdePio, "abrt", |b| { b.outb(0x1F7, 0xE7); b.inb(0x1F7); }),
+    ("ignored-error", Ncq, "abrt", |b| Ncq.start(b, &Ncq.read(0, 1))),
+    ("no-restart", Ncq, "", |b| { b.ahci_start(0, &Cmd::new(0xA1), 0); b.set(PX_IS, u32::MAX); b.set(PX_CI, 2) }),
+    ("unflushed-power-off", Ncq, "", |b| drop(Ncq.ok(b, &Ncq.write(0, &[0; 512])))),
+];
+
+#[test]
+fn every_mistake_is_found() {
+    for (index, (name, via, words, drive)) in CASES.iter().enumerate() {
+        let mut bench = via.bench(words);
+        drive(&mut bench);
+        let findings = bench.storage.finish(&Ending::PowerOff).findings;
+        let names: Vec<_> = findings
+            .iter()
+            .map(|finding| finding.mistake.name())
+            .collect();
+        assert_eq!(names, [*name], "case {index}");
+        println!("{}", findings[0]);
+    }
+    for mistake in Mistake::ALL {
+        assert!(
+            CASES.iter().any(|case| case.0 == mistake.name()),
+            "{mistake}"
+        );
+    }
+}
+
+#[test]
+fn a_repeated_mistake_is_announced_once_with_its_place_and_then_counted() {
+    let mut bench = IdePio.bench("");
+    for repeat in 0..3 {
+        bench.ins(0x1F0, 2, 2);
+        assert_eq!(bench.storage.wants_location(), repeat == 0);
+        bench.storage.set_location(0x10_0000 + repeat);
+    }
+    assert!(
+        matches!(&bench.wires().events[..], [Event::Finding(first)] if first.location == Some(0x10_0000))
+    );
+    assert_eq!(bench.finish().findings[0].count, 3);
+}
+
+#[test]
+fn an_allowed_mistake_is_not_reported() {
+    let mut config = config(IdePio.bus(), patterned_disk(), "");
+    config.allowed.push(Mistake::DataWithoutDrq);
+    let mut bench = Bench::new(config);
+    bench.ins(0x1F0, 2, 2);
+    assert_eq!(bench.mistakes(), [""; 0]);
+}
+
+#[test]
+fn probing_a_stalled_drive_before_resetting_it_is_no_mistake() {
+    let mut bench = IdePio.bench("hang");
+    bench.ide_command(&IdePio.read(0, 1));
+    bench.wait_ms(30_000);
+    bench.outb(0x1F2, 0x55);
+    IdePio.reset(&mut bench);
+    assert_eq!(bench.mistakes(), [""; 0]);
+}
