@@ -40,6 +40,24 @@ pub fn out32(port: u16, value: u32) {
     };
 }
 
+/// Fills `bytes`, a word at a time.
+pub fn in16_string(port: u16, bytes: &mut [u8]) {
+    // SAFETY: the instruction writes only within `bytes`.
+    unsafe {
+        asm!("rep insw", in("dx") port, inout("rdi") bytes.as_mut_ptr() => _,
+            inout("rcx") bytes.len() / 2 => _, options(nostack, preserves_flags));
+    }
+}
+
+/// Writes `bytes`, a word at a time.
+pub fn out16_string(port: u16, bytes: &[u8]) {
+    // SAFETY: the instruction reads only within `bytes`.
+    unsafe {
+        asm!("rep outsw", in("dx") port, inout("rsi") bytes.as_ptr() => _,
+            inout("rcx") bytes.len() / 2 => _, options(nostack, preserves_flags));
+    }
+}
+
 pub(crate) fn in32_string(port: u16, bytes: &mut [u8]) {
     // SAFETY: the instruction writes only within `bytes`.
     unsafe {

@@ -118,7 +118,7 @@ impl Bench {
     }
 
     pub(crate) fn wires(&self) -> MutexGuard<'_, Wires> {
-        self.probe.0.lock().unwrap()
+        self.probe.0.try_lock().unwrap()
     }
 
     pub(crate) fn wait_ms(&mut self, ms: u64) {

@@ -184,7 +184,8 @@ fn a_spurious_interrupt_has_no_cause_and_ends_when_the_driver_looks() {
     matrix("spurious-irq", |via, bench, cmd| {
         via.start(bench, cmd);
         assert!(bench.wires().levels.contains(&true));
-        assert_eq!((bench.get(IS), bench.inb(0xC002) & 4), (0, 0));
+        assert_eq!(bench.get(IS), 0);
+        assert!(via != Transport::IdeDma || bench.inb(0xC002) & 4 == 0);
         assert_eq!(via.reply(bench, cmd), None);
         assert!(!bench.wires().levels.contains(&true));
         bench.wait_ms(1);

@@ -44,7 +44,7 @@ fn the_master_answers_for_a_missing_slave_with_a_status_of_zero() {
         [0x1F7, 0x3F6, 0x1F2, 0x1F3].map(|port| bench.inb(port)),
         [0, 0, 0x55, 0xAA]
     );
-    assert_eq!((bench.wires().interrupts, bench.commands().len()), (0, 0));
+    assert_eq!((bench.commands().len(), bench.wires().interrupts), (0, 0));
 }
 
 #[test]

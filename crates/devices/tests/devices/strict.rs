@@ -49,7 +49,7 @@ const CASES: &[Case] = &[
     ("issue-while-stopped", Ncq, "", |b| { b.set(PX_CMD, 0x10); b.set(PX_CI, 1) }),
     ("issue-before-sact", Ncq, "", |b| { b.prepare(0, &Ncq.read(0, 1), &[(BUFFER, 512)]); b.set(PX_CI, 1); b.set(PX_SACT, 1); assert_eq!(b.get(PX_SACT), 0) }),
     ("tag-slot-mismatch", Ncq, "", |b| patched(b, Ncq, table(0) + 12, &[8])),
-    ("tag-in-use", Ncq, "hang", |b| (0..2).for_each(|_| Ncq.start(b, &Ncq.read(0, 1)))),
+    ("tag-in-use", Ncq, "hang", |b| { (0..2).for_each(|_| Ncq.start(b, &Ncq.read(0, 1))); b.get(PX_IS); }),
     ("mixed-queue", Ncq, "", |b| { Ncq.start(b, &Ncq.read(0, 1)); b.ahci_start(1, &Cmd::new(0xEA), 0) }),
     ("mixed-queue", Ncq, "delay,for=1ms", |b| { b.ahci_start(1, &Cmd::new(0xEA), 0); Ncq.start(b, &Ncq.read(0, 1)); b.wait_ms(5) }),
     ("write-while-busy", IdePio, "hang", |b| { b.ide_command(&IdePio.read(0, 1)); b.outb(0x1F2, 1) }),

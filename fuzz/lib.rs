@@ -1,0 +1,15 @@
+//! The device tests' random driver, for the targets to share.
+
+#![allow(dead_code, reason = "the tests use more of these files")]
+
+#[path = "../crates/devices/tests/devices/bench.rs"]
+mod bench;
+#[path = "../crates/devices/tests/devices/monkey.rs"]
+mod monkey;
+#[path = "../crates/devices/tests/devices/transport.rs"]
+mod transport;
+
+/// Runs `program` against a controller, and panics if the devices misbehave.
+pub fn drive(bus: headcrash_devices::Bus, program: &[u8]) {
+    monkey::run(bus, program, None);
+}
