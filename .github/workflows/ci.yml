@@ -19,7 +19,8 @@ jobs:
     # The tests boot Debian's kernel and use its packages, so they run in Debian.
     container:
       image: rust:1.95-bookworm
-      options: --device /dev/kvm
+      # For /dev/kvm, and for the test that hides it in a mount namespace.
+      options: --privileged
     steps:
       - uses: actions/checkout@v4
       - run: rustup component add clippy rustfmt

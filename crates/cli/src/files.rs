@@ -1,9 +1,10 @@
 //! Output files, kept from overwriting an input or each other.
 
-use std::ffi::OsString;
+use std::ffi::{CString, OsString};
 use std::fs::{self, File, Metadata};
 use std::io::{self, BufWriter, Write};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
@@ -53,7 +54,8 @@ impl Identity {
     }
 }
 
-/// Refuses outputs that are the same file as an input or as each other. Call it before creating any.
+/// Refuses outputs that cannot be written, or are the same file as an input or as each other.
+/// Call it before creating any, so that a refusal leaves them all as they were.
 ///
 /// Each output comes with the flag that named it; those not given are skipped.
 pub(crate) fn check_outputs(
@@ -65,10 +67,11 @@ pub(crate) fn check_outputs(
         let Some(path) = path.filter(|path| *path != Path::new("-")) else {
             continue;
         };
+        let shown = path.display();
+        check_writable(path).with_context(|| format!("cannot create {shown} for {flag}"))?;
         let Some(identity) = Identity::of(path) else {
             continue;
         };
-        let shown = path.display();
         let mut inputs = inputs.iter().map(AsRef::as_ref);
         if let Some(input) = inputs.find(|input| Identity::of(input).as_ref() == Some(&identity)) {
             let input = input.display();
@@ -82,6 +85,24 @@ pub(crate) fn check_outputs(
     Ok(())
 }
 
+fn check_writable(path: &Path) -> io::Result<()> {
+    let path = std::path::absolute(path)?;
+    let target = match fs::metadata(&path) {
+        Ok(metadata) if metadata.is_dir() => return Err(io::ErrorKind::IsADirectory.into()),
+        // It is shared, not opened, so its permissions do not matter.
+        Ok(_) if standard_stream(&path).is_some() => return Ok(()),
+        Ok(_) => &path,
+        Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+        Err(_) => path.parent().unwrap_or(&path),
+    };
+    let target = CString::new(target.as_os_str().as_bytes())?;
+    // SAFETY: the pointer is to a live C string.
+    match unsafe { libc::access(target.as_ptr(), libc::W_OK) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
 /// A buffered output file whose errors name it. `-` is standard output.
 #[derive(Debug)]
 pub(crate) struct OutputFile {
@@ -92,7 +113,8 @@ pub(crate) struct OutputFile {
 impl OutputFile {
     pub(crate) fn create(path: &Path) -> Result<OutputFile> {
         const BUFFER_BYTES: usize = 64 << 10;
-        let file = open(path).with_context(|| format!("cannot create {}", path.display()))?;
+        let file = standard_stream(path).unwrap_or_else(|| File::create(path));
+        let file = file.with_context(|| format!("cannot create {}", path.display()))?;
         Ok(OutputFile {
             path: path.to_owned(),
             writer: BufWriter::with_capacity(BUFFER_BYTES, file),
@@ -143,13 +165,10 @@ fn share(stream: BorrowedFd<'_>) -> io::Result<File> {
     stream.try_clone_to_owned().map(File::from)
 }
 
-/// Shares a standard stream instead of reopening it, which would truncate what it has received.
-fn open(path: &Path) -> io::Result<File> {
+/// The standard stream that `path` names. Opening it anew would truncate what it has received.
+fn standard_stream(path: &Path) -> Option<io::Result<File>> {
     if is_standard_output(path) {
-        share(io::stdout().as_fd())
-    } else if leads_to(path, io::stderr().as_fd()) {
-        share(io::stderr().as_fd())
-    } else {
-        File::create(path)
+        return Some(share(io::stdout().as_fd()));
     }
+    leads_to(path, io::stderr().as_fd()).then(|| share(io::stderr().as_fd()))
 }

@@ -99,7 +99,7 @@ fn kvm_a_signal_flushes_reports_and_restores_the_terminal() {
 
 #[test]
 #[ignore = "needs unshare, and the right to make namespaces"]
-fn without_kvm_only_the_built_in_guest_runs() {
+fn unshare_without_kvm_only_the_built_in_guest_runs() {
     let sandbox = Sandbox::new();
     Kernel::default().exit(0).save(&sandbox);
     let without_kvm = |words: &str| {

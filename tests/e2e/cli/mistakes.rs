@@ -83,6 +83,7 @@ fn no_output_overwrites_an_input_under_any_name() {
         let run = hosted(&sandbox, "--disk a.img --faults plan.toml").words(words);
         run.exits(2).stderr_has("would overwrite");
     }
+    hosted(&sandbox, "--report old.json --trace absent/t").exits(2);
     assert!(sandbox.read("a.img") == image);
     assert_eq!(sandbox.text("plan.toml"), plan);
     assert_eq!(sandbox.text("old.json"), "kept");
