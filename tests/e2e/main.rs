@@ -4,6 +4,7 @@
 //! One whose name starts with `kvm_` needs `/dev/kvm`.
 
 mod boot;
+mod cachesim;
 mod cli;
 mod crash;
 mod filesystems;
