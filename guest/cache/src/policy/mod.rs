@@ -8,6 +8,7 @@ mod history;
 mod lists;
 mod lru;
 mod scan_resistant;
+mod shadow;
 mod two_list;
 
 use alloc::boxed::Box;
