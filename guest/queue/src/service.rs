@@ -8,6 +8,7 @@ use alloc::sync::Arc;
 use alloc::vec;
 use alloc::vec::Vec;
 use core::mem;
+use core::time::Duration;
 
 use headcrash_drivers::{Command, Drive, Outcome};
 use headcrash_rt::block::{IoError, Op};
@@ -25,6 +26,8 @@ struct Job {
     entries: Vec<Entry>,
     failures: u32,
     timeouts: u32,
+    /// When its latest try began.
+    started: Duration,
 }
 
 impl Job {
@@ -33,6 +36,7 @@ impl Job {
             entries,
             failures: 0,
             timeouts: 0,
+            started: Duration::ZERO,
         }
     }
 
@@ -51,6 +55,8 @@ struct Service {
     exclusive: bool,
     /// Timeouts since the drive last answered.
     silence: u32,
+    /// The longest that a command has taken to succeed.
+    slowest: Duration,
 }
 
 pub(crate) async fn hd_service(lane: Arc<Lane>, mut drive: impl Drive) {
@@ -62,6 +68,7 @@ pub(crate) async fn hd_service(lane: Arc<Lane>, mut drive: impl Drive) {
         retries: VecDeque::new(),
         exclusive: false,
         silence: 0,
+        slowest: Duration::ZERO,
     };
     let (mut new, mut finished) = (Vec::new(), Vec::new());
     loop {
@@ -103,16 +110,25 @@ impl Service {
             state.unflushed |= op == Op::Write;
             let transfers = job.entries.iter_mut().filter(|_| op != Op::Flush);
             let buffers = transfers.map(|entry| mem::take(&mut entry.request.buffer));
-            let patience = 1 << job.timeouts.saturating_sub(1);
             new.push(Command {
                 op,
                 buffers: buffers.collect(),
                 lba: job.entries[0].request.position / lane.sector_size() as u64,
-                timeout: lane.settings.timeout.saturating_mul(patience),
+                timeout: self.timeout(job.timeouts),
                 token,
             });
+            job.started = lane.runtime.now();
             self.running[token] = Some(job);
         }
+    }
+
+    /// A drive that has proved slow but alive gets more time, or every command would cost resets.
+    fn timeout(&self, earlier_timeouts: u32) -> Duration {
+        let after = |timeouts: u32| {
+            let factor = 1 << timeouts.saturating_sub(1);
+            self.lane.settings.timeout.saturating_mul(factor)
+        };
+        (self.slowest * 2).clamp(after(earlier_timeouts), after(MAX_TIMEOUTS - 1))
     }
 
     fn next_job(&mut self, state: &mut State) -> Option<Job> {
@@ -169,6 +185,7 @@ impl Service {
         }
         let mut state = self.lane.state.lock();
         if outcome == Outcome::Done {
+            self.slowest = self.slowest.max(self.lane.runtime.now() - job.started);
             state.unflushed &= job.op() != Op::Flush;
             return;
         }

@@ -11,7 +11,7 @@ pub struct Settings {
     /// How often a failed command is tried again.
     pub retries: u32,
     /// How long a command may take. Its third try has twice as long, and its fourth, the last that
-    /// may time out, four times.
+    /// may time out, four times. A drive that has proved slow gets more, up to that same limit.
     pub timeout: Duration,
     /// How long other requests may overtake a delayed write or a read-ahead.
     pub write_deadline: Duration,

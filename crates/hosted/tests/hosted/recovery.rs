@@ -1,11 +1,14 @@
 //! The drivers on failing and awkward hardware.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use headcrash_cache::Cache;
 use headcrash_devices::{Bus, CommandResult, Quirk};
+use headcrash_rt::Machine;
 use headcrash_rt::block::{self, BlockIo, DeviceId, IoError};
 
-use crate::setup::{BUSES, MIB, Setup, TRANSPORTS};
+use crate::setup::{BUSES, MIB, Setup, TRANSPORTS, start_queue};
 
 const DISK: DeviceId = DeviceId::new(0, 0);
 
@@ -77,6 +80,38 @@ fn a_queued_error_is_found_in_log_10h_and_fails_one_request() {
     });
     assert!(run.commands().any(|c| c.result == CommandResult::Aborted));
     assert_eq!((run.count("READ_LOG_EXT"), run.resets()), (6, 0));
+}
+
+#[test]
+fn the_cache_fails_only_the_block_with_the_bad_sector() {
+    for bus in BUSES {
+        let guest = async |machine: Machine, _: &str| {
+            let queue = Arc::new(start_queue(&machine).await);
+            let cache = Cache::new(queue.clone(), machine.runtime, Default::default()).unwrap();
+            drop(cache.breada(DISK, 110, 111..140).await.unwrap());
+            for block in 110..140 {
+                let error = cache.bread(DISK, block).await.err().map(|e| e.cause());
+                assert_eq!(
+                    error,
+                    (block == 125).then_some(IoError::Media { lba: 1003 })
+                );
+            }
+            assert_eq!(queue.stats().merges, 29);
+            0
+        };
+        Setup::on(bus)
+            .faults("unc,lba=1003")
+            .run_guest(guest)
+            .exits(0);
+    }
+}
+
+#[test]
+fn a_drive_that_is_slower_than_the_timeout_is_soon_given_longer() {
+    for bus in BUSES {
+        let run = Setup::on(bus).faults("delay,for=3s").run("verify size=64K");
+        assert_eq!(run.passes().resets(), 2);
+    }
 }
 
 #[test]

@@ -54,6 +54,12 @@ impl Observer for Recorder {
     }
 }
 
+pub(crate) async fn start_queue(machine: &Machine) -> Queue {
+    let drives = headcrash_drivers::probe(machine, &Default::default()).await;
+    let (runtime, dma) = (&machine.runtime, machine.platform.dma());
+    Queue::new(runtime, dma, Default::default(), drives.unwrap())
+}
+
 impl Setup {
     /// A machine with one disk of 2 MiB.
     pub(crate) fn on(bus: Bus) -> Self {
@@ -94,9 +100,7 @@ impl Setup {
     /// Runs `test` on the drivers and the queue alone.
     pub(crate) fn with_queue(self, test: impl AsyncFnOnce(&Machine, &Queue)) -> Run {
         let run = self.run_guest(async |machine: Machine, _: &str| {
-            let drives = headcrash_drivers::probe(&machine, &Default::default()).await;
-            let (runtime, dma) = (&machine.runtime, machine.platform.dma());
-            let queue = Queue::new(runtime, dma, Default::default(), drives.unwrap());
+            let queue = start_queue(&machine).await;
             test(&machine, &queue).await;
             queue.close().await.map_or(1, |()| 0)
         });

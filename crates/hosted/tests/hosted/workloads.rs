@@ -116,7 +116,10 @@ fn scan_takes_a_range_of_a_huge_disk_and_a_limit() {
 fn a_slow_scan_shows_its_progress_and_a_lost_disk_ends_it() {
     let setup = Setup::default().disk(Bus::Ide, 10 << 40);
     let run = setup.faults("delay,for=1s unplug,nth=30").run("scan");
-    let run = run.says("TiB to go").fails("disk 0 is gone");
+    let run = run
+        .says("reading all 10 TiB")
+        .says("TiB to go")
+        .fails("disk 0 is gone");
     assert!(unreadable(&run).is_empty());
 }
 
