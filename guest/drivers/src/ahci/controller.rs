@@ -1,10 +1,11 @@
 //! What an AHCI controller's ports share: its registers and its interrupt.
 
 use alloc::sync::Arc;
+use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU32, Ordering};
 
 use headcrash_ata::ahci::{PortInterrupt, hba, port};
-use headcrash_rt::Platform;
+use headcrash_rt::{DmaBuffer, Platform, SpinLock};
 
 use crate::wait::Signal;
 
@@ -18,6 +19,8 @@ pub(super) struct Controller {
     claimed: AtomicU32,
     /// For each port, the PxIS bits that its driver has not seen yet.
     signals: [Signal; 32],
+    /// The memory of released ports, to which the controller may still post FISes.
+    retired: SpinLock<Vec<DmaBuffer>>,
 }
 
 /// The numbers of the bits that are set, lowest first.
@@ -36,6 +39,7 @@ impl Controller {
             base,
             claimed: AtomicU32::new(0),
             signals: Default::default(),
+            retired: SpinLock::default(),
         }
     }
 
@@ -49,6 +53,11 @@ impl Controller {
 
     pub(super) fn claim(&self, number: u8) {
         self.claimed.fetch_or(1 << number, Ordering::AcqRel);
+    }
+
+    pub(super) fn release(&self, number: u8, memory: DmaBuffer) {
+        self.claimed.fetch_and(!(1 << number), Ordering::AcqRel);
+        self.retired.lock().push(memory);
     }
 
     pub(super) fn signal(&self, number: u8) -> &Signal {
@@ -69,7 +78,7 @@ impl Controller {
         for number in bits(ports) {
             let base = port::base(number);
             if claimed & 1 << number == 0 {
-                // Firmware left it on.
+                // Firmware left it on, or it has no disk.
                 self.write(base + port::IE, 0);
             }
             let events = self.read(base + port::IS);

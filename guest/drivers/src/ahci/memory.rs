@@ -43,6 +43,11 @@ impl PortMemory {
         Some(Self { bytes, address })
     }
 
+    /// Gives up the bytes. Nothing else may be called afterwards.
+    pub(super) fn take(&mut self) -> DmaBuffer {
+        core::mem::take(&mut self.bytes)
+    }
+
     pub(super) fn command_list(&self) -> u64 {
         self.address
     }

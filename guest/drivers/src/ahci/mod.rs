@@ -55,9 +55,8 @@ pub(crate) async fn probe(
         let failed = |error| ProbeError::new(&place, error);
         let port = Port::open(machine, controller.clone(), number, settings).await;
         let mut port = port.map_err(failed)?;
-        match identify(&mut port).await.map_err(failed)? {
-            Some(identity) => drives.push(AhciDrive::new(port, identity, slots, place, interrupts)),
-            None => port.close().await,
+        if let Some(identity) = identify(&mut port).await.map_err(failed)? {
+            drives.push(AhciDrive::new(port, identity, slots, place, interrupts));
         }
     }
     Ok(drives)

@@ -90,15 +90,6 @@ impl Port {
         Ok(this)
     }
 
-    /// Stops the controller from using the port's memory, and frees it.
-    pub(super) async fn close(mut self) {
-        self.write(port::IE, 0);
-        let stopped = self.stop().await.is_ok();
-        if !stopped || self.receive_fises(false).await.is_err() {
-            core::mem::forget(self.memory);
-        }
-    }
-
     pub(super) fn is_disk(&self) -> bool {
         self.read(port::SIG) == SIGNATURE_ATA
     }
@@ -267,6 +258,12 @@ impl Port {
         let followed = || current().contains(shown) == on;
         let in_time = poll_until(&self.runtime, ENGINE_LIMIT, followed).await;
         in_time.then_some(()).ok_or(IoError::Timeout)
+    }
+}
+
+impl Drop for Port {
+    fn drop(&mut self) {
+        self.controller.release(self.number, self.memory.take());
     }
 }
 
