@@ -14,6 +14,8 @@ use crate::value::Count;
 use crate::{CommandLine, Failure, Guest, Size, Workload};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
+/// A scan of more than this takes minutes at best, so it says at once how to scan less.
+const LONG_SCAN: Size = Size(16 << 30);
 
 pub(crate) struct Scan {
     disk: Option<u16>,
@@ -84,6 +86,14 @@ impl Scanner<'_> {
         let runtime = &self.guest.machine.runtime;
         let per_page = PAGE_SIZE as u64 / self.sector_size;
         let mut page = vec![0; PAGE_SIZE];
+        let size = Size((sectors.end - sectors.start) * self.sector_size);
+        if size > LONG_SCAN {
+            let (machine, device) = (&self.guest.machine, self.device);
+            writeln!(
+                machine,
+                "{device}: reading all {size}; from=LBA and to=LBA choose a part"
+            );
+        }
         let started = runtime.now();
         let mut next_report = started + PROGRESS_INTERVAL;
         let mut lba = sectors.start;
@@ -138,7 +148,7 @@ impl Scanner<'_> {
         let minutes = (elapsed.as_millis() * u128::from(left) / u128::from(done)).div_ceil(60_000);
         writeln!(
             self.guest.machine,
-            "{}: {} read, {} to go, about {minutes} min; from=LBA and to=LBA scan a part",
+            "{}: {} read, {} to go, about {minutes} min",
             self.device,
             Size(done * self.sector_size),
             Size(left * self.sector_size),

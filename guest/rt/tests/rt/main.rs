@@ -1,0 +1,4 @@
+//! Tasks, sleep and wake-up, and DMA memory.
+
+mod memory;
+mod tasks;
