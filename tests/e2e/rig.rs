@@ -4,8 +4,6 @@
 //! ordinary. That takes seconds, and Linux inside it far longer, so give each boot many checks.
 //! Name such a test `rig_...`.
 
-#![allow(dead_code)]
-
 use std::os::unix::fs::symlink;
 use std::path::Path;
 use std::time::Duration;
@@ -38,21 +36,22 @@ fn command(sandbox: &Sandbox) -> Cmd {
 /// What the Linux test guest has to work with.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Linux {
-    /// BusyBox and ext4, booted through PVH, which is quickest.
+    /// BusyBox and ext4, booted through PVH, which is quickest. AHCI uses its interrupt line.
     Small,
-    /// Also `/usr/bin/{fio,hdparm,smartctl,mke2fs}`, booted from the bzImage. It needs 512M.
+    /// Also `/usr/bin/{fio,hdparm,smartctl,mke2fs}`, booted from the bzImage. AHCI uses MSI.
+    /// It needs 512M.
     WithTools,
 }
 
 impl Linux {
     /// The options that boot Debian's kernel and run `script` in it under `sh -e`. The run passes
     /// if the script does. AHCI disks are named first, from `/dev/sda`, and then IDE disks.
-    pub(crate) fn options(self, sandbox: &Sandbox, script: &str) -> [&'static str; 6] {
+    pub(crate) fn options(self, sandbox: &Sandbox, script: &str) -> [String; 6] {
         let build = sandbox.program(project_path("images/linux/build"));
         let folder = build.limit(LIMIT).passes().stdout;
-        let (kernel, tools) = match self {
-            Linux::Small => ("vmlinux", ""),
-            Linux::WithTools => ("vmlinuz", "--tools"),
+        let (kernel, tools, pci) = match self {
+            Linux::Small => ("vmlinux", "", "pci=nomsi"),
+            Linux::WithTools => ("vmlinuz", "--tools", ""),
         };
         if !sandbox.path(kernel).exists() {
             symlink(
@@ -73,7 +72,8 @@ impl Linux {
             "--initrd",
             "initramfs.cpio",
             "--append",
-            KERNEL_OPTIONS,
+            &format!("{KERNEL_OPTIONS} {pci}"),
         ]
+        .map(String::from)
     }
 }
