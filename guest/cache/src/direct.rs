@@ -5,13 +5,14 @@ use core::ops::Range;
 
 use headcrash_rt::block::{self, IoError};
 
-use crate::pool::Copies;
+use crate::pool::{Access, Copies};
 use crate::sectors::{PagePart, Placement, Run, SECTOR_BYTES, Sectors, page_parts};
 use crate::space::{mapped_bytes, readable, short_count};
 use crate::{AddressSpace, BlockMap, Error};
 
 /// The most pages in a request, which bounds the DMA memory that it borrows.
 const BATCH_PAGES: usize = 64;
+const SCRUB_ATTEMPTS: usize = 4;
 
 /// Bytes that are consecutive on the device, and in the caller's slice.
 struct Stretch {
@@ -185,19 +186,40 @@ impl AddressSpace {
     }
 
     /// Zeroes new blocks that a failed write left in the file, so that it does not show their
-    /// previous owner's data. The caller has an error to report already, so this reports none.
+    /// previous owner's data: in the pool, where they stay dirty until written, or else directly.
     pub(crate) async fn scrub(&self, index: u64, new: Placement) {
         for run in new.runs() {
-            let zeros = Stretch {
-                position: run.start * SECTOR_BYTES,
-                bytes: 0..0,
-                padding: (0, run.sectors.bytes().len()),
-            };
-            let _ = self
-                .write_copies(index, new, new.mapped, Copies::Drop)
-                .await;
-            let _ = self.write_stretch(&zeros, &[]).await;
+            // The caller has an error to report already, and a dead device would never let us go.
+            for _ in 0..SCRUB_ATTEMPTS {
+                if self
+                    .zero_run(index, new.only(run.sectors), run)
+                    .await
+                    .is_ok()
+                {
+                    break;
+                }
+            }
         }
+    }
+
+    async fn zero_run(&self, index: u64, placement: Placement, run: Run) -> Result<(), Error> {
+        let access = Access {
+            needed: Sectors::empty(),
+            new: run.sectors,
+            placement,
+            ..Access::reading(self.name(index), self.block_size(), run.sectors.bytes())
+        };
+        if let Ok(zeroed) = self.cache().acquire(&access).await {
+            zeroed.mark_dirty();
+            return Ok(());
+        }
+        self.drop_copies(&[(index, placement, run.sectors)]).await?;
+        let zeros = Stretch {
+            position: run.start * SECTOR_BYTES,
+            bytes: 0..0,
+            padding: (0, run.sectors.bytes().len()),
+        };
+        Ok(self.write_stretch(&zeros, &[]).await?)
     }
 
     async fn drop_copies(&self, pages: &[(u64, Placement, Sectors)]) -> Result<(), Error> {

@@ -25,6 +25,10 @@ struct Stream {
     /// The first page that has not been asked for.
     frontier: u64,
     window: u64,
+    /// Where its latest call ends.
+    end: u64,
+    /// It began at the start of the file, or one call went on from another.
+    sequential: bool,
 }
 
 impl Streams {
@@ -47,23 +51,24 @@ impl Streams {
                 last: page,
                 frontier: next,
                 window: 0,
+                end,
+                sequential: page.index == 0,
             },
         };
-        let sequential = stream.last != page || known.is_none() && page.index == 0;
-        if sequential && !cached && page.index < stream.frontier {
-            // What was read ahead has been evicted unused: there is not room for this window.
+        stream.sequential |= core::mem::replace(&mut stream.end, end) != end;
+        let moved = known.is_none() || stream.last != page;
+        if known.is_some() && moved && !cached && page.index < stream.frontier {
+            // What was read ahead has been evicted unused: there is no room for this window.
             (stream.window, stream.frontier) = (stream.window / 4, next);
         }
         let start = stream.frontier.max(next);
-        stream.frontier = start;
-        if start - next <= stream.window / 2 {
-            let grown = if sequential {
-                (2 * stream.window).max(FIRST_WINDOW)
-            } else {
-                stream.window
+        if moved && start - next <= stream.window / 2 {
+            let guess = match stream.sequential {
+                true => (2 * stream.window).max(FIRST_WINDOW),
+                false => 0,
             };
-            stream.window = grown.max(end - next).min(self.max_window);
-            stream.frontier = next + stream.window;
+            stream.window = guess.max(end - next).min(self.max_window);
+            stream.frontier = start.max(next + stream.window);
         }
         stream.last = page;
         self.streams.truncate(STREAMS - 1);

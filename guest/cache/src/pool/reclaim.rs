@@ -1,5 +1,7 @@
 //! Giving frames to pages, and taking them back.
 
+use alloc::vec::Vec;
+
 use headcrash_rt::DmaBuffer;
 use headcrash_rt::block::Urgency;
 
@@ -88,7 +90,7 @@ impl Pool {
 
     /// Waits for a release, unless failed writes are in the way: those may never end.
     fn without_victim(&mut self, retried: &mut bool) -> Result<(), Blocked> {
-        let stuck: alloc::vec::Vec<_> = (self.failures.keys().copied())
+        let stuck: Vec<_> = (self.failures.keys().copied())
             .filter(|&id| self.frame(id).is_stuck() && self.frame(id).is_unused())
             .take(RETRIED_PAGES)
             .collect();
