@@ -3,6 +3,7 @@
 use alloc::format;
 use alloc::sync::{Arc, Weak};
 use core::convert::Infallible;
+use core::ops::ControlFlow::{Break, Continue};
 use core::{fmt, mem};
 
 use headcrash_rt::block::{BlockIo, Completer, Completion, DeviceId, Geometry, IoError, Request};
@@ -142,19 +143,19 @@ impl Cache {
         mut step: impl FnMut(&mut Pool) -> Result<T, Blocked<E>>,
     ) -> Result<T, E> {
         loop {
-            let wake_up = match self.with(|pool| match step(pool) {
-                Ok(value) => Ok(Ok(value)),
-                Err(Blocked::Failed(error)) => Ok(Err(error)),
+            let next = self.with(|pool| match step(pool) {
+                Ok(value) => Break(Ok(value)),
+                Err(Blocked::Failed(error)) => Break(Err(error)),
                 // Listening under the lock, so that no wake-up is missed.
                 Err(Blocked::Sleep(channel)) => {
                     pool.expect_sleeper(channel);
-                    Err(self.0.queues[channel.queue()].listen())
+                    Continue(self.0.queues[channel.queue()].listen())
                 }
-            }) {
-                Ok(outcome) => return outcome,
-                Err(wake_up) => wake_up,
-            };
-            wake_up.await;
+            });
+            match next {
+                Break(outcome) => return outcome,
+                Continue(wake_up) => wake_up.await,
+            }
         }
     }
 

@@ -13,8 +13,8 @@
 //! - A file system keeps writes and truncation of a file apart from its other calls on that file.
 //!
 //! In return, a disk block is cached in one place only, whether a file or its device asks for it;
-//! a failed write stays dirty until a sync has reported it and a retry has succeeded; and any
-//! future may be dropped at any point.
+//! a failed write stays dirty, and the next sync reports it; and a future that is dropped leaves
+//! nothing locked or referenced.
 //!
 //! # In another kernel
 //!

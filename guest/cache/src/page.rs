@@ -4,7 +4,7 @@ use core::fmt;
 use core::ops::Deref;
 
 use crate::hold::Hold;
-use crate::pool::{Blocked, FrameId, Grant, Pool, Progress};
+use crate::pool::{Access, Blocked, FrameId, Grant, Pool};
 use crate::sectors::{PagePart, Sectors};
 use crate::{AddressSpace, BlockMap, Error, PAGE_SIZE};
 
@@ -14,12 +14,14 @@ impl AddressSpace {
         self.page_found_by(|pool| pool.find(self.name(index)))
     }
 
-    /// The page at `index`, which is not up to date if it had to be made.
-    pub async fn find_or_create_page(&self, index: u64) -> Result<Page, Error> {
-        let (name, mut progress) = (self.name(index), Progress::default());
-        let step = |pool: &mut Pool| pool.find_or_create(name, &mut progress);
-        let hold = Hold::unlocked(self.cache(), self.cache().run(step).await?);
-        Ok(Page { hold, index })
+    /// The page at `index`, without reading it. It is not up to date if it had to be made.
+    pub async fn find_or_create_page(&self, index: u64) -> Result<LockedPage, Error> {
+        let access = Access {
+            needed: Sectors::empty(),
+            ..Access::reading(self.name(index), self.block_size(), 0..PAGE_SIZE)
+        };
+        let hold = self.cache().acquire(&access).await?;
+        Ok(LockedPage { hold, index })
     }
 
     /// The page at `index`, read if it is not up to date. Holes are zero.
@@ -35,13 +37,19 @@ impl AddressSpace {
         Ok(LockedPage { hold, index })
     }
 
-    /// Removes every page from `index` on.
-    pub(crate) async fn remove_pages(&self, mut index: u64) {
-        while let Some(page) = self.page_found_by(|pool| pool.find_from(self.name(index))) {
-            page.lock().await.remove();
-            match page.index.checked_add(1) {
-                Some(next) => index = next,
-                None => break,
+    /// Removes every page from `start` on. The unlocked go first, so that none of them is written
+    /// while this waits for the others.
+    pub(crate) async fn remove_pages(&self, start: u64) {
+        let first_from = |index| self.page_found_by(|pool| pool.find_from(self.name(index)));
+        for wait in [false, true] {
+            let mut next = Some(start);
+            while let Some(page) = next.and_then(first_from) {
+                match page.try_lock() {
+                    Some(locked) => locked.remove(),
+                    None if wait => page.lock().await.remove(),
+                    None => {}
+                }
+                next = page.index.checked_add(1);
             }
         }
     }
@@ -117,8 +125,19 @@ pub struct LockedPage {
 impl LockedPage {
     /// Drops its contents, dirty or not. Its memory is free once nothing refers to it.
     pub fn remove(self) {
+        self.discard(Sectors::all());
+    }
+
+    pub(crate) fn discard(self, sectors: Sectors) {
         let Hold { cache, frame, .. } = &self.hold;
-        cache.with(|pool| pool.discard(*frame, Sectors::all()));
+        cache.with(|pool| pool.discard(*frame, sectors));
+    }
+
+    /// Gives up the lock, and keeps the page in the pool.
+    pub fn unlock(self) -> Page {
+        let Self { mut hold, index } = self;
+        hold.unlock_and(|_, _| ());
+        Page { hold, index }
     }
 }
 

@@ -184,12 +184,8 @@ impl AddressSpace {
         // First, since only this can fail.
         self.zero_rest_of_block(map, kept).await?;
         let tail = (kept % PAGE_BYTES) as usize..PAGE_SIZE;
-        let (last, beyond) = (
-            self.name(kept / PAGE_BYTES),
-            self.block_size().within(&tail),
-        );
-        if tail.start > 0 {
-            self.cache().wait(|pool| pool.forget(last, beyond)).await;
+        if let Some(last) = self.find_page(kept / PAGE_BYTES) {
+            last.lock().await.discard(self.block_size().within(&tail));
         }
         self.remove_pages(kept.div_ceil(PAGE_BYTES)).await;
         Ok(())

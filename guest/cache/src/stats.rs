@@ -48,6 +48,28 @@ pub struct Stats {
     pub flushers: usize,
 }
 
+impl Stats {
+    /// On one line, the counters that [`Display`](fmt::Display) leaves out.
+    pub fn details(&self) -> impl fmt::Display {
+        fmt::from_fn(|f| {
+            write!(
+                f,
+                "{} bh_lru hits, {} dirty victims, {} pages by flushers, {} superblocks, \
+                 {} direct, {} flushes; waits: {} busy, {} no victim, {} dirty limit",
+                self.recent_hits,
+                self.dirty_victims,
+                self.flusher_pages,
+                self.superblock_writes,
+                self.direct_requests,
+                self.flushes,
+                self.busy_waits,
+                self.pool_waits,
+                self.throttle_waits,
+            )
+        })
+    }
+}
+
 impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(

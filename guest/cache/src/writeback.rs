@@ -5,6 +5,7 @@ use core::time::Duration;
 use headcrash_rt::block::{DeviceId, Urgency};
 
 use crate::pool::{Blocked, Channel, Pool, Selection, Target};
+use crate::sectors::Sectors;
 use crate::{Cache, Writes};
 
 /// What write-back does about a dirty page that is locked.
@@ -61,8 +62,13 @@ impl Cache {
             if control.device.is_some_and(|wanted| wanted != device) {
                 continue;
             }
+            let congested = || self.with(|p| p.device(device).writing) >= self.congestion_limit();
+            if control.non_blocking && congested() {
+                report.congested |= self.with(|pool| pool.has_dirty_pages(device));
+                continue;
+            }
             for mut target in self.with(|pool| pool.select(&[device], selection)) {
-                if self.with(|pool| pool.device(device).writing) >= self.congestion_limit() {
+                if congested() {
                     if control.non_blocking {
                         report.congested = true;
                         break;
@@ -89,7 +95,7 @@ impl Cache {
         let mut started = false;
         let step = |pool: &mut Pool| {
             if !pool.is_current(target) {
-                target.sectors = Default::default();
+                target.sectors = Sectors::empty();
                 return Ok(());
             }
             started |= pool.write(target.frame, target.sectors, urgency);

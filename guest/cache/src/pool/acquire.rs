@@ -8,7 +8,7 @@ use headcrash_rt::block::Urgency;
 use super::frame::Flags;
 use super::{Blocked, Channel, FrameId, PageName, Pool};
 use crate::policy::{Touch, Use};
-use crate::sectors::{PAGE_BYTES, Placement, SECTOR_SIZE, Sectors};
+use crate::sectors::{Placement, SECTOR_SIZE, Sectors};
 use crate::{BlockSize, Writes};
 
 /// What a task wants of a page.
@@ -143,12 +143,11 @@ impl Pool {
         frame.flags -= Flags::AHEAD;
 
         // Short reads in sequence share a sector at each seam, which is no reuse of it.
-        let position = |offset: usize| access.page.index.wrapping_mul(PAGE_BYTES) + offset as u64;
         let mut asked = BlockSize::SECTOR.covering(&access.bytes);
-        if space.cursor == position(access.bytes.start) {
+        if space.cursor == (access.page.index, access.bytes.start) {
             asked -= Sectors::span(0..access.bytes.start.div_ceil(SECTOR_SIZE));
         }
-        space.cursor = position(access.bytes.end % crate::PAGE_SIZE);
+        space.cursor = (access.page.index, access.bytes.end);
         space.block_size = access.block_size;
         let kind = if frame.touched.is_empty() {
             Use::First
@@ -162,11 +161,10 @@ impl Pool {
         if space.inode.is_none() {
             self.recent[self.runtime.current_cpu()].move_to_front((access.page, sectors), id);
         }
-        let spare_room = self.stats.cached_pages < self.settings.pages;
         let touch = Touch {
             kind,
             key,
-            spare_room,
+            spare_room: self.stats.cached_pages < self.settings.pages,
         };
         self.policy.touch(id, touch);
     }
@@ -210,23 +208,6 @@ impl Pool {
         frame.flags |= Flags::AHEAD;
         self.read(id, missing, Urgency::ReadAhead);
         Ok(())
-    }
-
-    /// Finds a page or gives it a frame, and takes a reference.
-    pub(crate) fn find_or_create(
-        &mut self,
-        page: PageName,
-        progress: &mut Progress,
-    ) -> Result<FrameId, Blocked> {
-        let id = match self.find(page) {
-            Some(id) => id,
-            None => self.assign(page, &mut progress.retried_stuck)?,
-        };
-        self.begin_use(
-            id,
-            &Access::reading(page, BlockSize::PAGE, 0..crate::PAGE_SIZE),
-        );
-        Ok(id)
     }
 
     /// Takes a reference that does not count as a use.

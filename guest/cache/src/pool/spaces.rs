@@ -22,8 +22,8 @@ pub(crate) struct Space {
     handles: u32,
     /// The size last asked for: the unit in which a failed request is retried.
     pub(super) block_size: BlockSize,
-    /// Where the last access ended.
-    pub(super) cursor: u64,
+    /// The page and offset at which the last access ended.
+    pub(super) cursor: (u64, usize),
     /// A failed write that no `fsync` has reported.
     pub(crate) unreported: Option<IoError>,
     /// The device's buffers that `fsync` must write, by page.
@@ -121,7 +121,7 @@ impl Pool {
                 pages: Tree::EMPTY,
                 handles: 0,
                 block_size: BlockSize::PAGE,
-                cursor: 0,
+                cursor: (0, 0),
                 unreported: None,
                 metadata: BTreeMap::new(),
             })

@@ -17,7 +17,7 @@ const SHARED_SECTORS: u64 = 96;
 
 /// Each shared sector is filled with one byte.
 #[derive(Default)]
-pub(crate) struct Sectors {
+struct Sectors {
     bytes: BTreeMap<u64, u8>,
     held: BTreeSet<u64>,
 }
@@ -28,7 +28,7 @@ impl Sectors {
     }
 
     /// Checks that a power cut now would lose nothing.
-    pub(crate) fn assert_durable(&self, rig: &Rig) {
+    fn assert_durable(&self, rig: &Rig) {
         for sector in 0..SHARED_SECTORS {
             let found = rig.disks.state().durable.read(DISK, sector * 512, 512);
             assert!(
@@ -45,7 +45,7 @@ fn sectors_of(buffer: &Buffer) -> std::ops::Range<u64> {
 }
 
 /// Takes buffers of every size, checks them, and changes some.
-pub(crate) async fn use_buffers(rig: Rig, model: Arc<Mutex<Sectors>>, seed: u64, steps: usize) {
+async fn use_buffers(rig: Rig, model: Arc<Mutex<Sectors>>, seed: u64, steps: usize) {
     let mut rng = Rng::with_seed(seed);
     for _ in 0..steps {
         let size = rng.choice(SIZES).unwrap();
@@ -100,7 +100,7 @@ pub(crate) async fn use_buffers(rig: Rig, model: Arc<Mutex<Sectors>>, seed: u64,
 }
 
 /// Syncs, and shakes the cache in every way that must lose nothing.
-pub(crate) async fn disturb(rig: Rig, seed: u64, steps: usize) {
+async fn disturb(rig: Rig, seed: u64, steps: usize) {
     let mut rng = Rng::with_seed(seed);
     for _ in 0..steps {
         rig.runtime
@@ -121,14 +121,14 @@ pub(crate) async fn disturb(rig: Rig, seed: u64, steps: usize) {
 }
 
 /// A file, and what it should hold.
-pub(crate) struct CheckedFile {
+struct CheckedFile {
     file: File,
     expected: Vec<u8>,
     block_size: usize,
 }
 
 impl CheckedFile {
-    pub(crate) fn new(rig: &Rig, block_size: usize, number: u64, free: &FreeList) -> Self {
+    fn new(rig: &Rig, block_size: usize, number: u64, free: &FreeList) -> Self {
         Self {
             file: File::create(&rig.superblock(block_size), number, free),
             expected: Vec::new(),
@@ -136,7 +136,7 @@ impl CheckedFile {
         }
     }
 
-    pub(crate) async fn exercise(mut self, rig: Rig, seed: u64, steps: usize) -> Self {
+    async fn exercise(mut self, rig: Rig, seed: u64, steps: usize) -> Self {
         let mut rng = Rng::with_seed(seed);
         for _ in 0..steps {
             let (position, len) = (rng.usize(..30_000), rng.usize(1..10_000));
@@ -165,19 +165,15 @@ impl CheckedFile {
                 self.expected[position..][..len].copy_from_slice(&bytes[..len]);
                 (position, bytes) = (position + len, &bytes[len..]);
             } else {
-                self.unmap_new_blocks_beyond_the_end().await;
+                // As ext2 does, give back any blocks beyond the end.
+                while self
+                    .file
+                    .truncate(self.expected.len() as u64)
+                    .await
+                    .is_err()
+                {}
             }
         }
-    }
-
-    /// What ext2 does after a failed write.
-    async fn unmap_new_blocks_beyond_the_end(&mut self) {
-        while self
-            .file
-            .truncate(self.expected.len() as u64)
-            .await
-            .is_err()
-        {}
     }
 
     async fn read(&mut self, path: Path, position: usize, len: usize) {
@@ -191,7 +187,7 @@ impl CheckedFile {
         }
     }
 
-    pub(crate) fn assert_durable(&self, rig: &Rig) {
+    fn assert_durable(&self, rig: &Rig) {
         for (block, expected) in (0..).zip(self.expected.chunks(self.block_size)) {
             let found = match self.file.inode.blocks.get(&block) {
                 Some(at) => {

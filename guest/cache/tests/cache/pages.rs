@@ -37,7 +37,7 @@ fn pages_are_found_made_locked_and_removed() {
     run("", async |rig| {
         let mut file = File::existing(&rig.superblock(4096), 1, 10..14);
         assert!(file.space.find_page(2).is_none());
-        let page = file.space.find_or_create_page(2).await.unwrap();
+        let page = file.space.find_or_create_page(2).await.unwrap().unlock();
         assert!(!page.is_up_to_date() && rig.blocks(Op::Read).is_empty());
         assert_eq!(file.space.find_page(2).unwrap().index(), 2);
 
