@@ -4,7 +4,7 @@
 
 use alloc::vec::Vec;
 use core::mem;
-use core::ops::Range;
+use core::ops::{Range, RangeInclusive};
 
 use super::group::{Counts, wrong_counts};
 use super::superblock::Layout;
@@ -12,8 +12,8 @@ use super::volume::{Durable, Volume};
 use crate::error::damaged;
 use crate::{Error, Result};
 
-/// One flush serves this many zeroed blocks.
-const ZEROED_AT_ONCE: u32 = 16;
+/// Blocks are zeroed in batches that share a flush. Batches double from the first size to the last.
+const ZEROED_BATCH: RangeInclusive<u32> = 2..=64;
 /// The longest run that is allocated in one call.
 const MAX_RUN: u32 = 4096;
 /// So many retired inodes and runs are worth a commit, to bound their lists.
@@ -27,6 +27,7 @@ pub(super) struct Reserves {
     lowest_inode: u32,
     /// Allocated, unused, and durably zero.
     zeroed: Range<u32>,
+    next_batch: u32,
     /// Unused, but a pointer on the disk may still lead to them until the next commit.
     retired_blocks: Vec<Range<u32>>,
     /// Likewise, each with whether it was a directory.
@@ -39,6 +40,7 @@ impl Reserves {
             lowest_block: layout.first_block,
             lowest_inode: layout.first_inode,
             zeroed: 0..0,
+            next_batch: *ZEROED_BATCH.start(),
             retired_blocks: Vec::new(),
             retired_inodes: Vec::new(),
         }
@@ -78,6 +80,7 @@ impl Volume {
     /// Frees all that is allocated but unused, so that the bitmaps are exact.
     pub(super) async fn release_reserves(&mut self) -> Result<()> {
         let zeroed = mem::take(&mut self.reserves.zeroed);
+        self.reserves.next_batch = *ZEROED_BATCH.start();
         for block in zeroed.clone() {
             self.device.bforget(block.into()).await;
         }
@@ -100,7 +103,9 @@ impl Volume {
             if let Some(block) = self.reserves.zeroed.next() {
                 return Ok(block);
             }
-            let run = self.allocate_blocks(ZEROED_AT_ONCE).await?;
+            let batch = self.reserves.next_batch;
+            self.reserves.next_batch = (2 * batch).min(*ZEROED_BATCH.end());
+            let run = self.allocate_blocks(batch).await?;
             for block in run.clone() {
                 let mut buffer = self.device.sb_getblk(block.into()).await?;
                 buffer.fill(0);

@@ -27,7 +27,7 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use headcrash_cache::{BlockSize, Cache, Change};
+use headcrash_cache::{Cache, Change};
 use headcrash_rt::block::DeviceId;
 
 use self::data::Transfer;
@@ -96,8 +96,7 @@ enum State {
 impl Ext2 {
     /// Mounts the ext2 on `device`. Nothing is written before the first change.
     pub async fn mount(cache: &Cache, device: DeviceId, options: Ext2Options) -> Result<Self> {
-        let size = BlockSize::new(superblock::POSITION).expect("1 KiB is a block size");
-        let header = cache.superblock(device, size)?.sb_bread(1).await?.to_vec();
+        let header = superblock::read(cache, device).await?;
         let layout = Layout::parse(&header)?;
         let mut fs = Self {
             volume: Volume::open(cache.superblock(device, layout.block_size)?, layout).await?,
@@ -159,17 +158,18 @@ impl Ext2 {
         match self.state {
             State::Clean | State::Unchecked => Ok(()),
             State::InUse => {
-                self.volume.commit().await?;
+                self.commit().await?;
                 self.begin_change().await?;
                 let result = self.volume.release_reserves().await;
                 self.end_change(result).await?;
                 self.volume.sync().await
             }
             // Any subset of the dirty buffers is safe to write, so save what can be saved.
-            State::Broken(_) => self.volume.sync().await.and(self.begin_change().await),
+            State::Broken(ref error) => self.volume.sync().await.and(Err(error.clone())),
         }
     }
 
+    /// A failed commit can be repeated, so only the recycling after it counts as a change.
     async fn commit(&mut self) -> Result<()> {
         if matches!(self.state, State::Clean | State::Unchecked) {
             return Ok(());
@@ -181,14 +181,15 @@ impl Ext2 {
     }
 
     async fn begin_change(&mut self) -> Result<()> {
-        let previous = match &self.state {
+        let is_first = match &self.state {
             State::Unchecked => return Err(Error::NeedsCheck),
             State::Broken(error) => return Err(error.clone()),
-            _ => core::mem::replace(&mut self.state, State::Broken(Error::NeedsCheck)),
+            State::Clean => true,
+            State::InUse => false,
         };
-        if matches!(previous, State::Clean)
-            && let Err(error) = self.volume.set_clean(false).await
-        {
+        // This stays if the change's future is dropped before `end_change`.
+        self.state = State::Broken(Error::NeedsCheck);
+        if is_first && let Err(error) = self.volume.set_clean(false).await {
             self.state = State::Broken(error.clone());
             return Err(error);
         }

@@ -2,11 +2,13 @@
 
 use alloc::boxed::Box;
 use alloc::format;
+use alloc::vec::Vec;
 use core::ops::Range;
 use core::pin::Pin;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use headcrash_cache::{BlockSize, Buffer, SuperOperations, Superblock};
+use headcrash_cache::{BlockSize, Buffer, Cache, SuperOperations, Superblock};
+use headcrash_rt::block::DeviceId;
 
 use super::features::Features;
 use super::field::{U16, U32};
@@ -15,7 +17,7 @@ use crate::error::damaged;
 use crate::{Error, Result};
 
 /// Where the superblock starts on the device, whatever the block size.
-pub(super) const POSITION: usize = 1024;
+const POSITION: usize = 1024;
 
 const INODES: U32 = U32(0);
 const BLOCKS: U32 = U32(4);
@@ -41,6 +43,12 @@ const OLD_FIRST_INODE: u32 = 11;
 /// Whether these first bytes of a device are those of ext2 or a successor.
 pub(crate) fn has_signature(start: &[u8]) -> bool {
     has_magic(&start[POSITION..])
+}
+
+/// Reads the superblock, before the block size is known.
+pub(super) async fn read(cache: &Cache, device: DeviceId) -> Result<Vec<u8>> {
+    let smallest_blocks = cache.superblock(device, block_size(0)?)?;
+    Ok(smallest_blocks.sb_bread(1).await?.to_vec())
 }
 
 fn has_magic(superblock: &[u8]) -> bool {
