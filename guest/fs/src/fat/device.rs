@@ -42,11 +42,9 @@ impl Device {
             Route::Uncached(io) => {
                 io.geometry(id).ok_or(IoError::NoDevice)?.bytes() / u64::from(SECTOR.get())
             }
-            Route::Cached(cache) => {
-                let size = headcrash_cache::BlockSize::new(SECTOR.get() as usize);
-                let size = size.expect("a sector is a block size");
-                cache.superblock(id, size)?.blocks()
-            }
+            Route::Cached(cache) => cache
+                .superblock(id, headcrash_cache::BlockSize::SECTOR)?
+                .blocks(),
         };
         Ok(Self { route, id, sectors })
     }

@@ -1,0 +1,70 @@
+//! What is particular to FAT.
+
+use super::image::{IMAGE, Image};
+use super::{add_crowd, sample};
+
+const ROUTES: [&str; 2] = ["fat-cache=off", "fat-cache=on"];
+
+#[test]
+#[ignore = "needs dosfstools and mtools"]
+fn every_width_sector_and_cluster_size_works() {
+    let sandbox = sample(200_000);
+    add_crowd(&sandbox, 100);
+    sandbox.write("tree/src/Grüße, 世界.txt", "text");
+    for (mebibytes, options) in [
+        (2, "-F 12"),
+        (16, "-F 16"),
+        (34, "-F 32 -f 1"),
+        (300, "-F 32 -s 8"),
+        (300, "-F 32 -S 4096 -s 1"),
+    ] {
+        for route in ROUTES {
+            let image = Image::fat(&sandbox, mebibytes, options);
+            image.hosted(&format!("copy /SRC /Copy {route}")).passes();
+            image.holds("/Copy", "tree/src");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs dosfstools and mtools"]
+fn only_the_setting_puts_the_cache_under_it() {
+    let sandbox = sample(200_000);
+    let image = Image::fat(&sandbox, 34, "-F 32");
+    let idle = "cache: 0 hits";
+    image.hosted("copy /src /one").passes().stdout_has(idle);
+    let cached = image.hosted("copy /src /two fat-cache=on").passes();
+    cached.never_says(idle);
+}
+
+#[test]
+#[ignore = "needs dosfstools and mtools"]
+fn a_file_keeps_its_time_and_read_only_flag() {
+    let sandbox = sample(10);
+    let image = Image::fat(&sandbox, 34, "-F 32");
+    image.mtools("mattrib").words("+r ::/src/large").passes();
+    image.hosted("copy /src /dst").passes();
+    let describe = |program, folder| {
+        let tool = image.mtools(program).arg(format!("::/{folder}/large"));
+        let text = tool.passes().stdout.replace(folder, "");
+        let line = text.lines().find(|line| line.contains("large"));
+        line.unwrap().to_owned()
+    };
+    for program in ["mattrib", "mdir"] {
+        assert_eq!(describe(program, "dst"), describe(program, "src"));
+    }
+}
+
+#[test]
+#[ignore = "needs dosfstools and mtools"]
+fn a_damaged_table_is_an_error() {
+    let sandbox = sample(200_000);
+    // Clusters that lead to themselves, to nothing, and past the end.
+    for next in [|cluster| cluster, |_| 0, |_| 0x0FFF_FF00] as [fn(u32) -> u32; 3] {
+        let image = Image::fat(&sandbox, 34, "-F 32 -R 32 -f 1");
+        let entries: Vec<u8> = (3..400).map(next).flat_map(u32::to_le_bytes).collect();
+        sandbox.write_at(IMAGE, 32 * 512 + 3 * 4, &entries);
+        let copy = image.hosted("copy /src/large /copy").exits(1);
+        copy.stdout_has("the file system is damaged");
+    }
+}
