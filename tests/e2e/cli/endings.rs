@@ -148,3 +148,12 @@ fn kvm_standard_input_reaches_the_guest() {
     let run = Kernel::default().echo().echo().exit(0).run(&sandbox, "");
     assert_eq!(run.stdin("ok").passes().stdout, "ok");
 }
+
+#[test]
+#[ignore = "needs /dev/kvm"]
+fn kvm_a_failing_guest_that_missed_its_disk_is_told_of_the_other_bus() {
+    let sandbox = Sandbox::new();
+    let run = |words| Kernel::default().exit(1).run(&sandbox, words).exits(1);
+    run("--disk size=1M").stderr_has("needs `,bus=ide`");
+    run("--disk size=1M,bus=ide").never_says("needs `,bus=ide`");
+}

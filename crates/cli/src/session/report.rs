@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use headcrash_devices::{DiskSummary, Ending, Finding, StorageConfig};
+use headcrash_devices::{Bus, DiskSummary, Ending, Finding, StorageConfig};
 use headcrash_faults::Rule;
 use headcrash_vmm::Exits;
 use serde::{Serialize, Serializer};
@@ -31,6 +31,8 @@ pub(super) struct DiskReport {
     pub(super) path: Option<String>,
     sectors: u64,
     pub(super) sector_size: u32,
+    #[serde(skip)]
+    pub(super) bus: Bus,
     #[serde(skip)]
     pub(super) keeps_writes: bool,
     #[serde(flatten)]
@@ -79,6 +81,7 @@ impl Setup {
             path: spec.path().map(|path| path.display().to_string()),
             sectors: drive.shape().sectors,
             sector_size: drive.disk.sector_size(),
+            bus: spec.bus,
             keeps_writes: spec.keeps_writes(),
             activity: None,
         });

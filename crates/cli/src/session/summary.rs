@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use headcrash_devices::DiskSummary;
+use headcrash_devices::{Bus, DiskSummary};
 use headcrash_faults::Op;
 use indicatif::HumanBytes;
 
-use super::report::{DiskReport, Report, RuleReport};
+use super::report::{DiskReport, Report, RuleReport, Setup};
 use crate::args::Backend;
 use crate::output::counted;
 use crate::status::Status;
@@ -46,6 +46,13 @@ impl Report {
         }
         if status != Status::Passed {
             self.notes.iter().for_each(|note| say!("note: {note}"));
+        }
+        if let Status::Failed | Status::Crashed | Status::TimedOut = status
+            && self.setup.has_only_unused_ahci_disks()
+        {
+            say!(
+                "note: no disk got a command; all are on AHCI, and an IDE driver needs `,bus=ide`"
+            );
         }
         if let Status::Failed | Status::PowerCut | Status::Crashed | Status::TimedOut = status {
             self.say_how_to_repeat();
@@ -94,6 +101,18 @@ impl Report {
             say!("note: the guest wrote to {path}; `,snapshot` keeps an image as it is");
         }
         say!("to repeat: {}", self.setup.command);
+    }
+}
+
+impl Setup {
+    /// The likeliest first failure of a kernel that comes from QEMU, whose default bus is IDE.
+    fn has_only_unused_ahci_disks(&self) -> bool {
+        let is_unused =
+            |activity: &DiskSummary| activity.commands.values().all(|&count| count == 0);
+        let mut disks = self.disks.iter();
+        !self.disks.is_empty()
+            && disks
+                .all(|disk| disk.bus == Bus::Ahci && disk.activity.as_ref().is_some_and(is_unused))
     }
 }
 

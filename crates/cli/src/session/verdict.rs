@@ -50,8 +50,7 @@ impl Verdict {
         for (number, disk) in outcome.summary.disks.iter().enumerate() {
             if let Some(error) = &disk.close_error {
                 verdict.fail_on_host(format!(
-                    "host error on disk {number}, not an injected fault: \
-                     some writes did not reach its image: {error}"
+                    "the host could not store all of disk {number}'s writes: {error}"
                 ));
             }
         }
