@@ -110,7 +110,7 @@ impl CpuState {
 
     /// The limit of PVM that a guest in this state may have met.
     fn pvm_limit(&self, timed_out: bool) -> Option<&'static str> {
-        let protected = self.sregs.cr0 & bits::PROTECTED != 0;
+        let pages = self.sregs.cr0 & bits::PAGING != 0;
         if self.code.is_empty() {
             None
         } else if self.kvm_gave_up {
@@ -120,8 +120,8 @@ impl CpuState {
             )
         } else if timed_out && !self.halted && self.ring() == 0 {
             Some("that interprets ring 0, a thousand times slower than the CPU would run it")
-        } else if !timed_out && protected && !self.is_long_mode() {
-            Some("on which 32-bit kernels with paging or interrupts can crash though correct")
+        } else if !timed_out && pages && !self.is_long_mode() {
+            Some("on which a correct 32-bit kernel can crash once it turns paging on")
         } else {
             None
         }

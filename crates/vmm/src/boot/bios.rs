@@ -5,10 +5,10 @@ use std::io;
 use headcrash_devices::Bus;
 use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
-use super::{Entry, Loaded};
+use super::{Entry, Loaded, option_rom};
 use crate::error::Doing;
 use crate::layout::{self, AHCI_SLOT, FOUR_GIB, FRAME_BUFFER, KVM_PRIVATE, MIB, Region};
-use crate::platform::{FwCfg, Inventory, SERIAL_PORT};
+use crate::platform::{FwCfg, Inventory};
 use crate::tables::Acpi;
 use crate::{BootError, Error};
 
@@ -71,14 +71,15 @@ impl Bios {
             Region::reserved(KVM_PRIVATE),
         ];
         regions.extend(inventory.ram.above_4_gib().map(Region::usable));
+        let (bus, sectors) = inventory.first_disk.unwrap_or((Bus::Ahci, 0));
         let mut files = vec![
             (
                 "etc/e820",
                 regions.into_iter().flat_map(Region::to_e820).collect(),
             ),
             ("etc/show-boot-menu", vec![0; 2]),
-            ("etc/sercon-port", SERIAL_PORT.to_le_bytes().into()),
-            ("bootorder", boot_order(inventory.first_disk)),
+            ("genroms/headcrash.bin", option_rom::image(sectors)),
+            ("bootorder", boot_order(bus)),
             (RSDP_FILE, acpi.rsdp),
             ("etc/table-loader", copy_to_f_segment(RSDP_FILE)),
         ];
@@ -96,10 +97,10 @@ impl Bios {
     }
 }
 
-/// The first disk, as an Open Firmware path.
-fn boot_order(first_disk: Option<Bus>) -> Vec<u8> {
-    let controller = match first_disk {
-        Some(Bus::Ide) => "ide@1,1".into(),
+/// The first disk of a bus, as an Open Firmware path.
+fn boot_order(bus: Bus) -> Vec<u8> {
+    let controller = match bus {
+        Bus::Ide => "ide@1,1".into(),
         _ => format!("sata@{AHCI_SLOT}"),
     };
     format!("/pci@i0cf8/{controller}/drive@0/disk@0\0").into_bytes()

@@ -6,6 +6,7 @@ mod image;
 mod linux;
 mod loader;
 mod multiboot;
+mod option_rom;
 mod plain;
 mod pvh;
 #[cfg(test)]

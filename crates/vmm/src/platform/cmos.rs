@@ -22,21 +22,20 @@ const SECTORS_PER_TRACK: u8 = 63;
 
 pub(crate) struct Inventory {
     pub(crate) ram: Ram,
-    pub(crate) first_disk: Option<Bus>,
+    /// Its bus and its sector count.
+    pub(crate) first_disk: Option<(Bus, u64)>,
     /// The sector count of each IDE disk, from the primary master on.
     ide_disks: Vec<u64>,
 }
 
 impl Inventory {
     pub(crate) fn new(ram: Ram, drives: &[DriveConfig]) -> Inventory {
+        let sectors = |drive: &DriveConfig| drive.disk.size() / 512;
         let on_ide = drives.iter().filter(|drive| drive.bus == Bus::Ide);
         Inventory {
             ram,
-            first_disk: drives.first().map(|drive| drive.bus),
-            ide_disks: on_ide
-                .map(|drive| drive.disk.size() / 512)
-                .take(4)
-                .collect(),
+            first_disk: drives.first().map(|drive| (drive.bus, sectors(drive))),
+            ide_disks: on_ide.map(sectors).take(4).collect(),
         }
     }
 

@@ -27,6 +27,8 @@ use crate::layout::irq;
 pub(crate) const SERIAL_PORT: u16 = 0x3F8;
 const DEBUG_PORT: u16 = 0xE9;
 const BIOS_LOG_PORT: u16 = 0x402;
+/// Where our option ROM copies the text that a guest prints through the BIOS.
+pub(crate) const BIOS_SCREEN_PORT: u16 = 0x403;
 /// What a debug port reads as, to show that it is there.
 const DEBUG_PORT_PRESENT: u8 = 0xE9;
 
@@ -40,6 +42,7 @@ pub(crate) enum Device {
     Vbe,
     FwCfg,
     Debug,
+    BiosScreen,
     Exit,
 }
 
@@ -57,6 +60,7 @@ impl Device {
             0x1CE | 0x1CF => Device::Vbe,
             0x510 | 0x511 => Device::FwCfg,
             DEBUG_PORT | BIOS_LOG_PORT => Device::Debug,
+            BIOS_SCREEN_PORT => Device::BiosScreen,
             0xF4..0xF8 => Device::Exit,
             _ => return None,
         })
@@ -145,7 +149,7 @@ impl Platform {
                 let is_logging = port == BIOS_LOG_PORT && self.firmware.is_some();
                 (self.debug_console || is_logging).then_some(DEBUG_PORT_PRESENT)
             }
-            Device::Vbe | Device::Exit => None,
+            Device::Vbe | Device::BiosScreen | Device::Exit => None,
         }
     }
 
@@ -170,7 +174,11 @@ impl Platform {
                     log.write(byte)?;
                 }
             }
-            Some(Device::Vbe | Device::FwCfg | Device::Exit) | None => {}
+            // A guest that prints both ways would otherwise show each character twice.
+            Some(Device::BiosScreen) if self.firmware.is_some() && !self.serial.has_sent() => {
+                console.push(byte);
+            }
+            Some(Device::Vbe | Device::FwCfg | Device::BiosScreen | Device::Exit) | None => {}
         }
         Continue(())
     }

@@ -40,6 +40,7 @@ pub(crate) struct Serial {
     offered: bool,
     /// Reads of the line status in a row.
     polls: u8,
+    has_sent: bool,
 }
 
 impl Serial {
@@ -49,6 +50,7 @@ impl Serial {
             input: VecDeque::new(),
             offered: false,
             polls: 0,
+            has_sent: false,
         }
     }
 
@@ -59,6 +61,10 @@ impl Serial {
     pub(crate) fn receive(&mut self, bytes: &[u8]) {
         self.input.extend(bytes);
         self.offer();
+    }
+
+    pub(super) fn has_sent(&self) -> bool {
+        self.has_sent
     }
 
     pub(super) fn take_interrupt(&mut self) -> bool {
@@ -89,6 +95,7 @@ impl Serial {
         self.uart
             .write(register, byte)
             .expect("a vector takes every byte");
+        self.has_sent |= !self.uart.writer().is_empty();
         console.append(self.uart.writer_mut());
         self.offer();
     }

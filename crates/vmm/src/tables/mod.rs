@@ -48,7 +48,7 @@ pub(crate) fn bios_data_area() -> [u8; 0x500] {
 }
 
 /// The byte that makes `bytes` sum to zero.
-fn checksum(bytes: &[u8]) -> u8 {
+pub(crate) fn checksum(bytes: &[u8]) -> u8 {
     bytes
         .iter()
         .fold(0, |sum: u8, &byte| sum.wrapping_sub(byte))

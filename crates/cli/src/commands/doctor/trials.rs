@@ -25,7 +25,7 @@ pub(super) type Trial<T = ()> = Result<T, String>;
 
 pub(super) fn built_in_guest() -> Trial {
     let boot = Boot::kernel("builtin", headcrash_builtin::IMAGE, "verify", Vec::new());
-    let drives = [Bus::Ahci, Bus::Ide].map(|bus| DriveConfig::new(Disk::in_memory(1 << 20), bus));
+    let drives = [Bus::Ahci, Bus::Ide].map(|bus| DriveConfig::new(Disk::in_memory(64 << 10), bus));
     passes(exit_code(boot, drives.into()))
 }
 

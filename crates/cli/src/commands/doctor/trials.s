@@ -52,6 +52,7 @@ headcrash_trials:
 .Lprotected_mode:
     movl $LARGE | OPEN_PAGE, TABLES
     mov $0x10, %eax                     # PSE
+    mov %eax, %cr4
     call .Lstart_paging
     movl $CODE_32 << 16 | (.Lhandler_32 - .Lstart), IDT + VECTOR * 8
     movl $BASE | 0x8E00, IDT + VECTOR * 8 + 4
@@ -62,9 +63,7 @@ headcrash_trials:
     xor %eax, %eax
     iret
 
-# Takes the value for CR4.
 .Lstart_paging:
-    mov %eax, %cr4
     mov $TABLES, %eax
     mov %eax, %cr3
     mov $0x80000033, %eax               # PG, NE, ET, MP, PE
@@ -79,11 +78,12 @@ headcrash_trials:
     movl $TABLES | LARGE | OPEN_PAGE, TABLES + 0x2008
     movl $CODE_64 << 16 | (.Lhandler_64 - .Lstart), IDT + VECTOR * 16
     movl $BASE | 0x8E00, IDT + VECTOR * 16 + 4
+    mov $0x620, %eax                    # PAE, OSFXSR, OSXMMEXCPT
+    mov %eax, %cr4
     mov $0xC0000080, %ecx               # EFER
     mov $0x100, %eax                    # LME
     xor %edx, %edx
     wrmsr
-    mov $0x620, %eax                    # PAE, OSFXSR, OSXMMEXCPT
     call .Lstart_paging
     ljmp $CODE_64, $BASE + .Lin_long_mode - .Lstart
 
