@@ -1,0 +1,34 @@
+/* The probe: a kernel that prints what its loader gave it, then does what its command line says. */
+#include <stdbool.h>
+#include <stdint.h>
+
+#define COM1 0x3F8
+#define AT(type, address) ((type *)(uintptr_t)(address))
+
+static inline void out8(uint16_t port, uint8_t value) { __asm__ volatile("outb %0, %1" ::"a"(value), "d"(port)); }
+static inline void out16(uint16_t port, uint16_t value) { __asm__ volatile("outw %0, %1" ::"a"(value), "d"(port)); }
+static inline void out32(uint16_t port, uint32_t value) { __asm__ volatile("outl %0, %1" ::"a"(value), "d"(port)); }
+
+static inline uint8_t in8(uint16_t port) {
+    uint8_t value;
+    __asm__ volatile("inb %1, %0" : "=a"(value) : "d"(port));
+    return value;
+}
+
+static inline uint32_t in32(uint16_t port) {
+    uint32_t value;
+    __asm__ volatile("inl %1, %0" : "=a"(value) : "d"(port));
+    return value;
+}
+
+static inline uint8_t cmos(uint8_t index) {
+    out8(0x70, index);
+    return in8(0x71);
+}
+
+void put(char c);
+void print(const char *text);
+/* Prints the label, a space and the value in hexadecimal. */
+void show(const char *label, uint64_t value);
+void obey(const char *command_line);
+void count_interrupts(void);
