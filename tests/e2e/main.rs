@@ -4,7 +4,7 @@
 //! One whose name starts with `kvm_` needs `/dev/kvm`.
 
 mod boot;
-mod cachesim;
+mod cache;
 mod cli;
 mod crash;
 mod filesystems;

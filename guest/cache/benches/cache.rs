@@ -1,6 +1,6 @@
 //! What the cache costs as its pool grows: allocations, bookkeeping, and time.
 //!
-//! `cargo bench -p headcrash-cache`
+//! `cargo bench -p headcrash-cache [POLICY]`
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::Arc;
@@ -16,6 +16,8 @@ const DISK_BLOCKS: u64 = 1 << 32;
 const POOLS: [usize; 3] = [1_000, 10_000, 100_000];
 /// Hits go to this many blocks in every pool, so that the CPU's own caches favour none.
 const HIT_BLOCKS: usize = 500;
+const READS_A_ROUND: usize = 5_000;
+const ROUNDS: usize = 20;
 
 static ALLOCATIONS: AtomicUsize = AtomicUsize::new(0);
 static LIVE_BYTES: AtomicUsize = AtomicUsize::new(0);
@@ -86,7 +88,7 @@ impl BlockMap for ContiguousFile {
     }
 }
 
-/// A different block for each `n`, scattered over the disk: the radix tree's costly case.
+/// A different block for each `n`, scattered over the disk.
 fn scattered(n: usize) -> u64 {
     let mixed = (n as u32).wrapping_mul(0x9e37_79b1);
     u64::from((mixed ^ mixed >> 15).wrapping_mul(0x85eb_ca6b))
@@ -96,17 +98,6 @@ async fn read(cache: &Cache, numbers: impl Iterator<Item = usize>) {
     for n in numbers {
         cache.bread(DISK, scattered(n)).await.unwrap();
     }
-}
-
-/// The best of several rounds, in nanoseconds for each of `count` operations.
-async fn time(count: usize, mut round: impl AsyncFnMut(usize)) -> f64 {
-    let mut best = f64::MAX;
-    for number in 0..15 {
-        let start = Instant::now();
-        round(number).await;
-        best = best.min(start.elapsed().as_nanos() as f64 / count as f64);
-    }
-    best
 }
 
 /// Hits on whole buffers, on parts of a page, and on a file's pages.
@@ -134,46 +125,91 @@ async fn allocations_of_hits(cache: &Cache) -> usize {
     ALLOCATIONS.load(Relaxed) - allocations
 }
 
-async fn times(cache: &Cache, pages: usize) -> (f64, f64) {
-    const COUNT: usize = 20_000;
-    let evictions = async |round| read(cache, (2 * pages + round * COUNT..).take(COUNT)).await;
-    let eviction = time(COUNT, evictions).await;
-    let hits = async |_| read(cache, (0..HIT_BLOCKS).cycle().take(COUNT)).await;
-    (time(COUNT, hits).await, eviction)
+/// A cache that is full, and has turned over once.
+struct Subject {
+    executor: Executor,
+    cache: Cache,
+    /// The first number that has never been read.
+    unread: usize,
+    bookkeeping_percent: f64,
+}
+
+impl Subject {
+    fn new(policy: Policy, pages: usize) -> Self {
+        let mut executor = Executor::simulated(0);
+        let mut settings = Settings::default();
+        (settings.pages, settings.policy) = (pages, policy);
+        let before = LIVE_BYTES.load(Relaxed);
+        let cache = Cache::new(Arc::new(NullDisk), executor.runtime(), settings).unwrap();
+        executor.block_on(read(&cache, 0..2 * pages)).unwrap();
+        let used = (LIVE_BYTES.load(Relaxed) - before) as f64;
+        Self {
+            executor,
+            cache,
+            unread: 2 * pages,
+            bookkeeping_percent: (used / (pages * PAGE_SIZE) as f64 - 1.0) * 100.0,
+        }
+    }
+
+    /// Nanoseconds for each read. Not inlined, so that a profiler can count its instructions.
+    #[inline(never)]
+    fn round(&mut self, numbers: &[usize]) -> f64 {
+        let start = Instant::now();
+        let reads = read(&self.cache, numbers.iter().copied());
+        self.executor.block_on(reads).unwrap();
+        start.elapsed().as_nanos() as f64 / numbers.len() as f64
+    }
+
+    fn evictions(&mut self) -> f64 {
+        self.unread += READS_A_ROUND;
+        self.round(&Vec::from_iter(self.unread - READS_A_ROUND..self.unread))
+    }
+
+    fn hits(&mut self) -> f64 {
+        self.round(&Vec::from_iter((0..HIT_BLOCKS).cycle().take(READS_A_ROUND)))
+    }
+}
+
+/// Prints each pool's best round. They take turns, so that a busy host slows them alike.
+fn compare(what: &str, subjects: &mut [Subject], round: fn(&mut Subject) -> f64) {
+    let mut best = vec![f64::MAX; subjects.len()];
+    for _ in 0..ROUNDS {
+        for (subject, best) in subjects.iter_mut().zip(&mut best) {
+            *best = best.min(round(subject));
+        }
+    }
+    let cell = |time: &f64| format!("{time:.0} ns ({:.2}x)", time / best[0]);
+    print_row(what, best.iter().map(cell));
+}
+
+fn print_row(what: &str, cells: impl Iterator<Item = String>) {
+    let cells: String = cells.map(|cell| format!("{cell:>18}")).collect();
+    println!("{what:22}{cells}");
 }
 
 fn main() {
-    let timed = std::env::args().any(|argument| argument == "--bench");
-    for &policy in Policy::ALL {
-        let mut smallest = None;
-        for &pages in &POOLS[..if timed { POOLS.len() } else { 2 }] {
-            let mut executor = Executor::simulated(0);
-            let mut settings = Settings::default();
-            (settings.pages, settings.policy) = (pages, policy);
-            let before = LIVE_BYTES.load(Relaxed);
-            let cache = Cache::new(Arc::new(NullDisk), executor.runtime(), settings).unwrap();
-            let measure = async {
-                read(&cache, 0..2 * pages).await;
-                let pool = (pages * PAGE_SIZE) as f64;
-                let bookkeeping = ((LIVE_BYTES.load(Relaxed) - before) as f64 / pool - 1.0) * 100.0;
-                print!(
-                    "{:8} {pages:6} buffers: bookkeeping {bookkeeping:.2}%",
-                    policy.name()
-                );
-                if timed {
-                    let (hit, eviction) = times(&cache, pages).await;
-                    let (first_hit, first_eviction) = *smallest.get_or_insert((hit, eviction));
-                    print!(", hit {hit:.0} ns ({:.2}x)", hit / first_hit);
-                    print!(
-                        ", eviction {eviction:.0} ns ({:.2}x)",
-                        eviction / first_eviction
-                    );
-                }
-                let allocations = allocations_of_hits(&cache).await;
-                println!(", allocations by hits {allocations}");
-                assert!(bookkeeping < 5.0 && allocations == 0);
-            };
-            executor.block_on(measure).unwrap();
+    let arguments: Vec<String> = std::env::args().collect();
+    let given = |word: &str| arguments.iter().any(|argument| argument == word);
+    let chosen = Policy::ALL.iter().find(|policy| given(policy.name()));
+    let timed = given("--bench");
+    let pools = &POOLS[..if timed { POOLS.len() } else { 2 }];
+    for &policy in chosen.map_or(Policy::ALL, std::slice::from_ref) {
+        let mut subjects = Vec::from_iter(pools.iter().map(|&pages| Subject::new(policy, pages)));
+        let title = format!("policy={}", policy.name());
+        print_row(&title, pools.iter().map(|pages| format!("{pages} buffers")));
+        if timed {
+            compare("  eviction", &mut subjects, Subject::evictions);
+            compare("  hit", &mut subjects, Subject::hits);
         }
+        let percents = Vec::from_iter(subjects.iter().map(|subject| subject.bookkeeping_percent));
+        print_row("  bookkeeping", percents.iter().map(|p| format!("{p:.2}%")));
+        let count = |s: &mut Subject| s.executor.block_on(allocations_of_hits(&s.cache)).unwrap();
+        let allocations = Vec::from_iter(subjects.iter_mut().map(count));
+        print_row(
+            "  allocations by hits",
+            allocations.iter().map(usize::to_string),
+        );
+        assert!(percents.iter().all(|&percent| percent < 5.0));
+        assert!(allocations.iter().all(|&count| count == 0));
     }
 }

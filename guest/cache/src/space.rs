@@ -261,10 +261,13 @@ impl Cache {
         let Ok(superblock) = self.superblock(device, BlockSize::PAGE) else {
             return;
         };
-        let files = self.with(|pool| pool.inodes(device));
-        for inode in files.into_iter().map(Some).chain([None]) {
-            let space = AddressSpace::open(superblock.clone(), inode);
-            space.remove_pages(0).await;
+        for inode in self.with(|pool| pool.inodes(device)) {
+            superblock.address_space(inode).remove_pages(0).await;
+        }
+        let own = AddressSpace::open(superblock, None);
+        for index in self.with(|pool| pool.indexes(own.id)) {
+            self.wait(|pool| pool.forget(own.name(index), Sectors::all()))
+                .await;
         }
         // A device that has gone keeps its old size, and its requests fail.
         let _ = self.measure(device);

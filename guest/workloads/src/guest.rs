@@ -129,6 +129,11 @@ impl Guest {
     pub(crate) async fn shut_down(&self) -> Result<(), Failure> {
         let closed = self.queue.close().await;
         writeln!(self.machine, "cache: {}", self.cache.stats());
+        writeln!(
+            self.machine,
+            "cache paths: {}",
+            self.cache.stats().details()
+        );
         writeln!(self.machine, "queue: {}", self.queue.stats());
         if let by_device @ [_, _, ..] = &self.queue.errors()[..] {
             for &(device, errors) in by_device {

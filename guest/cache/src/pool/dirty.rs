@@ -55,10 +55,17 @@ impl Pool {
 
     /// Brings the radix tree and the counts in line with a frame whose tags were `before`.
     pub(super) fn retag(&mut self, id: FrameId, before: Tags) {
-        let frame = &mut self.frames[id as usize];
+        let is_device = self.spaces[self.frame(id).space].inode.is_none();
+        if is_device && before.is_empty() {
+            self.add_to_tree(id);
+        }
+        let frame = &self.frames[id as usize];
         let after = frame.tags();
         let space = &mut self.spaces[frame.space];
-        space.pages = self.forest.retag(space.pages, frame.index, id, after);
+        space.pages = match is_device && after.is_empty() {
+            true => self.forest.remove(space.pages, frame.index),
+            false => self.forest.retag(space.pages, frame.index, id, after),
+        };
         let device = space.device;
         if space.pages.tags.is_empty() {
             self.unclean.remove(&(device, frame.space));

@@ -179,7 +179,13 @@ impl Pool {
         recent.or_else(|| self.find(name))
     }
 
-    /// The space's first page at or after `from`.
+    /// The indexes of a space's pages, by a search of the whole pool.
+    pub(crate) fn indexes(&self, space: SpaceId) -> Vec<u64> {
+        let frames = self.frames.iter().filter(|frame| frame.space == space);
+        frames.map(|frame| frame.index).collect()
+    }
+
+    /// A file's first page at or after `from`.
     pub(crate) fn find_from(&self, from: PageName) -> Option<FrameId> {
         self.find_tagged(from, None)
     }

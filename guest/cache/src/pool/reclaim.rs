@@ -29,16 +29,22 @@ impl Pool {
         };
         let frame = &mut self.frames[id as usize];
         (frame.space, frame.index) = (name.space, name.index);
-        let space = &mut self.spaces[name.space];
+        let space = &self.spaces[name.space];
         if space.inode.is_none() {
             self.chains
                 .add_home(&mut frame.extents, id, space.device, name.index);
+        } else {
+            self.add_to_tree(id);
         }
-        let index_of = |frame: FrameId| self.frames[frame as usize].index;
-        space.pages = self.forest.insert(space.pages, id, &index_of);
         self.policy.admit(id);
         self.stats.cached_pages += 1;
         Ok(id)
+    }
+
+    pub(super) fn add_to_tree(&mut self, id: FrameId) {
+        let index_of = |frame: FrameId| self.frames[frame as usize].index;
+        let space = &mut self.spaces[self.frames[id as usize].space];
+        space.pages = self.forest.insert(space.pages, id, &index_of);
     }
 
     /// The frame freed last, so that a failed read's is the next reused.
@@ -116,8 +122,10 @@ impl Pool {
         let memory = core::mem::replace(&mut frame.memory, Memory::Whole(DmaBuffer::empty()));
         *frame = Frame::free(memory);
         let space = &mut self.spaces[name.space];
-        space.pages = self.forest.remove(space.pages, name.index);
-        self.forget_space_if_unused(name.space);
+        if space.inode.is_some() {
+            space.pages = self.forest.remove(space.pages, name.index);
+            self.forget_space_if_unused(name.space);
+        }
         self.policy.remove(id);
         self.failures.remove(&id);
         self.stats.cached_pages -= 1;

@@ -18,6 +18,7 @@ pub(crate) struct Space {
     pub(crate) device: DeviceId,
     /// `None` for the device's own space.
     pub(super) inode: Option<u64>,
+    /// All of a file's pages. A device's are found by hash, in O(1), and are here only while tagged.
     pub(super) pages: Tree,
     handles: u32,
     /// The size last asked for: the unit in which a failed request is retried.

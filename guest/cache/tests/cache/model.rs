@@ -274,10 +274,10 @@ fn no_update_is_lost_no_block_has_two_buffers_and_nothing_deadlocks() {
         ];
         (cases[profile].iter_mut().zip(seen)).for_each(|(total, seen)| *total += seen);
     }
-    for (profile, mut cases) in PROFILES.into_iter().zip(cases) {
+    for (profile, cases) in PROFILES.into_iter().zip(cases) {
         println!("{profile}: the five cases of getblk, and errors: {cases:?}");
-        // With writes on release, an unreferenced buffer is dirty only after an error.
-        cases[3] += u64::from(profile == "minios");
-        assert!(!cases.contains(&0));
+        // Where buffers are written on release, no victim is dirty.
+        let occurred = [true, true, true, profile != "minios", true, true];
+        assert_eq!(cases.map(|count| count > 0), occurred);
     }
 }

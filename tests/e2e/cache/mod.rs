@@ -1,0 +1,4 @@
+//! The guest's cache, through the command.
+
+mod cachesim;
+mod paths;

@@ -1,0 +1,56 @@
+//! The running guest takes each of the cache's paths, as its counters show.
+
+use crate::support::Sandbox;
+
+/// Runs a workload, and checks that the number before each of `counters` is above zero.
+fn reaches(sandbox: &Sandbox, disk: &str, workload: &str, counters: &[&str]) {
+    let run = sandbox.headcrash(&format!("run --backend kvm --disk {disk} --append"));
+    let console = run.arg(workload).passes().stdout;
+    let lines: Vec<_> = console
+        .lines()
+        .filter(|line| line.starts_with("cache"))
+        .collect();
+    for counter in counters {
+        let mut items = lines.iter().flat_map(|line| line.split([':', ',', ';']));
+        let item = items.find(|item| item.ends_with(counter));
+        let count = item.and_then(|item| item.split_whitespace().next()?.parse::<u64>().ok());
+        assert!(count > Some(0), "{workload}: no {counter} in {lines:#?}");
+    }
+}
+
+#[test]
+#[ignore = "needs /dev/kvm"]
+fn kvm_verify_reaches_the_five_cases_of_getblk_and_the_dirty_limit() {
+    let sandbox = Sandbox::new();
+    let cases = ["hits", "busy", "evictions", "dirty victims", "no victim"];
+    reaches(
+        &sandbox,
+        "size=8M",
+        "verify profile=v6 block=4K buffers=2 size=256K",
+        &cases,
+    );
+    let modern = [
+        "bh_lru hits",
+        "read-ahead used",
+        "pages by flushers",
+        "dirty limit",
+    ];
+    reaches(&sandbox, "size=8M", "verify buffers=32 size=1M", &modern);
+}
+
+#[test]
+#[ignore = "needs /dev/kvm and e2fsprogs"]
+fn kvm_churn_reaches_the_timers_and_direct_io() {
+    let sandbox = Sandbox::new();
+    let mke2fs = sandbox.tool("mke2fs", "e2fsprogs");
+    mke2fs.words("-q -t ext2 disk.img 8M").passes();
+    // With no background writes, only the periodic round gives the flushers pages.
+    let timers = "flush-interval=5ms dirty-expire=5ms dirty-background=100 dirty-limit=100";
+    let counters = ["pages by flushers", "superblocks", "direct", "flushes"];
+    reaches(
+        &sandbox,
+        "disk.img",
+        &format!("churn ops=80 pause=2ms {timers}"),
+        &counters,
+    );
+}
