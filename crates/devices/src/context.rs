@@ -129,6 +129,10 @@ impl IrqLine {
         }
     }
 
+    pub(crate) fn is_high(&self) -> bool {
+        self.level
+    }
+
     pub(crate) fn set(&mut self, level: bool, cx: &mut Context) {
         if std::mem::replace(&mut self.level, level) != level {
             cx.host.set_irq(self.number, level);

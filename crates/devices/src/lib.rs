@@ -48,6 +48,7 @@ mod ide;
 mod mistake;
 mod pci;
 mod quirk;
+mod shortcuts;
 mod storage;
 mod summary;
 

@@ -16,10 +16,10 @@ use crate::{Bus, ConfigError, Ending, Host, StorageConfig, Summary};
 ///
 /// The access methods return `false` for an address that is not theirs. No access panics.
 pub struct Storage {
-    cx: Context,
-    pci: Pci,
-    ide: Ide,
-    ahci: Ahci,
+    pub(crate) cx: Context,
+    pub(crate) pci: Pci,
+    pub(crate) ide: Ide,
+    pub(crate) ahci: Ahci,
     rules: usize,
 }
 

@@ -26,6 +26,8 @@ pub struct Config {
     pub input: Option<File>,
     /// Whether writes to port E9h, and the BIOS's log on port 402h, reach the console too.
     pub debug_console: bool,
+    /// Whether a busy driver's register accesses may avoid exits, where KVM can do that.
+    pub fast_paths: bool,
 }
 
 impl Config {
@@ -38,6 +40,7 @@ impl Config {
             stop: Stop::default(),
             input: None,
             debug_console: false,
+            fast_paths: true,
         }
     }
 }

@@ -63,8 +63,10 @@ impl Events<'_> {
             if rang {
                 bell.silence();
             }
-            if (io_done || disks_due) && disks.poll() == Next::CutPower {
-                return Ending::PowerCut;
+            match (io_done || disks_due).then(|| disks.poll()) {
+                Some(Next::CutPower) => return Ending::PowerCut,
+                Some(Next::Exit) => self.machine.kicker.kick(),
+                _ => {}
             }
             if board_due {
                 board.poll();

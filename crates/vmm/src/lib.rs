@@ -11,6 +11,7 @@ mod config;
 mod diagnosis;
 mod error;
 mod events;
+mod fast;
 mod kvm;
 mod layout;
 mod machine;

@@ -11,6 +11,7 @@ use crate::board::{Board, Output};
 use crate::diagnosis::CpuState;
 use crate::error::Doing;
 use crate::events::Events;
+use crate::fast::FastPaths;
 use crate::kvm::{Cpu, Kicker, Vm};
 use crate::layout::Ram;
 use crate::platform::{Inventory, Platform};
@@ -24,7 +25,7 @@ pub(crate) struct Machine {
     pub(crate) vm: Arc<Vm>,
     /// Makes the event thread look again at what it waits for.
     pub(crate) bell: Arc<Bell>,
-    kicker: Kicker,
+    pub(crate) kicker: Kicker,
     ending: OnceLock<Ending>,
 }
 
@@ -71,7 +72,12 @@ pub fn run(
     let bell = Bell::new()?;
     let platform = Platform::new(&inventory, loaded.fw_cfg.take(), config.debug_console);
     let machine = Machine {
-        disks: Disks::new(storage, &vm, start)?,
+        disks: Disks::new(
+            storage,
+            &vm,
+            FastPaths::new(&vm, &cpu, config.fast_paths),
+            start,
+        )?,
         board: Board::new(platform, &vm, start, &bell)?,
         kicker: cpu.kicker()?,
         ending: OnceLock::new(),

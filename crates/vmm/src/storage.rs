@@ -10,6 +10,7 @@ use headcrash_devices::{Ending, Host, Storage, StorageConfig, Summary};
 
 use crate::Error;
 use crate::alarm::{Alarm, Bell};
+use crate::fast::{FastPaths, Occasion, Place};
 use crate::kvm::Vm;
 use crate::machine::lock;
 
@@ -20,6 +21,8 @@ pub(crate) enum Next {
     Continue,
     /// Call [`Disks::locate`] with the address of the guest's instruction.
     Locate,
+    /// Make the vCPU leave the guest for a moment, and call [`Disks::catch_up`].
+    Exit,
     /// End the run.
     CutPower,
 }
@@ -28,15 +31,22 @@ pub(crate) struct Disks {
     state: Mutex<State>,
     /// Rings when host I/O has finished on another thread.
     bell: Arc<Bell>,
+    start: Instant,
 }
 
 struct State {
     storage: Storage,
     alarm: Alarm,
+    fast: FastPaths,
 }
 
 impl Disks {
-    pub(crate) fn new(config: StorageConfig, vm: &Arc<Vm>, start: Instant) -> Result<Disks, Error> {
+    pub(crate) fn new(
+        config: StorageConfig,
+        vm: &Arc<Vm>,
+        fast: FastPaths,
+        start: Instant,
+    ) -> Result<Disks, Error> {
         let bell = Bell::new()?;
         let host = KvmHost {
             vm: vm.clone(),
@@ -47,13 +57,18 @@ impl Disks {
         let mut alarm = Alarm::new(start)?;
         alarm.ring_by(storage.deadline());
         Ok(Disks {
-            state: Mutex::new(State { storage, alarm }),
+            state: Mutex::new(State {
+                storage,
+                alarm,
+                fast,
+            }),
             bell,
+            start,
         })
     }
 
     pub(crate) fn port_read(&self, port: u16, width: usize, data: &mut [u8]) -> Next {
-        self.access(|state| {
+        self.access(Occasion::Read(Place::Port(port)), |state| {
             if !state.storage.port_read(port, width, data) {
                 data.fill(0xFF);
             }
@@ -61,11 +76,14 @@ impl Disks {
     }
 
     pub(crate) fn port_write(&self, port: u16, width: usize, data: &[u8]) -> Next {
-        self.access(|state| _ = state.storage.port_write(port, width, data))
+        let occasion = Occasion::Write(Place::Port(port));
+        self.access(occasion, |state| {
+            _ = state.storage.port_write(port, width, data)
+        })
     }
 
     pub(crate) fn mmio_read(&self, address: u64, data: &mut [u8]) -> Next {
-        self.access(|state| {
+        self.access(Occasion::Read(Place::Memory(address)), |state| {
             if !state.storage.mmio_read(address, data) {
                 data.fill(0xFF);
             }
@@ -73,7 +91,15 @@ impl Disks {
     }
 
     pub(crate) fn mmio_write(&self, address: u64, data: &[u8]) -> Next {
-        self.access(|state| _ = state.storage.mmio_write(address, data))
+        let occasion = Occasion::Write(Place::Memory(address));
+        self.access(occasion, |state| {
+            _ = state.storage.mmio_write(address, data)
+        })
+    }
+
+    /// For an exit that is not theirs: carries out the writes that came before it.
+    pub(crate) fn catch_up(&self) -> Next {
+        self.access(Occasion::Exit, |_| {})
     }
 
     pub(crate) fn locate(&self, instruction: u64) {
@@ -87,7 +113,7 @@ impl Disks {
 
     pub(crate) fn poll(&self) -> Next {
         self.bell.silence();
-        self.access(|state| {
+        self.access(Occasion::Poll, |state| {
             state.alarm.silence();
             state.storage.poll();
         })
@@ -95,6 +121,7 @@ impl Disks {
 
     /// Closes the disks. A power cut outranks an ending that raced with it.
     pub(crate) fn finish(self, ending: Ending) -> (Ending, Summary) {
+        let _ = self.catch_up();
         let state = self.state.into_inner();
         let storage = state.unwrap_or_else(PoisonError::into_inner).storage;
         let ending = match storage.power_is_cut() {
@@ -105,14 +132,24 @@ impl Disks {
         (ending, summary)
     }
 
-    fn access(&self, access: impl FnOnce(&mut State)) -> Next {
+    fn access(&self, occasion: Occasion, access: impl FnOnce(&mut State)) -> Next {
         let state = &mut *lock(&self.state);
+        state.fast.catch_up(&mut state.storage);
         access(state);
-        state.alarm.ring_by(state.storage.deadline());
-        if state.storage.power_is_cut() {
+        let State {
+            storage,
+            alarm,
+            fast,
+        } = state;
+        let now = self.start.elapsed();
+        alarm.ring_by(fast.publish(storage, occasion, now));
+        alarm.ring_by(storage.deadline());
+        if storage.power_is_cut() {
             Next::CutPower
-        } else if state.storage.wants_location() {
+        } else if storage.wants_location() {
             Next::Locate
+        } else if fast.wants_exit(now) {
+            Next::Exit
         } else {
             Next::Continue
         }

@@ -24,6 +24,12 @@ pub(crate) fn run(machine: &Machine, cpu: &mut Cpu, output: &mut Output) -> (End
     (Ending::Stopped, exits)
 }
 
+/// If the kick was to end the run, the loop sees that next.
+fn kicked(machine: &Machine) -> Next {
+    machine.kicker.acknowledge();
+    machine.disks.catch_up()
+}
+
 fn step(
     machine: &Machine,
     cpu: &mut Cpu,
@@ -48,6 +54,7 @@ fn step(
             exits.port += 1;
             let width = cpu.shared.port_width();
             match Device::at(port, width) {
+                Some(_) if disks.catch_up() == Next::CutPower => Next::CutPower,
                 Some(device) => return board.write(device, port, width, data, output),
                 None => disks.port_write(port, width, data),
             }
@@ -60,8 +67,8 @@ fn step(
             exits.mmio += 1;
             disks.mmio_write(address, data)
         }
-        Ok(VcpuExit::Intr) => Next::Continue,
-        Err(error) if matches!(error.errno(), libc::EINTR | libc::EAGAIN) => Next::Continue,
+        Ok(VcpuExit::Intr) => kicked(machine),
+        Err(error) if matches!(error.errno(), libc::EINTR | libc::EAGAIN) => kicked(machine),
         Ok(VcpuExit::Shutdown) => return crash(cpu, Cause::TripleFault),
         Ok(VcpuExit::InternalError) => return crash(cpu, Cause::KvmGaveUp),
         Ok(VcpuExit::FailEntry(reason, _)) => return crash(cpu, Cause::EntryRefused(reason)),
@@ -72,7 +79,7 @@ fn step(
         Err(error) => return crash(cpu, Cause::Other(format!("KVM cannot go on: {error}"))),
     };
     match next {
-        Next::Continue => {}
+        Next::Continue | Next::Exit => {}
         Next::Locate => disks.locate(cpu.instruction()),
         Next::CutPower => return Break(Ending::PowerCut),
     }

@@ -70,6 +70,10 @@ pub(crate) struct RunOptions {
     #[arg(long, help_heading = GUEST)]
     pub(crate) debugcon: bool,
 
+    /// Make every register access exit, so that every driver mistake is seen and located
+    #[arg(long, help_heading = GUEST)]
+    pub(crate) no_fast_paths: bool,
+
     /// What runs the guest
     #[arg(long, value_enum, default_value_t, ignore_case = true, help_heading = GUEST)]
     pub(crate) backend: Backend,
@@ -215,7 +219,11 @@ impl RunOptions {
             .options("--timeout", self.timeout.map(format_duration))
             .options("--expect", &self.expect)
             .options("--success-code", success_code);
-        for (switch, is_on) in [("--debugcon", self.debugcon), ("--strict", self.strict)] {
+        for (switch, is_on) in [
+            ("--debugcon", self.debugcon),
+            ("--no-fast-paths", self.no_fast_paths),
+            ("--strict", self.strict),
+        ] {
             if is_on {
                 line.word(switch);
             }

@@ -123,6 +123,7 @@ fn run_on_kvm(
     config.stop = stop.kvm.clone();
     config.input = input.map(File::from);
     config.debug_console = options.debugcon;
+    config.fast_paths = !options.no_fast_paths;
     let outcome = headcrash_vmm::run(config, storage, console)?;
     if options.bios.is_some() && io::stdout().is_terminal() {
         // SeaBIOS turns the terminal's line wrap off.

@@ -39,8 +39,10 @@ impl Write {
 pub(crate) struct Ahci {
     ports: [Port; PORTS],
     interrupts_enabled: bool,
-    /// A message is owed if any port is interrupting, though none has anything new.
+    /// A message is owed, if a port is still interrupting when it can be sent.
     reassert: bool,
+    /// New interrupts wait.
+    pub(crate) holding: bool,
     irq: IrqLine,
 }
 
@@ -51,6 +53,7 @@ impl Ahci {
             ports: std::array::from_fn(|number| Port::new(number, drives.next(), ram.clone())),
             interrupts_enabled: false,
             reassert: false,
+            holding: false,
             irq: IrqLine::new(AHCI_IRQ),
         }
     }
@@ -98,16 +101,45 @@ impl Ahci {
     }
 
     fn read_register(&mut self, offset: u64, cx: &Context) -> u32 {
+        if let Some((port, offset)) = self.port_at(offset) {
+            return port.read(offset, cx);
+        }
+        if offset == hba::IS {
+            self.ports.iter_mut().for_each(Port::note_interrupt_read);
+        }
+        self.peek(offset, cx)
+    }
+
+    fn peek(&self, offset: u64, cx: &Context) -> u32 {
         match offset {
             hba::CAP => capabilities(cx),
             hba::GHC => self.control().bits(),
-            hba::IS => {
-                self.ports.iter_mut().for_each(Port::note_interrupt_read);
-                self.interrupting_ports()
-            }
+            hba::IS => self.interrupting_ports(),
             hba::PI => (1 << PORTS) - 1,
             hba::VS => VERSION,
-            _ => (self.port_at(offset)).map_or(0, |(port, offset)| port.read(offset, cx)),
+            _ => 0,
+        }
+    }
+
+    /// A driver that sees an interrupt bit must find its cause, so those registers come last.
+    pub(crate) fn mirror(&self, mut show: impl FnMut(u64, u32), cx: &Context) {
+        for (number, port) in (0..).zip(&self.ports) {
+            let others = (0..=port_register::CI)
+                .step_by(4)
+                .filter(|&offset| offset != port_register::IS);
+            for offset in others.chain([port_register::IS]) {
+                show(port_register::base(number) + offset, port.peek(offset, cx));
+            }
+        }
+        for offset in (0..=hba::VS).step_by(4) {
+            show(offset, self.peek(offset, cx));
+        }
+    }
+
+    pub(crate) fn assume_read(&mut self) {
+        for port in &mut self.ports {
+            port.note_interrupt_read();
+            port.note_error_read();
         }
     }
 
@@ -154,7 +186,10 @@ impl Ahci {
     }
 
     /// Comes last in every access, so that data and FISes are in memory before the interrupt.
-    fn update_interrupt(&mut self, pci: &mut Function, cx: &mut Context) {
+    pub(crate) fn update_interrupt(&mut self, pci: &mut Function, cx: &mut Context) {
+        if self.holding && !self.irq.is_high() {
+            return;
+        }
         let mut news = std::mem::take(&mut self.reassert);
         let mut pending = false;
         for port in &mut self.ports {

@@ -124,7 +124,7 @@ impl Port {
         self.list.unseen = 0;
     }
 
-    fn note_error_read(&mut self) {
+    pub(super) fn note_error_read(&mut self) {
         self.drive.iter_mut().for_each(Drive::note_error_read);
     }
 
@@ -141,7 +141,7 @@ impl Port {
         self.peek(offset, cx)
     }
 
-    fn peek(&self, offset: u64, cx: &Context) -> u32 {
+    pub(super) fn peek(&self, offset: u64, cx: &Context) -> u32 {
         let upper = |address: u64| {
             if cx.has(Quirk::Dma32) {
                 0

@@ -247,6 +247,10 @@ impl Channel {
         self.advance(cx);
     }
 
+    pub(super) fn awaits_data(&self) -> bool {
+        !self.control.contains(Control::NIEN) && self.units.iter().flatten().any(Unit::is_receiving)
+    }
+
     pub(super) fn read_bus_master(&self, offset: u16) -> u8 {
         self.bus_master.read(offset)
     }

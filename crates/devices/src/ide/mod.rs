@@ -133,6 +133,10 @@ impl Ide {
         }
     }
 
+    pub(crate) fn awaits_data(&self) -> bool {
+        self.channels.iter().any(Channel::awaits_data)
+    }
+
     pub(crate) fn advance(&mut self, cx: &mut Context) {
         for channel in &mut self.channels {
             channel.advance(cx);

@@ -84,6 +84,10 @@ impl Unit {
         matches!(self.phase, Phase::Idle)
     }
 
+    pub(super) fn is_receiving(&self) -> bool {
+        matches!(self.phase, Phase::Receiving)
+    }
+
     pub(super) fn note_status_read(&mut self) {
         self.status_checked = true;
     }
@@ -190,7 +194,7 @@ impl Unit {
 
     /// Lets the drive work until it waits for the driver, the clock or the host.
     pub(super) fn advance(&mut self, bus_master: &mut BusMaster, cx: &mut Context) {
-        while !matches!(self.phase, Phase::Receiving)
+        while !self.is_receiving()
             && let Some(signal) = self.drive.next(cx)
         {
             match signal {
@@ -257,7 +261,7 @@ impl Unit {
 
     pub(super) fn write_data(&mut self, mut data: &[u8], cx: &mut Context) {
         while !data.is_empty() {
-            if !matches!(self.phase, Phase::Receiving) {
+            if !self.is_receiving() {
                 return self.report_no_drq("wrote", cx);
             }
             self.require_status_check("wrote", cx);

@@ -53,6 +53,11 @@ impl Cpu {
         })
     }
 
+    /// Maps some of the memory that KVM shares through the vCPU.
+    pub(crate) fn map(&self, offset: u64, len: usize) -> std::io::Result<vm_memory::MmapRegion> {
+        super::shared::map(&self.fd, offset, len)
+    }
+
     /// The vCPU must run on the calling thread.
     pub(crate) fn kicker(&self) -> Result<Kicker, Error> {
         Kicker::new(self.shared.clone()).doing("set up the vCPU's signal")

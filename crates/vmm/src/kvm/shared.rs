@@ -16,17 +16,20 @@ const IMMEDIATE_EXIT: usize = offset_of!(kvm_run, immediate_exit);
 /// `io.size`, which follows the byte of `io.direction`.
 const PORT_WIDTH: usize = offset_of!(kvm_run, __bindgen_anon_1) + 1;
 
+/// Maps some of the memory behind a vCPU's descriptor.
+pub(super) fn map(vcpu: &VcpuFd, offset: u64, len: usize) -> io::Result<MmapRegion> {
+    // SAFETY: `vcpu` keeps the descriptor open during this borrow.
+    let fd = unsafe { BorrowedFd::borrow_raw(vcpu.as_raw_fd()) }.try_clone_to_owned()?;
+    MmapRegion::from_file(FileOffset::new(File::from(fd), offset), len).map_err(io::Error::other)
+}
+
 /// A second mapping of the page, so that it can be used while `VcpuFd` is borrowed.
 #[derive(Clone)]
 pub(crate) struct SharedPage(Arc<MmapRegion>);
 
 impl SharedPage {
     pub(super) fn map(vcpu: &VcpuFd) -> io::Result<SharedPage> {
-        // SAFETY: `vcpu` keeps the descriptor open during this borrow.
-        let fd = unsafe { BorrowedFd::borrow_raw(vcpu.as_raw_fd()) }.try_clone_to_owned()?;
-        let file = FileOffset::new(File::from(fd), 0);
-        let region = MmapRegion::from_file(file, size_of::<kvm_run>()).map_err(io::Error::other)?;
-        Ok(SharedPage(Arc::new(region)))
+        Ok(SharedPage(Arc::new(map(vcpu, 0, size_of::<kvm_run>())?)))
     }
 
     /// The width in bytes of the port access that the vCPU has just left for.
@@ -39,7 +42,7 @@ impl SharedPage {
     }
 }
 
-/// Makes the vCPU leave the guest for good, from any thread.
+/// Makes the vCPU leave the guest, from any thread.
 pub(crate) struct Kicker {
     page: SharedPage,
     thread: libc::pid_t,
@@ -54,6 +57,11 @@ impl Kicker {
         // SAFETY: `gettid` takes no argument and cannot fail.
         let thread = unsafe { libc::gettid() };
         Ok(Kicker { page, thread })
+    }
+
+    /// Lets the vCPU enter the guest again.
+    pub(crate) fn acknowledge(&self) {
+        self.page.byte(IMMEDIATE_EXIT).store(0, Ordering::SeqCst);
     }
 
     pub(crate) fn kick(&self) {

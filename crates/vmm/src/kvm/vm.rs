@@ -4,11 +4,11 @@ use std::os::fd::OwnedFd;
 
 use kvm_bindings::{
     KVM_IRQ_ROUTING_IRQCHIP, KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE,
-    KVM_PIT_SPEAKER_DUMMY, KvmIrqRouting, kvm_irq_routing_entry, kvm_irq_routing_irqchip, kvm_msi,
-    kvm_pit_config, kvm_userspace_memory_region,
+    KVM_MEM_READONLY, KVM_PIT_SPEAKER_DUMMY, KvmIrqRouting, kvm_irq_routing_entry,
+    kvm_irq_routing_irqchip, kvm_msi, kvm_pit_config, kvm_userspace_memory_region,
 };
 use kvm_ioctls::{Kvm, VmFd};
-use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
+use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion, MmapRegion};
 
 use super::{host, teardown};
 use crate::Error;
@@ -22,11 +22,16 @@ pub(crate) struct Vm {
     _holder: Option<OwnedFd>,
     ram: GuestMemoryMmap,
     /// The BIOS image and the frame buffer, which the CPU reaches and DMA does not.
-    _device_memory: GuestMemoryMmap,
+    device_memory: GuestMemoryMmap,
+    /// What [`Vm::place_register_page`] shows the guest.
+    pub(crate) register_page: MmapRegion,
 }
 
 impl Vm {
     pub(crate) fn new(ram: GuestMemoryMmap, device_memory: GuestMemoryMmap) -> Result<Vm, Error> {
+        let register_page = MmapRegion::new(PAGE as usize)
+            .map_err(std::io::Error::other)
+            .doing("allocate a page")?;
         let (kvm, fd) = host::create_vm()?;
 
         // Memory comes first. Adding a device starts an SRCU grace period, which a later change of
@@ -61,12 +66,29 @@ impl Vm {
             _holder: teardown::holder(&fd),
             fd,
             ram,
-            _device_memory: device_memory,
+            device_memory,
+            register_page,
         })
     }
 
     pub(crate) fn memory(&self) -> &GuestMemoryMmap {
         &self.ram
+    }
+
+    /// Lets the guest read the register page at `address`, or takes it away.
+    pub(crate) fn place_register_page(
+        &self,
+        address: Option<u64>,
+    ) -> Result<(), kvm_ioctls::Error> {
+        let region = kvm_userspace_memory_region {
+            slot: (self.ram.num_regions() + self.device_memory.num_regions()) as u32,
+            flags: KVM_MEM_READONLY,
+            guest_phys_addr: address.unwrap_or(0),
+            memory_size: address.map_or(0, |_| PAGE),
+            userspace_addr: self.register_page.as_ptr() as u64,
+        };
+        // SAFETY: `Vm` keeps the page mapped as it does RAM, and KVM refuses a slot that overlaps.
+        unsafe { self.fd.set_user_memory_region(region) }
     }
 
     pub(crate) fn set_irq(&self, line: u8, level: bool) {

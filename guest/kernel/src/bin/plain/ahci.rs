@@ -16,6 +16,7 @@ use headcrash_rt::{DmaBuffer, InterruptHandler, Irq, Machine, Platform, WaitQueu
 
 use crate::load::{Load, Request};
 
+const ABAR: u32 = 0x24;
 const MEMORY_AND_BUS_MASTER: u32 = 0b110;
 
 const FIS_AREA: usize = 1024;
@@ -102,9 +103,13 @@ fn address(buffer: &DmaBuffer) -> u64 {
 impl Driver {
     fn new(machine: &Machine, mode: &str) -> Self {
         let function = Function::find();
+        // QEMU's quickest firmware assigns no addresses.
+        if function.read(ABAR) == 0 {
+            function.write(ABAR, 0xFEBF_1000);
+        }
         let controller = Arc::new(Controller {
             platform: machine.platform.clone(),
-            base: u64::from(function.read(0x24) & !0xF),
+            base: u64::from(function.read(ABAR) & !0xF),
             busy: AtomicU32::new(0),
             failed: AtomicBool::new(false),
             progress: WaitQueue::new(),
