@@ -32,16 +32,29 @@ pub(crate) struct BootInfo {
     upper_kib: u32,
     _boot_device: u32,
     command_line: u32,
+    _tables: [u32; 11],
+    loader_name: u32,
 }
 
 impl BootInfo {
-    fn command_line(&self) -> &'static [u8] {
-        const PRESENT: u32 = 1 << 2;
-        if self.flags & PRESENT == 0 {
+    /// The command line without the kernel's name, which every loader but GRUB 2 puts first.
+    fn arguments(&self) -> &'static [u8] {
+        let command_line = self.string(2, self.command_line);
+        if self.string(9, self.loader_name).starts_with(b"GRUB") {
+            return command_line;
+        }
+        let name = command_line.iter().take_while(|&&byte| byte != b' ');
+        &command_line[name.count()..]
+    }
+
+    /// A string that is there if bit number `flag` is set.
+    fn string(&self, flag: u32, address: u32) -> &'static [u8] {
+        if self.flags & 1 << flag == 0 {
             return &[];
         }
-        let start = ptr::with_exposed_provenance::<c_char>(self.command_line as usize);
-        // SAFETY: the loader left a terminated string there, and `init` keeps it out of use.
+        let start = ptr::with_exposed_provenance::<c_char>(address as usize);
+        // SAFETY: the loader left a terminated string there, and `init` uses no memory that it has
+        // yet to read.
         unsafe { CStr::from_ptr(start) }.to_bytes()
     }
 }
@@ -52,7 +65,7 @@ impl BootInfo {
 ///
 /// The RAM beyond the image must be unused.
 pub(crate) unsafe fn init(info: &BootInfo) -> (String, DmaArena) {
-    let command_line = info.command_line();
+    let command_line = info.arguments();
     let mut start = (&raw const image_end).addr();
     let mut end = MAX_RAM.min(UPPER_MEMORY + info.upper_kib as usize * 1024);
     RAM_END.store(end as u64, Ordering::Relaxed);
@@ -79,9 +92,8 @@ pub(crate) unsafe fn init(info: &BootInfo) -> (String, DmaArena) {
         DmaBuffer::from_raw_parts(pointer, end - middle, Some(middle as u64), ())
     };
 
-    let command_line = String::from_utf8_lossy(command_line);
-    let (_kernel_name, arguments) = command_line.split_once(' ').unwrap_or_default();
-    (arguments.into(), DmaArena::new(dma))
+    let command_line = String::from_utf8_lossy(command_line.trim_ascii_start());
+    (command_line.into(), DmaArena::new(dma))
 }
 
 /// Whether `address` is neither RAM nor an alias of it, as the stack's is.

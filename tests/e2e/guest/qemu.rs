@@ -78,6 +78,26 @@ fn disks_are_found_on_q35_and_behind_a_bridge() {
     }
 }
 
+/// Unlike other loaders, GRUB does not put the kernel's name before its arguments.
+#[test]
+#[ignore = "needs QEMU and GRUB"]
+fn the_first_word_is_the_workload_under_grub_too() {
+    let sandbox = Sandbox::new();
+    let qemu = qemu(&sandbox, "-M pc -accel tcg", "");
+    let sectors = sandbox.read("guest.bin").len().div_ceil(512);
+    sandbox.write(
+        "grub.cfg",
+        format!("multiboot (hd0)0+{sectors} bench count=1\nboot\n"),
+    );
+    let grub = sandbox.tool("grub-mkimage", "grub-common");
+    grub.words("-O i386-pc -p / -c grub.cfg -o grub.img biosdisk multiboot boot")
+        .passes();
+    qemu.words("-kernel grub.img")
+        .words(&drive("guest.bin", "a", "ide.0"))
+        .exits(PASSED)
+        .stdout_has("PASS: measured 1 disk");
+}
+
 /// QEMU reports a plain abort, and has no log 10h.
 #[test]
 #[ignore = "needs QEMU"]
