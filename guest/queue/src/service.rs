@@ -82,7 +82,7 @@ pub(crate) async fn hd_service(lane: Arc<Lane>, mut drive: impl Drive) {
         if service.silence < MAX_SILENCE || in_driver > 0 {
             drive.advance(&mut new, &mut finished, more_work).await;
         } else {
-            let refused = Outcome::Failed(IoError::NoDevice);
+            let refused = Outcome::Failed(IoError::Offline);
             finished.extend(new.drain(..).map(|command| (command, refused)));
         }
         for (command, outcome) in finished.drain(..) {
@@ -180,7 +180,7 @@ impl Service {
     fn record(&mut self, job: &Job, outcome: Outcome) {
         match outcome {
             Outcome::Failed(IoError::Timeout) => self.silence += 1,
-            Outcome::Failed(IoError::NoDevice) | Outcome::Interrupted => {}
+            Outcome::Failed(IoError::NoDevice | IoError::Offline) | Outcome::Interrupted => {}
             Outcome::Failed(_) | Outcome::Done => self.silence = 0,
         }
         let mut state = self.lane.state.lock();
@@ -200,8 +200,8 @@ impl Service {
 
     fn is_worth_retrying(&self, job: &Job, error: IoError) -> bool {
         let hopeless = match error {
-            // The driver has already waited for it to return.
-            IoError::NoDevice => true,
+            // It has been waited for already.
+            IoError::NoDevice | IoError::Offline => true,
             IoError::Timeout => job.timeouts >= MAX_TIMEOUTS || self.silence > MAX_TIMEOUTS,
             _ => false,
         };

@@ -74,6 +74,8 @@ pub enum IoError {
     DeviceFault,
     /// The drive did not answer in time.
     Timeout,
+    /// The drive has timed out so often that it is no longer asked.
+    Offline,
     /// There is no such device, or it is gone.
     NoDevice,
     /// The request reaches past the device's end.
@@ -91,6 +93,7 @@ impl fmt::Display for IoError {
             Self::Link => "link error",
             Self::DeviceFault => "device fault",
             Self::Timeout => "the drive did not answer in time",
+            Self::Offline => "the drive has stopped answering",
             Self::NoDevice => "no such device",
             Self::OutOfRange => "past the end of the device",
             Self::NoMemory => "out of DMA memory",

@@ -122,7 +122,9 @@ impl Scanner<'_> {
             let read = block::read_bytes(&*guest.io, device, lba * self.sector_size, sector);
             match read.await {
                 Ok(()) => continue,
-                Err(IoError::NoDevice) => return Err(failure!("{device} is gone, at LBA {lba}")),
+                Err(error @ (IoError::NoDevice | IoError::Offline)) => {
+                    return Err(failure!("{device} is gone, at LBA {lba}: {error}"));
+                }
                 Err(_) if self.unreadable == self.limit => {
                     let limit = self.limit;
                     return Err(failure!(

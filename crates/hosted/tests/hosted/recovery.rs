@@ -54,8 +54,8 @@ fn a_lasting_fault_gives_its_own_error_in_bounded_time() {
         ("abrt", "aborted"),
         ("icrc", "link error"),
         ("device-fault", "device fault"),
-        ("hang", ""),
-        ("unplug", ""),
+        ("hang", "answer"),
+        ("unplug", "no such device"),
     ];
     for (bus, settings) in TRANSPORTS {
         for (kind, error) in errors {

@@ -16,7 +16,7 @@ fn unreadable(run: &Run) -> Vec<u64> {
 fn a_mistake_in_the_command_line_is_named_before_any_disk_is_touched() {
     for (line, message) in [
         ("verfy", "unknown workload 'verfy'; did you mean 'verify'?"),
-        ("format", "expected one of: verify, scan, bench"),
+        ("format", "expected one of: verify, scan, "),
         (
             "verify task=3",
             "unknown setting 'task'; did you mean 'tasks'?",

@@ -44,7 +44,7 @@ fn timeouts_grow_and_a_silent_drive_is_given_up() {
     (0..7).for_each(|n| rig.sector(Write, 2 * n));
     let results = rig.results();
     assert_eq!(results[..5], [Err(IoError::Timeout); 5]);
-    assert_eq!(results[5..], [Err(IoError::NoDevice); 2]);
+    assert_eq!(results[5..], [Err(IoError::Offline); 2]);
     let seconds: Vec<_> = rig
         .platter(0)
         .timeouts

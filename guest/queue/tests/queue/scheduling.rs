@@ -55,9 +55,7 @@ fn overdue_writes_take_every_other_turn() {
     rig.settle();
     let log = rig.log();
     let turns: Vec<_> = (0..log.len()).filter(|&n| log[n].0 == Write).collect();
-    let due = Settings::default()
-        .write_deadline
-        .div_duration_f64(SERVICE_TIME) as usize;
+    let due = (Settings::default().write_deadline.as_millis() / SERVICE_TIME.as_millis()) as usize;
     assert_eq!(turns, [due, due + 2, due + 4]);
 }
 

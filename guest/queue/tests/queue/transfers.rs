@@ -70,7 +70,7 @@ fn part_of_an_unreadable_sector_is_not_written() {
 #[test]
 fn a_long_request_is_split() {
     let mut rig = Rig::new(Shape::default());
-    let data: Vec<u8> = (0..70 * 512).map(|index| (index % 251) as u8).collect();
+    let data: Vec<u8> = (0..70 * 512_u32).map(|index| (index % 251) as u8).collect();
     rig.write(DISK, 512, &data).unwrap();
     let pieces = [(1, 32), (33, 32), (65, 6)].map(|(lba, count)| (Op::Write, lba, count));
     assert_eq!(rig.log(), pieces);
