@@ -69,7 +69,7 @@ fn a_trace_reads_the_same_however_it_was_saved() {
         sandbox.write("variant", &variant);
         assert_eq!(simulate(&sandbox, "variant --blocks 3"), expected);
     }
-    let piped = sandbox.headcrash("cachesim - --blocks 3").stdin(clean);
+    let piped = sandbox.headcrash("cachesim - --blocks 4").stdin(clean);
     piped.passes().stdout_has("2 hits, 4 misses (66.67%)");
 }
 

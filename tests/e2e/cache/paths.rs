@@ -20,22 +20,20 @@ fn reaches(sandbox: &Sandbox, disk: &str, workload: &str, counters: &[&str]) {
 
 #[test]
 #[ignore = "needs /dev/kvm"]
-fn kvm_verify_reaches_the_five_cases_of_getblk_and_the_dirty_limit() {
+fn kvm_verify_and_scan_reach_the_five_cases_of_getblk_and_the_dirty_limit() {
     let sandbox = Sandbox::new();
-    let cases = ["hits", "busy", "evictions", "dirty victims", "no victim"];
+    let cases = ["hits", "evictions", "dirty victims", "no victim"];
     reaches(
         &sandbox,
         "size=8M",
-        "verify profile=v6 block=4K buffers=2 size=256K",
+        "verify profile=v6 buffers=2 size=256K",
         &cases,
     );
-    let modern = [
-        "bh_lru hits",
-        "read-ahead used",
-        "pages by flushers",
-        "dirty limit",
-    ];
-    reaches(&sandbox, "size=8M", "verify buffers=32 size=1M", &modern);
+    // On a slow disk, tasks are sure to catch up with their reads and writes.
+    let slow = "size=8M --fault delay,for=2ms";
+    reaches(&sandbox, slow, "scan", &["busy", "read-ahead used"]);
+    let waits = ["pages by flushers", "dirty limit"];
+    reaches(&sandbox, slow, "verify buffers=32 size=1M", &waits);
 }
 
 #[test]
@@ -46,7 +44,13 @@ fn kvm_churn_reaches_the_timers_and_direct_io() {
     mke2fs.words("-q -t ext2 disk.img 8M").passes();
     // With no background writes, only the periodic round gives the flushers pages.
     let timers = "flush-interval=5ms dirty-expire=5ms dirty-background=100 dirty-limit=100";
-    let counters = ["pages by flushers", "superblocks", "direct", "flushes"];
+    let counters = [
+        "bh_lru hits",
+        "pages by flushers",
+        "superblocks",
+        "direct",
+        "flushes",
+    ];
     reaches(
         &sandbox,
         "disk.img",

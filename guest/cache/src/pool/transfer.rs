@@ -131,7 +131,10 @@ impl Pool {
     /// Asks again for each block of a failed request, so that only those at fault fail.
     fn retry_block_by_block(&mut self, ticket: Ticket, error: IoError) -> bool {
         let size = self.spaces[self.frame(ticket.frame).space].block_size;
-        let whole_device = matches!(error, IoError::Timeout | IoError::NoDevice);
+        let whole_device = matches!(
+            error,
+            IoError::Timeout | IoError::Offline | IoError::NoDevice
+        );
         if ticket.ahead || whole_device || size.split(ticket.sectors).count() == 1 {
             return false;
         }
