@@ -13,6 +13,7 @@ mod status;
 mod terminal;
 mod timeline;
 mod usage;
+mod work;
 
 use std::process::ExitCode;
 

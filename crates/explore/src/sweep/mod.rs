@@ -49,6 +49,8 @@ pub struct Observed {
     pub fired: bool,
     /// Strict mode is on, and found a mistake.
     pub broke_protocol: bool,
+    /// How long the run took by the guest's clock, which may be simulated and run ahead.
+    pub guest_time: Duration,
     /// Needed only of the clean run.
     pub commands: Commands,
 }
@@ -113,7 +115,9 @@ pub fn sweep(
         options,
         control,
     };
-    let (clean, commands) = sweeper.run(None, options.timeout)?;
+    let (clean, observed) = sweeper.run(None, options.timeout)?;
+    let commands = observed.commands;
+    let clean_time = Duration::from_millis(clean.elapsed_ms).max(observed.guest_time);
     let faults = if clean.outcome != Outcome::Passed {
         Vec::new()
     } else if options.only.is_empty() {
@@ -132,7 +136,7 @@ pub fn sweep(
     };
     let timeout = |fault: &Rule| {
         let stalls = faults::stall(fault.kind()).saturating_mul(options.burst.get().min(10) as u32);
-        let derived = stalls.saturating_add(Duration::from_millis(clean.elapsed_ms) * SLOWDOWN);
+        let derived = stalls.saturating_add(clean_time * SLOWDOWN);
         options
             .timeout
             .unwrap_or(Duration::from_secs(derived.as_secs().saturating_add(1)))
@@ -159,7 +163,7 @@ impl<G: Guest> Sweeper<'_, G> {
         &self,
         fault: Option<&Rule>,
         timeout: Option<Duration>,
-    ) -> Result<(Run, Commands), Error> {
+    ) -> Result<(Run, Observed), Error> {
         let workspace = files::workspace()?;
         let [console, directory, temporary] =
             ["console", "run", "tmp"].map(|name| workspace.path().join(name));
@@ -181,7 +185,7 @@ impl<G: Guest> Sweeper<'_, G> {
             self.control,
         )?;
         let elapsed = start.elapsed();
-        let (mut outcome, commands) = self.classify(&request, &finished)?;
+        let (mut outcome, observed) = self.classify(&request, &finished)?;
 
         let console_tail = files::tail(&console)?;
         let is_checked = matches!(
@@ -228,7 +232,7 @@ impl<G: Guest> Sweeper<'_, G> {
             run: is_notable.then_some(finished),
             check: failed_check,
         };
-        Ok((run, commands))
+        Ok((run, observed))
     }
 
     /// Only the disks that the check names need a copy.
@@ -253,7 +257,7 @@ impl<G: Guest> Sweeper<'_, G> {
         &self,
         request: &Request,
         finished: &Finished,
-    ) -> Result<(Outcome, Commands), Error> {
+    ) -> Result<(Outcome, Observed), Error> {
         let outcome = match finished.exit {
             Exit::Status(0) => Outcome::Passed,
             Exit::Status(1) => Outcome::ReportedError,
@@ -270,8 +274,10 @@ impl<G: Guest> Sweeper<'_, G> {
                 return Err(Error::GuestCannotRun(text::printable(cause)));
             }
             Exit::Status(3) => Outcome::PowerCut,
-            Exit::Status(124) | Exit::TimedOut => return Ok((Outcome::Hung, Commands::new())),
-            Exit::Status(_) | Exit::Signal(_) => return Ok((Outcome::Crashed, Commands::new())),
+            Exit::Status(124) | Exit::TimedOut => return Ok((Outcome::Hung, Observed::default())),
+            Exit::Status(_) | Exit::Signal(_) => {
+                return Ok((Outcome::Crashed, Observed::default()));
+            }
         };
         let observed = self.guest.observe(request)?;
         let outcome = match outcome {
@@ -279,6 +285,6 @@ impl<G: Guest> Sweeper<'_, G> {
             Outcome::Passed if request.fault.is_some() && !observed.fired => Outcome::NotReached,
             other => other,
         };
-        Ok((outcome, observed.commands))
+        Ok((outcome, observed))
     }
 }
