@@ -7,14 +7,18 @@ use crate::support::{Cmd, Sandbox};
 const PASSED: i32 = 1;
 const FAILED: i32 = 3;
 
-fn qemu(sandbox: &Sandbox, machine: &str, command_line: &str) -> Cmd {
+/// Writes the image to `guest.bin`, but does not load it.
+fn machine(sandbox: &Sandbox, options: &str) -> Cmd {
     sandbox.headcrash("guest -o guest.bin").passes();
     sandbox
         .tool("qemu-system-x86_64", "qemu-system-x86")
-        .words(machine)
-        .words("-display none -nic none -serial stdio -no-reboot -kernel guest.bin")
+        .words(options)
+        .words("-display none -nic none -serial stdio -no-reboot")
         .words("-device isa-debug-exit,iobase=0xf4,iosize=4")
-        .args(["--append", command_line])
+}
+
+fn qemu(sandbox: &Sandbox, options: &str, command_line: &str) -> Cmd {
+    machine(sandbox, options).args(["-kernel", "guest.bin", "-append", command_line])
 }
 
 fn drive(file: &str, id: &str, place: &str) -> String {
@@ -83,19 +87,23 @@ fn disks_are_found_on_q35_and_behind_a_bridge() {
 #[ignore = "needs QEMU and GRUB"]
 fn the_first_word_is_the_workload_under_grub_too() {
     let sandbox = Sandbox::new();
-    let qemu = qemu(&sandbox, "-M pc -accel tcg", "");
+    let qemu = machine(&sandbox, "-M pc -accel tcg");
     let sectors = sandbox.read("guest.bin").len().div_ceil(512);
-    sandbox.write(
-        "grub.cfg",
-        format!("multiboot (hd0)0+{sectors} bench count=1\nboot\n"),
-    );
+    let commands = format!("multiboot (hd1)0+{sectors} bench count=1\nboot\n");
+    sandbox.write("grub.cfg", commands);
     let grub = sandbox.tool("grub-mkimage", "grub-common");
-    grub.words("-O i386-pc -p / -c grub.cfg -o grub.img biosdisk multiboot boot")
+    grub.words("-O i386-pc -p (hd0)/ -c grub.cfg -o core.img biosdisk multiboot boot")
         .passes();
-    qemu.words("-kernel grub.img")
-        .words(&drive("guest.bin", "a", "ide.0"))
+    let boot_sector = std::fs::read("/usr/lib/grub/i386-pc/boot.img").unwrap();
+    sandbox.image("a.img", 1 << 20);
+    sandbox.write_at(
+        "a.img",
+        0,
+        &[boot_sector, sandbox.read("core.img")].concat(),
+    );
+    qemu.words("-drive file=a.img,format=raw -drive file=guest.bin,format=raw")
         .exits(PASSED)
-        .stdout_has("PASS: measured 1 disk");
+        .stdout_has("PASS: measured 2 disks");
 }
 
 /// QEMU reports a plain abort, and has no log 10h.

@@ -6,7 +6,7 @@ mod scenario;
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
-use std::thread;
+use std::{panic, thread};
 
 use serde_json::Value;
 
@@ -25,7 +25,6 @@ fn hosted_runs_never_hang_and_keep_what_was_synced() {
     let (first, end) = seeds.split_once("..").expect("SOAK_SEEDS=A..B");
     let seeds: Vec<u64> = (first.parse().unwrap()..end.parse().unwrap()).collect();
     let tally = soak(&seeds, 2, HOSTED);
-    println!("{tally:?}");
     for status in [0, 1, POWER_CUT] {
         assert!(tally.keys().any(|ending| ending.1 == status), "{tally:?}");
     }
@@ -38,22 +37,25 @@ fn kvm_runs_never_hang_and_keep_what_was_synced() {
     let is_short = |&seed: &u64| run(seed, HOSTED).2["elapsed_ns"].as_u64() < Some(5_000_000_000);
     let seeds: Vec<u64> = (0..).filter(is_short).take(20).collect();
     let tally = soak(&seeds, 4, "--backend kvm --timeout 170s");
-    println!("{tally:?}");
     assert!(tally.len() > 4, "{tally:?}");
 }
 
+/// Runs every seed, even after one has failed.
 fn soak(seeds: &[u64], threads: usize, options: &str) -> Tally {
-    let tally = Mutex::new(Tally::new());
+    let (tally, failed) = (Mutex::new(Tally::new()), Mutex::new(Vec::new()));
+    let count = |&seed: &u64| match panic::catch_unwind(|| run(seed, options)) {
+        Ok((theme, status, _)) => *tally.lock().unwrap().entry((theme, status)).or_default() += 1,
+        Err(_) => failed.lock().unwrap().push(seed),
+    };
     thread::scope(|scope| {
         for share in seeds.chunks(seeds.len().div_ceil(threads)) {
-            scope.spawn(|| {
-                for (theme, status, _) in share.iter().map(|&seed| run(seed, options)) {
-                    *tally.lock().unwrap().entry((theme, status)).or_default() += 1;
-                }
-            });
+            scope.spawn(|| share.iter().for_each(count));
         }
     });
-    tally.into_inner().unwrap()
+    let (tally, failed) = (tally.into_inner().unwrap(), failed.into_inner().unwrap());
+    println!("{tally:?}");
+    assert!(failed.is_empty(), "seeds {failed:?} failed");
+    tally
 }
 
 /// Returns the scenario's theme, the exit status and the report.
