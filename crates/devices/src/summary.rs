@@ -31,7 +31,7 @@ pub struct DiskSummary {
     pub sectors_read: u64,
     /// Sectors taken from the guest.
     pub sectors_written: u64,
-    /// Commands that ended with an error.
+    /// Commands that ended with an error, less the unsupported ones that drivers probe with.
     pub errors: u64,
     /// Resets by the driver.
     pub resets: u64,

@@ -49,6 +49,8 @@ pub(super) struct CommandList {
     /// The first unsent command lacks its PxSACT bit, and waits for it until then.
     held_until: Option<Duration>,
     halted: bool,
+    /// PxIS has shown why. A lost interrupt can hide that.
+    pub(super) error_raised: bool,
     /// Named only with the first command: Linux starts a port early, but resets it before use.
     started_too_early: bool,
 }
@@ -111,8 +113,7 @@ impl Port {
                 "issued a command with PCI bus mastering off".into()
             });
         }
-        // While the error still shows, the driver may simply not have come to it yet.
-        if self.list.halted && self.link.is_ready() && !self.shows_error() {
+        if self.has_cleared_error() {
             self.report(Mistake::NoRestart, cx, || {
                 "cleared an error and issued a command, without a restart".into()
             });

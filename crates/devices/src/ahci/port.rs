@@ -14,6 +14,7 @@ use crate::{Mistake, Quirk, ResetKind};
 
 const COMMAND_LIST_ALIGNMENT: u64 = 1024;
 const FIS_AREA_ALIGNMENT: u64 = 256;
+const FATAL: PortInterrupt = PortInterrupt::TFES.union(PortInterrupt::HBFS).union(PortInterrupt::IFS);
 
 pub(super) struct Port {
     pub(super) number: usize,
@@ -101,6 +102,7 @@ impl Port {
 
     pub(super) fn raise(&mut self, interrupts: PortInterrupt) {
         self.latched |= interrupts;
+        self.list.error_raised |= interrupts.intersects(FATAL);
         self.new_interrupt |= interrupts.intersects(self.enabled);
     }
 
@@ -109,10 +111,9 @@ impl Port {
         self.new_interrupt |= mirrored(errors).intersects(self.enabled);
     }
 
-    /// Whether PxIS shows something that halts a port.
-    pub(super) fn shows_error(&self) -> bool {
-        use PortInterrupt as Bit;
-        (self.interrupts()).intersects(Bit::TFES | Bit::HBFS | Bit::IFS | Bit::PCS | Bit::PRCS)
+    /// Whether the driver has cleared the error that halted the port, so that it knows of it.
+    pub(super) fn has_cleared_error(&self) -> bool {
+        self.list.error_raised && !self.latched.intersects(FATAL)
     }
 
     pub(super) fn is_drive_busy(&self) -> bool {

@@ -344,9 +344,10 @@ impl Drive {
         if let Some(failure) = job.failure {
             job.record(self.number, CommandResult::Error, Some(result), cx);
             self.drop_commands(CommandResult::Aborted, cx);
-            self.totals.errors += 1;
+            // Drivers probe with commands that they expect a drive to refuse.
+let is_probe = command.op == Op::Other && job.fault().is_none();
+self.totals.errors += u64::from(!is_probe);
             self.health.note_failure(command, failure, result, cx.now());
-            // Drivers probe with commands that they expect to fail.
             if !matches!(command.op, Op::Identify | Op::Other) {
                 self.unread_error = Some(command.name());
             }
