@@ -14,7 +14,9 @@ use crate::{Mistake, Quirk, ResetKind};
 
 const COMMAND_LIST_ALIGNMENT: u64 = 1024;
 const FIS_AREA_ALIGNMENT: u64 = 256;
-const FATAL: PortInterrupt = PortInterrupt::TFES.union(PortInterrupt::HBFS).union(PortInterrupt::IFS);
+const FATAL: PortInterrupt = PortInterrupt::TFES
+    .union(PortInterrupt::HBFS)
+    .union(PortInterrupt::IFS);
 
 pub(super) struct Port {
     pub(super) number: usize,

@@ -345,8 +345,8 @@ impl Drive {
             job.record(self.number, CommandResult::Error, Some(result), cx);
             self.drop_commands(CommandResult::Aborted, cx);
             // Drivers probe with commands that they expect a drive to refuse.
-let is_probe = command.op == Op::Other && job.fault().is_none();
-self.totals.errors += u64::from(!is_probe);
+            let is_probe = command.op == Op::Other && job.fault().is_none();
+            self.totals.errors += u64::from(!is_probe);
             self.health.note_failure(command, failure, result, cx.now());
             if !matches!(command.op, Op::Identify | Op::Other) {
                 self.unread_error = Some(command.name());

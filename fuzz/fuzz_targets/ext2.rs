@@ -1,0 +1,5 @@
+//! The guest's ext2, on an image that the input damages.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|damage: &[u8]| _ = headcrash_fs::fuzz::ext2(damage));
