@@ -55,6 +55,7 @@ struct Kernel {
     image: Cow<'static, [u8]>,
     command_line: String,
     modules: Vec<Module>,
+    is_linux: bool,
 }
 
 enum Format<'a> {
@@ -98,13 +99,14 @@ impl Boot {
         modules: Vec<Module>,
     ) -> Result<Boot, Error> {
         let image = image.into();
-        Format::of(&image).map_err(blame(name))?;
+        let is_linux = Format::of(&image).map_err(blame(name))?.is_linux();
         Ok(Boot {
             name: name.into(),
             kind: Kind::Kernel(Kernel {
                 image,
                 command_line: command_line.into(),
                 modules,
+                is_linux,
             }),
         })
     }
@@ -129,14 +131,7 @@ impl Boot {
     }
 
     pub(crate) fn is_linux(&self) -> bool {
-        let Kind::Kernel(kernel) = &self.kind else {
-            return false;
-        };
-        match Format::of(&kernel.image) {
-            Ok(Format::Linux(_)) => true,
-            Ok(Format::Pvh { elf, .. } | Format::Plain(elf)) => elf.is_linux_kernel(),
-            _ => false,
-        }
+        matches!(&self.kind, Kind::Kernel(kernel) if kernel.is_linux)
     }
 
     pub(crate) fn load(&self, inventory: &Inventory) -> Result<Loaded, Error> {
@@ -189,14 +184,23 @@ impl Format<'_> {
         if let Some(multiboot) = multiboot::Multiboot::parse(image)? {
             return Ok(Format::Multiboot(multiboot));
         }
-        let near_miss = multiboot::near_miss(image);
         let Some(elf) = Elf::parse(image)? else {
-            return Err(near_miss.unwrap_or(BootError::Unsupported(what_else(bytes))));
+            multiboot::refuse_near_miss(image)?;
+            return Err(BootError::Unsupported(what_else(bytes)));
         };
-        match (pvh::entry(&elf), near_miss) {
-            (Some(entry), _) => Ok(Format::Pvh { elf, entry }),
-            (None, Some(problem)) => Err(problem),
-            (None, None) => plain::check(&elf).map(|()| Format::Plain(elf)),
+        if let Some(entry) = pvh::entry(&elf) {
+            return Ok(Format::Pvh { elf, entry });
+        }
+        multiboot::refuse_near_miss(image)?;
+        plain::check(&elf)?;
+        Ok(Format::Plain(elf))
+    }
+
+    fn is_linux(&self) -> bool {
+        match self {
+            Format::Linux(_) => true,
+            Format::Pvh { elf, .. } | Format::Plain(elf) => elf.is_linux_kernel(),
+            Format::Multiboot(_) => false,
         }
     }
 }

@@ -180,7 +180,7 @@ fn addressed_segment(image: Image<'_>, header: u64) -> Result<Segment<'_>, BootE
 }
 
 /// Explains a file that means to be booted by Multiboot, and cannot be.
-pub(super) fn near_miss(image: Image<'_>) -> Option<BootError> {
+pub(super) fn refuse_near_miss(image: Image<'_>) -> Result<(), BootError> {
     const MULTIBOOT_2_MAGIC: u32 = 0xE852_50D6;
     // A linker that aligns segments to 2 MiB puts the header this far in.
     const FARTHEST: u64 = 2 * MIB + SEARCH_LIMIT;
@@ -199,7 +199,7 @@ pub(super) fn near_miss(image: Image<'_>) -> Option<BootError> {
         "its Multiboot header is not in the first 8 KiB of the file; \
          put the header's section first, and link with -z max-page-size=4096"
     } else {
-        return None;
+        return Ok(());
     };
-    Some(BootError::Unsupported(problem))
+    Err(BootError::Unsupported(problem))
 }

@@ -12,9 +12,13 @@ use vm_superio::Trigger;
 use vm_superio::serial::NoEvents;
 
 const DATA: u8 = 0;
+const INTERRUPT_ENABLE: u8 = 1;
+const INTERRUPT_CAUSE: u8 = 2;
 const LINE_STATUS: u8 = 5;
 
 const RECEIVE_INTERRUPT: u8 = 0x01;
+const TRANSMIT_INTERRUPT: u8 = 0x02;
+const CAUSE_RECEIVED: u8 = 0xC4;
 const DIVISOR_LATCH: u8 = 0x80;
 const LOOPBACK: u8 = 0x10;
 
@@ -72,6 +76,11 @@ impl Serial {
     }
 
     pub(super) fn read(&mut self, register: u8) -> u8 {
+        // A 16550 names one cause at a time, and this one until the byte is read. `vm-superio`
+        // names all at once, and forgets them.
+        if register == INTERRUPT_CAUSE && self.offered && self.is_enabled(RECEIVE_INTERRUPT) {
+            return CAUSE_RECEIVED;
+        }
         let value = self.uart.read(register);
         match register {
             LINE_STATUS => self.polls = self.polls.saturating_add(1),
@@ -95,9 +104,20 @@ impl Serial {
         self.uart
             .write(register, byte)
             .expect("a vector takes every byte");
-        self.has_sent |= !self.uart.writer().is_empty();
-        console.append(self.uart.writer_mut());
+        if let Some(sent) = self.uart.writer_mut().pop() {
+            console.push(sent);
+            self.has_sent = true;
+            // Each byte empties the transmitter anew, even for a driver that never reads the cause.
+            if self.is_enabled(TRANSMIT_INTERRUPT) {
+                self.uart.interrupt_evt().0.set(true);
+            }
+        }
         self.offer();
+    }
+
+    /// The divisor latch must be off.
+    fn is_enabled(&mut self, interrupt: u8) -> bool {
+        self.uart.read(INTERRUPT_ENABLE) & interrupt != 0
     }
 
     fn offer(&mut self) {

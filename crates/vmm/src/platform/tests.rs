@@ -152,6 +152,34 @@ fn each_received_byte_interrupts() {
 }
 
 #[test]
+fn serial_interrupt_causes_come_one_at_a_time() {
+    let mut pc = Driver::new();
+    pc.write(0x3F9, &[3]);
+    pc.platform.serial.receive(b"a");
+    assert_eq!([pc.read(0x3FA), pc.read(0x3FA)], [[0xC4]; 2]);
+    assert_eq!(pc.read(0x3F8), *b"a");
+    assert_eq!([pc.read(0x3FA), pc.read(0x3FA)], [[0xC2], [0xC1]]);
+    for byte in *b"xy" {
+        pc.interrupts();
+        pc.write(0x3F8, &[byte]);
+        assert_eq!(pc.interrupts(), [4]);
+    }
+}
+
+#[test]
+fn bios_text_reaches_the_console_until_the_guest_uses_the_serial_port() {
+    let mut pc = Driver::new();
+    for (port, byte) in [
+        (BIOS_SCREEN_PORT, b'a'),
+        (0x3F8, b'b'),
+        (BIOS_SCREEN_PORT, b'b'),
+    ] {
+        pc.write(port, &[byte]);
+    }
+    assert_eq!(pc.console, b"ab");
+}
+
+#[test]
 fn the_keyboard_answers_a_reset() {
     let mut pc = Driver::new();
     pc.write(0x60, &[0xFF]);
