@@ -18,7 +18,6 @@ fn rig_linux_uses_healthy_disks() {
         .words("--disk sdd,bus=ide --disk sde,bus=ide")
         .args(Linux::WithTools.options(&sandbox, &script))
         .passes();
-    println!("{}{}", run.stdout, run.stderr);
     let steps = Steps::of(&run.stdout);
 
     finds_the_disks_without_a_warning(&steps);
@@ -38,6 +37,7 @@ fn finds_the_disks_without_a_warning(steps: &Steps) {
     steps.shows(
         "probe",
         &[
+            "Console: colour VGA+ 80x25",
             "32 slots 6 ports",
             "LBA48 NCQ (depth 32)",
             "ata1.00: configured for UDMA/133",
@@ -49,7 +49,7 @@ fn finds_the_disks_without_a_warning(steps: &Steps) {
     );
     steps.lacks(
         "no warnings",
-        &["ata", "ahci", "sd ", "ACPI", "Firmware Bug"],
+        &["ata", "ahci", "sd ", "ACPI", "Firmware Bug", "WARNING"],
     );
 }
 

@@ -2,7 +2,7 @@
 # Runs in the guest. AHCI: sda, sdb (512e) and sdc (4Kn). IDE: sdd and sde.
 
 step probe
-dmesg | grep -E 'ahci|ata[0-9_]|sd[a-e]'
+dmesg | grep -E 'Console|ahci|ata[0-9_]|sd[a-e]'
 grep -E 'ahci|ata_piix' /proc/interrupts
 
 for disk in sda sdc sdd; do
