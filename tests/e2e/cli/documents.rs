@@ -29,7 +29,9 @@ fn commands(page: &str) -> Vec<String> {
 /// Runs them in one folder. A command that should fail ends with a comment such as `# status 3`.
 fn run_commands_of(name: &str) {
     let sandbox = Sandbox::new();
-    std::os::unix::fs::symlink(project_path("images"), sandbox.path("images")).unwrap();
+    for folder in ["images", "examples"] {
+        std::os::unix::fs::symlink(project_path(folder), sandbox.path(folder)).unwrap();
+    }
     let commands = commands(&page(name));
     assert!(commands.iter().any(|line| line.starts_with("headcrash")));
     for command in commands {
