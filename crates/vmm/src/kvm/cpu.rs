@@ -73,9 +73,11 @@ impl Cpu {
     /// KVM's code for the internal error that the vCPU last left for, if it did.
     pub(crate) fn internal_error(&mut self) -> Option<u32> {
         let run = self.fd.get_kvm_run();
+        if run.exit_reason != KVM_EXIT_INTERNAL_ERROR {
+            return None;
+        }
         // SAFETY: that exit reason selects this member of the union.
-        (run.exit_reason == KVM_EXIT_INTERNAL_ERROR)
-            .then(|| unsafe { run.__bindgen_anon_1.internal.suberror })
+        Some(unsafe { run.__bindgen_anon_1.internal.suberror })
     }
 }
 
