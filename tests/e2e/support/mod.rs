@@ -1,7 +1,5 @@
 //! What the end-to-end tests share: a scratch folder, running programs, and outside tools.
 
-#![allow(dead_code, unused_imports)]
-
 mod process;
 mod sandbox;
 

@@ -1,13 +1,11 @@
 //! `headcrash demo`.
 
-use std::io;
-use std::os::fd::AsFd;
+use std::io::{self, Write};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Parser;
 
 use crate::args::{Backend, RunOptions};
-use crate::output::Stream;
 use crate::session::{Report, Session, Stop};
 use crate::shell::CommandLine;
 use crate::status::Status;
@@ -109,14 +107,39 @@ impl Step {
         outln!("$ {line}")?;
         let mut options = Typed::try_parse_from(line.args())?.options;
         options.backend = backend;
-        let console = Stream::new(io::stdout().as_fd(), None);
         let session = Session {
             options: &options,
             record: None,
             screen: false,
-            console: Box::new(console.context("cannot use standard output")?),
+            console: Box::new(Abridged::default()),
             stop,
         };
         session.run()
+    }
+}
+
+/// Standard output, less the guest's line of counters for experts.
+#[derive(Default)]
+struct Abridged {
+    line: Vec<u8>,
+}
+
+impl Write for Abridged {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        for &byte in bytes {
+            if byte != b'\n' {
+                self.line.push(byte);
+                continue;
+            }
+            let line = std::mem::take(&mut self.line);
+            if !line.starts_with(b"cache paths:") {
+                outln!("{}", String::from_utf8_lossy(&line)).map_err(io::Error::other)?;
+            }
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }

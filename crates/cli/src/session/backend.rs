@@ -1,7 +1,7 @@
 //! The two things that can run a guest: KVM, and this process.
 
 use std::fs::File;
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -125,11 +125,6 @@ fn run_on_kvm(
     config.debug_console = options.debugcon;
     config.fast_paths = !options.no_fast_paths;
     let outcome = headcrash_vmm::run(config, storage, console)?;
-    if options.bios.is_some() && io::stdout().is_terminal() {
-        // SeaBIOS turns the terminal's line wrap off.
-        let _ = io::stdout().write_all(b"\x1b[?7h");
-        let _ = io::stdout().flush();
-    }
     Ok(Outcome {
         ending: outcome.ending,
         summary: outcome.summary,
