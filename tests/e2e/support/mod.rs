@@ -5,7 +5,7 @@ mod sandbox;
 
 use std::path::{Path, PathBuf};
 
-pub(crate) use process::{Cmd, Finished, Running};
+pub(crate) use process::{Cmd, Finished};
 pub(crate) use sandbox::Sandbox;
 
 /// The binary under test.
