@@ -51,7 +51,7 @@ pub(super) struct CommandList {
     halted: bool,
     /// PxIS has shown why. A lost interrupt can hide that.
     pub(super) error_raised: bool,
-    /// Named only with the first command: Linux starts a port early, but resets it before use.
+    /// Before its link was ready. Linux does that, but resets the port before the first command.
     started_too_early: bool,
 }
 
@@ -105,7 +105,7 @@ impl Port {
         }
         if std::mem::take(&mut self.list.started_too_early) {
             self.report(Mistake::StartWhileBusy, cx, || {
-                "set PxCMD.ST before the drive or the engine was idle, and issued a command".into()
+                "set PxCMD.ST before the drive was ready, and issued a command".into()
             });
         }
         if !self.bus_master {

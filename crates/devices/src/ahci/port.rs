@@ -245,8 +245,12 @@ impl Port {
                 COMMAND_LIST_ALIGNMENT,
                 cx,
             );
-            let too_early = self.is_drive_busy() || self.command_engine.running;
-            self.list = CommandList::started(too_early);
+            if self.command_engine.running || self.is_drive_busy() && self.link.is_ready() {
+                self.report(Mistake::StartWhileBusy, cx, || {
+                    "set PxCMD.ST while the drive or the engine was still busy".into()
+                });
+            }
+            self.list = CommandList::started(!self.link.is_ready());
         } else if started && !start {
             self.note_error_read();
             self.halt(cx);

@@ -108,6 +108,7 @@ impl Channel {
         let status = match std::mem::replace(&mut self.freshness, Freshness::Fresh) {
             Freshness::Stale { status, .. } => {
                 self.freshness = Freshness::Misled;
+                self.current().into_iter().for_each(Unit::note_end_seen);
                 status.bits()
             }
             _ => match self.current() {
@@ -147,6 +148,10 @@ impl Channel {
         self.report_if_misled(cx);
         if let Some(unit) = self.current().filter(|unit| !unit.is_idle()) {
             return unit.report_busy_write(offset == STATUS_COMMAND, cx);
+        }
+        // Drivers select a drive first, and then wait for it.
+        if let Some(unit) = self.current().filter(|_| offset != DEVICE) {
+            unit.report_if_blind(cx);
         }
         if offset == STATUS_COMMAND {
             return self.start(value, cx);
@@ -251,7 +256,8 @@ impl Channel {
         !self.control.contains(Control::NIEN) && self.units.iter().flatten().any(Unit::is_receiving)
     }
 
-    pub(super) fn read_bus_master(&self, offset: u16) -> u8 {
+    pub(super) fn read_bus_master(&mut self, offset: u16) -> u8 {
+        self.current().into_iter().for_each(Unit::note_end_seen);
         self.bus_master.read(offset)
     }
 

@@ -15,6 +15,9 @@ use crate::{Mistake, ResetKind};
 /// A driver that has waited this long for a command is recovering from it, not racing it.
 const STALLED: Duration = Duration::from_secs(1);
 
+/// No real drive ends a command sooner, though this one does.
+const QUICKEST_COMMAND: Duration = Duration::from_millis(1);
+
 #[derive(Clone, Copy)]
 enum Phase {
     Idle,
@@ -45,6 +48,8 @@ pub(super) struct Unit {
     command: (Duration, &'static str),
     /// Whether the status has been read since the present block became ready.
     status_checked: bool,
+    /// When the last command ended, if the driver has not looked since.
+    unseen_end: Option<Duration>,
     dma_interrupt: Interrupt,
     pub(super) interrupt_pending: bool,
     /// A new interrupt, until the channel has passed it on.
@@ -60,6 +65,7 @@ impl Unit {
             buffer: PioBuffer::default(),
             command: (Duration::ZERO, "no command"),
             status_checked: false,
+            unseen_end: None,
             dma_interrupt: Interrupt::Passed,
             interrupt_pending: false,
             edge: None,
@@ -90,6 +96,27 @@ impl Unit {
 
     pub(super) fn note_status_read(&mut self) {
         self.status_checked = true;
+        self.note_end_seen();
+    }
+
+    pub(super) fn note_end_seen(&mut self) {
+        self.unseen_end = None;
+    }
+
+    /// Names a write that found the drive idle only because it is quicker than a real one.
+    pub(super) fn report_if_blind(&mut self, cx: &mut Context) {
+        if self
+            .unseen_end
+            .take()
+            .is_some_and(|end| cx.now() < end + QUICKEST_COMMAND)
+        {
+            cx.report(Mistake::WriteWhileBusy, self.disk(), || {
+                format!(
+                    "began another command without waiting for {} to end",
+                    self.command.1
+                )
+            });
+        }
     }
 
     /// A register from Error to Device. While BSY is set, each shows the status.
@@ -178,6 +205,7 @@ impl Unit {
 
     fn show(&mut self, result: DeviceToHost) {
         self.shown = result;
+        self.unseen_end = None;
         self.phase = Phase::Idle;
         self.buffer.release();
     }
@@ -212,14 +240,14 @@ impl Unit {
                         self.dma_interrupt = bus_master.serve(&mut self.drive, transfer, cx);
                     }
                 },
-                Signal::Done(done) => self.complete(done, bus_master),
+                Signal::Done(done) => self.complete(done, bus_master, cx),
                 Signal::SpuriousInterrupt => self.raise(Edge::Spurious),
                 Signal::LinkLost | Signal::Unplugged | Signal::Returned => self.show_signature(),
             }
         }
     }
 
-    fn complete(&mut self, done: Completion, bus_master: &mut BusMaster) {
+    fn complete(&mut self, done: Completion, bus_master: &mut BusMaster, cx: &Context) {
         match (done.protocol, done.direction) {
             (Protocol::Pio(_), Direction::ToHost) if done.moved > 0 => {
                 self.phase = Phase::Sending(done);
@@ -229,6 +257,7 @@ impl Unit {
             _ => {}
         }
         self.show(done.result);
+        self.unseen_end = Some(cx.now());
         self.raise_if(done.interrupt && self.dma_interrupt == Interrupt::Passed);
     }
 
