@@ -55,7 +55,7 @@ pub(crate) fn verdict(
             f,
             "INTERRUPTED: {failed} of {done} failed, with {undone} to go"
         )?,
-        (0, None) => write!(f, "PASS: none of {done} failed")?,
+        (0, None) => write!(f, "PASS: {done}, and none failed")?,
         (_, None) => write!(f, "FAIL: {failed} of {done} failed")?,
     }
     if shard == Shard::WHOLE {

@@ -87,6 +87,7 @@ pub(crate) fn execute(args: Args) -> Result<Status> {
     args.work.supervise("runs", |control| {
         say!("running the guest without a fault, to count its commands");
         let report = sweep::sweep(&guest, &sources, &options, control)?;
+        pass_on_warnings(&report.clean);
         args.work.publish(&run, &report, || report.junit())?;
         Ok(if report.passed {
             Status::Passed
@@ -94,6 +95,16 @@ pub(crate) fn execute(args: Args) -> Result<Status> {
             Status::Failed
         })
     })
+}
+
+/// The report quotes the clean run only if it failed.
+fn pass_on_warnings(clean: &sweep::Run) {
+    let lines = clean.run.iter().flat_map(|run| run.output.lines());
+    for message in lines.filter_map(|line| line.strip_prefix("headcrash: ")) {
+        if !clean.failed && (message.starts_with("warning: ") || message.starts_with("note: ")) {
+            say!("{message}");
+        }
+    }
 }
 
 /// What a sweep needs of `run --report`.
@@ -160,6 +171,15 @@ impl Guest for Rerun<'_> {
             (observed.commands).extend(counts.map(|(op, count)| ((number, op), count)));
         }
         Ok(observed)
+    }
+
+    /// These name the copies of the disks, which are gone by then.
+    fn is_relevant(&self, line: &str) -> bool {
+        let stale = [
+            "headcrash: to repeat: ",
+            "headcrash: note: the guest wrote to ",
+        ];
+        !stale.iter().any(|start| line.starts_with(start))
     }
 
     fn repeat(&self, fault: Option<&Rule>, timeout: Option<Duration>, outcome: Outcome) -> String {

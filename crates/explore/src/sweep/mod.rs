@@ -63,6 +63,9 @@ pub trait Guest: Sync {
     /// Reads what that program left in the request's directory.
     fn observe(&self, request: &Request) -> io::Result<Observed>;
 
+    /// Whether a line of that program's standard error belongs in a report.
+    fn is_relevant(&self, line: &str) -> bool;
+
     /// The command with which a user repeats a run.
     fn repeat(&self, fault: Option<&Rule>, timeout: Option<Duration>, outcome: Outcome) -> String;
 }
@@ -178,13 +181,15 @@ impl<G: Guest> Sweeper<'_, G> {
 
         let start = Instant::now();
         let limit = timeout.map_or(Duration::MAX, |timeout| timeout.saturating_add(KILL_GRACE));
-        let finished = process::run(
+        let mut finished = process::run(
             self.guest.command(&request),
             Some(File::create(&console)?),
             limit,
             self.control,
         )?;
         let elapsed = start.elapsed();
+        let lines = finished.output.split_inclusive('\n');
+        finished.output = lines.filter(|line| self.guest.is_relevant(line)).collect();
         let (mut outcome, observed) = self.classify(&request, &finished)?;
 
         let console_tail = files::tail(&console)?;
@@ -229,7 +234,7 @@ impl<G: Guest> Sweeper<'_, G> {
             elapsed_ms: elapsed.as_millis().try_into().unwrap_or(u64::MAX),
             command: self.guest.repeat(fault, timeout, outcome),
             console: is_notable.then_some(console_tail),
-            run: is_notable.then_some(finished),
+            run: (is_notable || fault.is_none()).then_some(finished),
             check: failed_check,
         };
         Ok((run, observed))

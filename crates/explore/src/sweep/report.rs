@@ -66,7 +66,7 @@ pub struct Run {
     pub command: String,
     /// After a failure or an error, the last 8 KiB of the console.
     pub console: Option<String>,
-    /// After a failure or an error, the run's status and its standard error.
+    /// After a failure, an error or the clean run, its status and its standard error.
     pub run: Option<Finished>,
     /// The check, if it failed.
     pub check: Option<Finished>,
