@@ -57,6 +57,15 @@ fn a_file_keeps_its_time_and_read_only_flag() {
 
 #[test]
 #[ignore = "needs dosfstools and mtools"]
+fn a_forbidden_name_and_churn_are_refused() {
+    let sandbox = sample(10);
+    let image = Image::fat(&sandbox, 2, "");
+    image.refuses("copy /src /a:b", "FAT does not allow this name");
+    image.refuses("churn", "churn needs ext2");
+}
+
+#[test]
+#[ignore = "needs dosfstools and mtools"]
 fn a_damaged_table_is_an_error() {
     let sandbox = sample(200_000);
     // Clusters that lead to themselves, to nothing, and past the end.

@@ -108,11 +108,15 @@ impl FileSystem for Fat {
 
     async fn create(&mut self, directory: Node, name: &[u8], new: New<'_>) -> Result<Node> {
         let (directory, name, plain) = (id(directory)?, Name::new(name), SetAttr::new());
-        Ok(node(match new {
-            New::File => self.0.create(directory, name, &plain).await?,
-            New::Directory => self.0.mkdir(directory, name, &plain).await?,
+        let created = match new {
+            New::File => self.0.create(directory, name, &plain).await,
+            New::Directory => self.0.mkdir(directory, name, &plain).await,
             _ => return Err(Error::Unsupported("on FAT: links and devices".into())),
-        }))
+        };
+        created.map(node).map_err(|error| match error.kind() {
+            ErrorKind::InvalidInput => Error::Invalid("FAT does not allow this name"),
+            _ => error.into(),
+        })
     }
 
     async fn write(&mut self, file: Node, position: u64, bytes: &[u8]) -> Result<usize> {
