@@ -137,7 +137,8 @@ impl Volume {
             bitmap.mark_dirty();
             drop(bitmap);
             self.reserves.lowest_block = run.end;
-            self.count_blocks(index, -(run.len() as i16)).await?;
+            let count = run.end - run.start;
+            self.count_blocks(index, -(count as i16)).await?;
             return Ok(Some(run));
         }
         Ok(None)
