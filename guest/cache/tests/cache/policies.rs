@@ -126,10 +126,7 @@ fn the_default_beats_lru_on_loops_and_skew_and_follows_it_on_recency() {
         miss_percent("lru", &trace) - miss_percent("default", &trace)
     };
     assert!(gain(|n, _| n % 300) > 55.0, "a loop");
-    assert!(
-        gain(|_, rng| 2f64.powf(rng.f64() * 11.0) as u64) > 3.0,
-        "skew"
-    );
+    assert!(gain(|_, rng| rng.u64(..2048) >> rng.u32(..8)) > 3.0, "skew");
     assert!(
         gain(|n, rng| n / 10 + rng.u64(..150)) > -2.0,
         "a moving window"
