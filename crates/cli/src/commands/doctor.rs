@@ -23,6 +23,7 @@ const INTERPRETED_CYCLES: u32 = 50;
 /// Each answer comes from booting a small guest. The status is 0 if the built-in guest runs on KVM,
 /// and 2 if it does not.
 #[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:\n  headcrash doctor")]
 pub(crate) struct Args {}
 
 pub(crate) fn execute(_args: Args) -> anyhow::Result<Status> {
