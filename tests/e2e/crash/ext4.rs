@@ -34,7 +34,6 @@ fn rig_ext4_keeps_fsynced_files_in_every_state_unless_barriers_are_off() {
     assert!(report["log"]["flushes"].as_u64() >= Some(8), "{report}");
     assert_eq!(report["coverage"]["prefixes_and_omissions"], true);
 
-    explore("--log unsafe.log --max-states 30")
-        .exits(1)
-        .stdout_has("which had been fsynced");
+    explore("--log unsafe.log --max-states 30 --report r.json").exits(1);
+    assert!(sandbox.text("r.json").contains("which had been fsynced"));
 }
