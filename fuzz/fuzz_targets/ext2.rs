@@ -2,4 +2,4 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|damage: &[u8]| _ = headcrash_fs::fuzz::ext2(damage));
+libfuzzer_sys::fuzz_target!(|damage: &[u8]| drop(headcrash_fs::fuzz::ext2(damage)));

@@ -120,7 +120,7 @@ fn compare(lab: &mut Lab, name: &str, work: Work, rounds: usize) -> Result<()> {
 
 /// On the row that has the least time for each command to hide it in.
 fn overhead(lab: &mut Lab) -> Result<()> {
-    let rule = |index| {
+    let rule = |index: u64| {
         format!(
             "[[fault]]\nkind = \"unc\"\nlba = {}\n",
             lab::HALF + index * 8
