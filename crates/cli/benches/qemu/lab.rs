@@ -193,7 +193,10 @@ impl Lab {
         self.runs += 1;
         let salt = self.runs << 32;
         // The host may have dropped the image from its page cache since the last run.
-        std::io::copy(&mut fs::File::open(self.folder().join(DISK))?, &mut std::io::sink())?;
+        std::io::copy(
+            &mut fs::File::open(self.folder().join(DISK))?,
+            &mut std::io::sink(),
+        )?;
         let console = self.console(vmm, work, &work.command_line(salt))?;
         let after = |label: &str| {
             let rest = console.split_once(label).map(|(_, rest)| rest);

@@ -27,7 +27,7 @@ impl fmt::Display for Samples {
         };
         let [median, least, greatest] =
             [self.median(), self.0[0], self.0[self.0.len() - 1]].map(|time| time * scale);
-        let digits = 2 - (median.log10() as usize).min(2);
+        let digits = usize::from(median < 100.0) + usize::from(median < 10.0);
         write!(
             f,
             "{median:.digits$} {unit} ({least:.digits$}-{greatest:.digits$})"

@@ -157,7 +157,7 @@ fn ahci_step(step: u8, program: &mut Program, bench: &mut Bench) {
         program.pick(&[0, 0, 1, 2, 31]),
     );
     let base = program.pick(&[0x100, 0x100, 0x100, 0, 0x180, 0x380]);
-    let address = ABAR + base + u64::from(program.byte() % 64 & program.pick(&[!3, !3, !0]));
+    let address = ABAR + base + u64::from(program.byte() & 63 & program.pick(&[!3, !3, !0]));
     match step {
         3..9 => {
             let cmd = program.command();

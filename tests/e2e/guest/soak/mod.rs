@@ -90,7 +90,7 @@ fn judge(scenario: &Scenario, run: &Finished, report: &Value) -> Result<(), Stri
     let last_line = run.stdout.lines().last().unwrap_or_default();
     let detected = last_line.contains("wrong data");
 
-    let verdict = ["PASS: ", "FAIL: "].get(run.status as usize);
+    let verdict = ["PASS: ", "FAIL: "].get(run.status.unsigned_abs() as usize);
     require(
         verdict.is_none_or(|word| last_line.starts_with(word)),
         "no verdict",
