@@ -234,8 +234,9 @@ impl Port {
             self.check_address("its FIS area", self.fis_address, FIS_AREA_ALIGNMENT, cx);
         }
         if start && !receive && (received || !started) {
-            self.report(Mistake::StartBeforeFre, cx, || {
-                "set PxCMD.ST with FRE clear".into()
+            self.report(Mistake::StartBeforeFre, cx, || match started {
+                true => "cleared PxCMD.FRE with ST set".into(),
+                false => "set PxCMD.ST with FRE clear".into(),
             });
         }
         if start && !started {
