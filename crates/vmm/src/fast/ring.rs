@@ -95,7 +95,12 @@ impl Ring {
     }
 
     fn show_room(&self) {
-        let first = (self.next + u32::from(!self.open)) % CAPACITY;
+        // Before Linux 6.12, KVM does not see that a ring is full if it starts at 0.
+        let first = match (self.open, self.next) {
+            (true, 0) => CAPACITY - 1,
+            (true, next) => next,
+            (false, next) => next + 1,
+        };
         self.index(FIRST).store(first, Ordering::Release);
     }
 
@@ -106,6 +111,10 @@ impl Ring {
     /// Only while the vCPU is out of the guest and the ring is empty.
     pub(super) fn set_open(&mut self, open: bool) {
         self.open = open && !self.zones.is_empty();
+        if !self.open {
+            self.next = 0;
+            self.index(LAST).store(0, Ordering::Release);
+        }
         self.show_room();
     }
 
