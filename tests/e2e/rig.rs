@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use crate::support::{Cmd, HEADCRASH, Sandbox, project_path};
 
-const LIMIT: Duration = Duration::from_secs(900);
+const LIMIT: Duration = Duration::from_secs(600);
 
 /// Keeps the console to what the script prints, and spares work that is slow on an emulated CPU.
 const KERNEL_OPTIONS: &str = "console=ttyS0 quiet loglevel=1 panic=-1 mitigations=off \
