@@ -192,6 +192,9 @@ impl Lab {
     pub(crate) fn run(&mut self, vmm: Vmm, work: Work) -> Result<(f64, String)> {
         self.runs += 1;
         let salt = self.runs << 32;
+        if work.client == Client::Builtin && work.op == "write" {
+            self.restore_disk()?;
+        }
         // The host may have dropped the image from its page cache since the last run.
         std::io::copy(
             &mut fs::File::open(self.folder().join(DISK))?,
@@ -220,7 +223,6 @@ impl Lab {
         let image = fs::read(self.folder().join(DISK))?;
         if work.client == Client::Builtin {
             ensure!(image != self.pristine, "the built-in guest wrote nothing");
-            self.restore_disk()?;
             return Ok(headcrash_disk::log::digest(0, &image).to_string());
         }
         let numbered = image.chunks(SECTOR).zip(salt..);

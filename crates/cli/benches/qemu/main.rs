@@ -19,15 +19,19 @@ const FINE_ROUNDS: usize = 21;
 
 const DEEP_READ: Work = Work::ncq("read", 8, 32, 12_000);
 
-/// The deep writes are more than the drive's cache holds, so they pay for its write-back.
-const ROWS: [(&str, Work); 6] = [
+/// The drive's cache holds 32 MiB. Writes beyond that wait for its write-back.
+const ROWS: [(&str, Work); 7] = [
     (
         "NCQ 4 KiB random read, depth 1",
         Work::ncq("read", 8, 1, 3000),
     ),
     ("NCQ 4 KiB random read, depth 32", DEEP_READ),
     (
-        "NCQ 4 KiB random write, depth 32",
+        "NCQ 4 KiB random write, depth 32, 31 MiB",
+        Work::ncq("write", 8, 32, 8000),
+    ),
+    (
+        "NCQ 4 KiB random write, depth 32, 62 MiB",
         Work::ncq("write", 8, 32, 16_000),
     ),
     ("NCQ 1 MiB read", Work::ncq("read", 2048, 1, 1000)),
@@ -102,7 +106,7 @@ fn compare(lab: &mut Lab, name: &str, work: Work, rounds: usize) -> Result<()> {
     checksums.dedup();
     ensure!(
         checksums.len() == 1,
-        "{name}: the runs read different data: {checksums:?}"
+        "{name}: the runs disagree about the data: {checksums:?}"
     );
     let qemu = if threads.median() < io_uring.median() {
         threads
