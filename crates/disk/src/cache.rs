@@ -137,7 +137,7 @@ impl WriteCache {
                 within_budget
             });
             let count = batch.count().max(1);
-            self.write_back(0..count, image)?;
+            self.write_back(count, image)?;
             (0..count).for_each(|_| self.forget_oldest());
         }
         Ok(())
@@ -156,20 +156,16 @@ impl WriteCache {
         self.first_serial += 1;
     }
 
-    /// Writes these commands to the image, in order, and keeps them.
-    pub(crate) fn write_back(
-        &self,
-        indices: Range<usize>,
-        image: &mut dyn Image,
-    ) -> io::Result<()> {
-        let mut writer = MergingWriter {
-            ring: &self.ring,
-            image,
-            offset: 0,
-            data: 0..0,
-        };
-        for command in self.commands.range(indices) {
-            writer.add(command, command.range.clone())?;
+    /// Writes what the `count` oldest commands add up to, and keeps them. It goes by offset, as a
+    /// drive does: hosts take that faster, and a sector that was written twice is written once.
+    pub(crate) fn write_back(&self, count: usize, image: &mut dyn Image) -> io::Result<()> {
+        let mut newest = ExtentMap::default();
+        for (index, command) in self.commands.range(..count).enumerate() {
+            newest.insert(command.range.clone(), index);
+        }
+        let mut writer = MergingWriter::new(&self.ring, image);
+        for (part, index) in newest.iter() {
+            writer.add(&self.commands[index], part)?;
         }
         writer.finish()
     }
@@ -180,12 +176,7 @@ impl WriteCache {
         part: Range<u64>,
         image: &mut dyn Image,
     ) -> io::Result<()> {
-        let mut writer = MergingWriter {
-            ring: &self.ring,
-            image,
-            offset: 0,
-            data: 0..0,
-        };
+        let mut writer = MergingWriter::new(&self.ring, image);
         writer.add(command, part)?;
         writer.finish()
     }
@@ -216,7 +207,16 @@ struct MergingWriter<'a> {
     data: Range<usize>,
 }
 
-impl MergingWriter<'_> {
+impl<'a> MergingWriter<'a> {
+    fn new(ring: &'a [u8], image: &'a mut dyn Image) -> Self {
+        Self {
+            ring,
+            image,
+            offset: 0,
+            data: 0..0,
+        }
+    }
+
     fn add(&mut self, command: &Command, part: Range<u64>) -> io::Result<()> {
         for range in command.superseded.gaps(part) {
             if command.is_trim() {

@@ -367,7 +367,7 @@ impl Disk {
     pub fn flush(&mut self) -> io::Result<()> {
         if self.unflushed {
             self.cache
-                .write_back(0..self.cache.commands().len(), &mut *self.image)?;
+                .write_back(self.cache.commands().len(), &mut *self.image)?;
             self.sync()?;
             if let Some(error) = &self.lost_by_host {
                 return Err(io::Error::new(
