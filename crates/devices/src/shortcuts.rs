@@ -15,7 +15,8 @@ impl Storage {
     }
 
     /// Passes `show` each register's offset and value, in an order in which a guest may see them.
-    pub fn mirror_ahci(&self, show: impl FnMut(u64, u32)) {
+    /// It leaves out the ports that nothing has reached since the last call.
+    pub fn mirror_ahci(&mut self, show: impl FnMut(u64, u32)) {
         self.ahci.mirror(show, &self.cx);
     }
 

@@ -122,8 +122,11 @@ impl Ahci {
     }
 
     /// A driver that sees an interrupt bit must find its cause, so those registers come last.
-    pub(crate) fn mirror(&self, mut show: impl FnMut(u64, u32), cx: &Context) {
-        for (number, port) in (0..).zip(&self.ports) {
+    pub(crate) fn mirror(&mut self, mut show: impl FnMut(u64, u32), cx: &Context) {
+        for (number, port) in (0..).zip(&mut self.ports) {
+            if !std::mem::take(&mut port.changed) {
+                continue;
+            }
             let others = (0..=port_register::CI)
                 .step_by(4)
                 .filter(|&offset| offset != port_register::IS);

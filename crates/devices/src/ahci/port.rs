@@ -42,6 +42,8 @@ pub(super) struct Port {
     pub(super) new_interrupt: bool,
     /// Interrupting with no cause, until the driver looks for one.
     pub(super) spurious: bool,
+    /// A register may have changed since the last mirror.
+    pub(super) changed: bool,
 }
 
 impl Port {
@@ -69,6 +71,7 @@ impl Port {
             enabled: PortInterrupt::empty(),
             new_interrupt: false,
             spurious: false,
+            changed: true,
         }
     }
 
@@ -284,6 +287,7 @@ impl Port {
 
     /// Works until the port waits for the driver, the clock or the host.
     pub(super) fn advance(&mut self, cx: &mut Context) {
+        self.changed = true;
         if self.command_engine.settle(cx) && !self.command_engine.running {
             self.list = CommandList::default();
         }

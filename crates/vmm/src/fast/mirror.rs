@@ -23,7 +23,7 @@ impl Mirror {
     }
 
     /// Moves it, or with `None` takes it away. Only while the vCPU is out of the guest.
-    pub(super) fn place(&mut self, address: Option<u64>, storage: &Storage) {
+    pub(super) fn place(&mut self, address: Option<u64>, storage: &mut Storage) {
         if address == self.address {
             return;
         }
@@ -36,7 +36,7 @@ impl Mirror {
         self.update(storage);
     }
 
-    pub(super) fn update(&self, storage: &Storage) {
+    pub(super) fn update(&self, storage: &mut Storage) {
         if self.address.is_none() {
             return;
         }

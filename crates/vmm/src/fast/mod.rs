@@ -160,7 +160,7 @@ impl FastPaths {
     }
 
     /// Only while the vCPU is out of the guest and the ring is empty.
-    fn rearrange(&mut self, storage: &Storage, now: Duration) {
+    fn rearrange(&mut self, storage: &mut Storage, now: Duration) {
         let (mode, msi) = (self.policy.mode(), storage.ahci_uses_msi());
         let base = storage.ahci_base().filter(|_| mode != Mode::Direct);
         let layout = base.map(|base| AhciLayout { mode, base, msi });
@@ -175,7 +175,7 @@ impl FastPaths {
     }
 
     /// If KVM refuses a mirror or a zone, those accesses simply go on exiting.
-    fn tell_kvm(&mut self, storage: &Storage) {
+    fn tell_kvm(&mut self, storage: &mut Storage) {
         let zones = self.zones();
         let mirrored = self.layout.filter(|layout| layout.mode == Mode::Mirrored);
         if let Some(ring) = &mut self.ring
