@@ -29,9 +29,12 @@ pub(crate) struct Clock {
 
 impl Clock {
     pub(crate) fn new() -> Self {
+        let scale = scale_from_kvm().unwrap_or_else(scale_from_pit);
+        // Ends the periodic interrupt that firmware leaves, which would wake an idle guest.
+        set_alarm(Duration::MAX);
         Self {
             start: cycles(),
-            scale: scale_from_kvm().unwrap_or_else(scale_from_pit),
+            scale,
         }
     }
 
