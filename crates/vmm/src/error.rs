@@ -45,13 +45,6 @@ pub enum Error {
     },
 }
 
-impl Error {
-    /// Whether no guest at all could run on KVM here.
-    pub fn is_kvm_unavailable(&self) -> bool {
-        matches!(self, Error::KvmUnavailable { .. })
-    }
-}
-
 /// What is wrong with a kernel or BIOS.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]

@@ -27,6 +27,12 @@ fn kvm_multiboot_as_elf32_elf64_and_by_address_fields() {
 
 #[test]
 #[ignore = "needs KVM and gcc"]
+fn kvm_a_kernel_that_calls_the_bios_is_refused_and_goes_on() {
+    boot("bios-call.bin");
+}
+
+#[test]
+#[ignore = "needs KVM and gcc"]
 fn kvm_pvh() {
     boot("pvh.elf")
         .stdout_has("pvh 336ec578 rsdp 20445352\n")

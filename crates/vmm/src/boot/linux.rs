@@ -23,6 +23,8 @@ const MAGIC_OFFSET: u64 = 0x202;
 const MAGIC: &[u8; 4] = b"HdrS";
 /// Protocol 2.06, of Linux 2.6.22, is the first to state its limits.
 const OLDEST_VERSION: u16 = 0x206;
+/// Protocol 2.10 adds `pref_address` and `init_size`.
+const STATES_MEMORY_NEEDS: u16 = 0x20A;
 const LOADED_HIGH: u8 = 1;
 const UNKNOWN_LOADER: u8 = 0xFF;
 
@@ -48,6 +50,12 @@ impl<'a> BzImage<'a> {
                  put it on a disk with a boot loader and use --bios",
             ));
         }
+        if header.code32_start == 0 {
+            return Err(BootError::Unsupported(
+                "it can start only in real mode, on a BIOS; \
+                 put it on a disk with a boot loader and use --bios",
+            ));
+        }
 
         let setup_sectors = match header.setup_sects {
             0 => 4,
@@ -67,7 +75,7 @@ impl<'a> BzImage<'a> {
         mut loader: Loader<'_>,
     ) -> Result<KernelEntry, BootError> {
         let header = self.header;
-        if header.init_size != 0 {
+        if header.version >= STATES_MEMORY_NEEDS && header.init_size != 0 {
             // Where the kernel unpacks itself.
             loader.claim(header.pref_address.max(MIB), header.init_size.into())?;
         }

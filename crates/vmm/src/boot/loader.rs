@@ -121,7 +121,7 @@ impl<'a> Loader<'a> {
             ));
         }
         if !self.taken.iter().any(|taken| taken.start < PAGE) {
-            self.write(0, &tables::bios_data_area());
+            self.write(0, &tables::low_memory());
         }
         let mut gdt = vec![0; code_selector.into()];
         gdt.extend(page_table.map_or(CODE_32, |_| CODE_64).to_le_bytes());

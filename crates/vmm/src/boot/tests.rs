@@ -180,6 +180,16 @@ fn what_does_not_fit_is_refused_with_the_amount() {
 }
 
 #[test]
+fn an_old_setup_header_ends_before_the_newer_fields() {
+    let mut image = bzimage();
+    image[0x206] = 7;
+    image[0x248..0x268].fill(b'x');
+    assert!(boot(image.clone(), "", Vec::new()).is_ok());
+    image[0x214..0x218].fill(0);
+    assert!(refusal(image).contains("only in real mode"));
+}
+
+#[test]
 fn near_misses_are_named() {
     let version_2 = words(&[0xE852_50D6, 0, 24, (0xE852_50D6u32 + 24).wrapping_neg()]);
     let late_header = [vec![0; 8192], flat(1 << 20, 0)].concat();

@@ -3,13 +3,12 @@
 mod acpi;
 mod dsdt;
 mod mp;
-
-use byteorder::{ByteOrder, LittleEndian};
+mod real_mode;
 
 pub(crate) use acpi::Acpi;
+pub(crate) use real_mode::low_memory;
 
-use crate::layout::{EBDA, TABLES};
-use crate::platform::{COLUMNS, CRTC_INDEX, ROWS, SERIAL_PORT};
+use crate::layout::TABLES;
 
 const IO_APIC_ID: u8 = 0;
 /// The same bits in an MP table's interrupt entry and in an ACPI override.
@@ -21,29 +20,12 @@ pub(crate) fn for_direct_boot() -> Vec<u8> {
     const ACPI: usize = 0x200;
     let acpi = Acpi::at(TABLES.start + ACPI as u64);
     let mut bytes = acpi.rsdp;
+    bytes.resize(real_mode::HANDLERS, 0);
+    bytes.extend(real_mode::handlers());
     bytes.resize(MP, 0);
     bytes.extend(mp::tables(TABLES.start as u32 + MP as u32));
     bytes.resize(ACPI, 0);
     bytes.extend(acpi.tables);
-    bytes
-}
-
-/// Memory from address 0, with the fields of the BIOS data area that kernels read.
-pub(crate) fn bios_data_area() -> [u8; 0x500] {
-    const FPU_COLOUR_ONE_SERIAL_PORT: u16 = 0x0222;
-    let mut bytes = [0; 0x500];
-    for (address, value) in [
-        (0x400, SERIAL_PORT),
-        (0x40E, (EBDA >> 4) as u16),
-        (0x410, FPU_COLOUR_ONE_SERIAL_PORT),
-        (0x413, (EBDA >> 10) as u16),
-        (0x449, 3), // the video mode
-        (0x44A, COLUMNS.into()),
-        (0x463, CRTC_INDEX),
-        (0x484, u16::from(ROWS) - 1),
-    ] {
-        LittleEndian::write_u16(&mut bytes[address..], value);
-    }
     bytes
 }
 
@@ -56,12 +38,15 @@ pub(crate) fn checksum(bytes: &[u8]) -> u8 {
 
 #[cfg(test)]
 mod tests {
+    use byteorder::{ByteOrder, LittleEndian};
+
     use super::*;
 
     #[test]
     fn every_table_is_reachable_and_sums_to_zero() {
         let bytes = for_direct_boot();
         assert!(bytes.len() as u64 <= TABLES.end - TABLES.start);
+        assert!(bytes[real_mode::HANDLERS..].starts_with(&real_mode::handlers()));
         let follow = |pointer: &[u8]| {
             &bytes[(u64::from(LittleEndian::read_u32(pointer)) - TABLES.start) as usize..]
         };
