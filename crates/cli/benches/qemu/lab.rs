@@ -80,6 +80,8 @@ impl Work {
 pub(crate) struct Lab {
     folder: TempDir,
     pristine: Vec<u8>,
+    /// The built-in guest has written over the numbered sectors.
+    spoilt: bool,
     runs: u64,
 }
 
@@ -92,6 +94,7 @@ impl Lab {
         let lab = Lab {
             folder: tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?,
             pristine,
+            spoilt: false,
             runs: 0,
         };
         lab.write("plain", headcrash_builtin::test_guests::PLAIN)?;
@@ -192,7 +195,8 @@ impl Lab {
     pub(crate) fn run(&mut self, vmm: Vmm, work: Work) -> Result<(f64, String)> {
         self.runs += 1;
         let salt = self.runs << 32;
-        if work.client == Client::Builtin && work.op == "write" {
+        let spoils = work.client == Client::Builtin && work.op == "write";
+        if std::mem::replace(&mut self.spoilt, spoils) || spoils {
             self.restore_disk()?;
         }
         // The host may have dropped the image from its page cache since the last run.
