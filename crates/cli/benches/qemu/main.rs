@@ -14,8 +14,9 @@ use samples::Samples;
 const ROUNDS: usize = 5;
 /// The built-in guest needs SeaBIOS under QEMU, which takes seconds to boot.
 const BUILTIN_ROUNDS: usize = 3;
+const START_ROUNDS: usize = 21;
 /// For differences of a few percent.
-const FINE_ROUNDS: usize = 21;
+const PAIRS: usize = 51;
 
 const DEEP_READ: Work = Work::ncq("read", 8, 32, 12_000);
 
@@ -48,7 +49,7 @@ fn main() -> Result<()> {
     println!("| --- | --- | --- | --- | --- | --- |");
     if wanted("Start to exit") {
         let [ours, qemu] = in_turns(
-            FINE_ROUNDS,
+            START_ROUNDS,
             [Vmm::Headcrash(&[]), Vmm::Qemu("threads")],
             |vmm| lab.start_and_exit(vmm),
         )?;
@@ -135,18 +136,18 @@ fn overhead(lab: &mut Lab) -> Result<()> {
         String::from_iter((0..1000).map(rule)).as_bytes(),
     )?;
     let with_rules = ["--faults", &plan];
-    let vmms = [&[][..], &with_rules, &["--strict"]].map(Vmm::Headcrash);
-    let [plain, rules, strict] = in_turns(FINE_ROUNDS, vmms, |vmm| Ok(lab.run(vmm, DEEP_READ)?.0))?;
-    println!("\n| Reads at depth 32 with | Time | Change |\n| --- | --- | --- |");
-    for (name, samples) in [
-        ("Nothing", &plain),
-        ("1,000 rules that do not match", &rules),
-        ("`--strict`", &strict),
+    println!("\n| Reads at depth 32 with | Change in time |\n| --- | --- |");
+    for (name, options) in [
+        ("1,000 rules that do not match", &with_rules[..]),
+        ("`--strict`", &["--strict"]),
     ] {
-        println!(
-            "| {name} | {samples} | {:+.1}% |",
-            (samples.median() / plain.median() - 1.0) * 100.0
-        );
+        // The host's speed drifts by more than the change, so compare neighbouring runs.
+        let mut ratios = Samples::default();
+        for _ in 0..PAIRS {
+            let without = lab.run(Vmm::Headcrash(&[]), DEEP_READ)?.0;
+            ratios.add(lab.run(Vmm::Headcrash(options), DEEP_READ)?.0 / without);
+        }
+        println!("| {name} | {:+.1}% |", (ratios.median() - 1.0) * 100.0);
     }
     Ok(())
 }

@@ -1,14 +1,14 @@
-//! Repeated measurements of one time.
+//! Repeated measurements of one time, or of one ratio.
 
 use std::fmt;
 
-/// In seconds, sorted.
+/// Sorted. Times are in seconds.
 #[derive(Default)]
 pub(crate) struct Samples(Vec<f64>);
 
 impl Samples {
-    pub(crate) fn add(&mut self, seconds: f64) {
-        self.0.push(seconds);
+    pub(crate) fn add(&mut self, value: f64) {
+        self.0.push(value);
         self.0.sort_by(f64::total_cmp);
     }
 
