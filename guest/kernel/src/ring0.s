@@ -116,10 +116,14 @@ exception_entries:
 .endr
 
 # An interrupt only leaves a mark. Ring 3 runs the handlers and acknowledges it.
+#
+# It returns by ring 3's frame even from `ring0_idle`. QEMU's emulation of AMD-V can deliver it
+# between `sti` and `hlt`, and a return to the `hlt` would then sleep for ever.
 interrupt_entries:
 .set vector, 0
 .rept INTERRUPTS
     bts dword ptr [rip + {pending}], vector
+    mov esp, offset trap_stack_top - 40
     iretq
     .balign 16
     .set vector, vector + 1
