@@ -30,7 +30,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let mut test_guests = String::new();
     for name in binaries(workspace)? {
         fs::copy(images.join(&name), out_dir.join(&name))?;
-        watch_sources(&images.join(format!("{name}.d")))?;
+        watch_sources(workspace, &images.join(format!("{name}.d")))?;
         if name != "builtin" {
             let constant = name.to_uppercase().replace('-', "_");
             let image = format!("include_bytes!(concat!(env!(\"OUT_DIR\"), \"/{name}\"))");
@@ -39,11 +39,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     }
     fs::write(out_dir.join("test_guests.rs"), test_guests)?;
 
-    watch(&workspace.join("Cargo.toml"));
+    watch(workspace, &workspace.join("Cargo.toml"));
     for member in fs::read_dir(workspace.join("guest"))? {
         let manifest = member?.path().join("Cargo.toml");
         if manifest.exists() {
-            watch(&manifest);
+            watch(workspace, &manifest);
         }
     }
     Ok(())
@@ -117,14 +117,17 @@ fn binaries(workspace: &Path) -> Result<Vec<String>, Box<dyn Error>> {
 }
 
 /// Watches the files in a Makefile rule, where a space in a name has a backslash before it.
-fn watch_sources(rule: &Path) -> Result<(), Box<dyn Error>> {
+fn watch_sources(workspace: &Path, rule: &Path) -> Result<(), Box<dyn Error>> {
     let rule = fs::read_to_string(rule)?.replace("\\ ", "\0");
     for source in rule.split_ascii_whitespace().skip(1) {
-        watch(Path::new(&source.replace('\0', " ")));
+        watch(workspace, Path::new(&source.replace('\0', " ")));
     }
     Ok(())
 }
 
-fn watch(path: &Path) {
+/// Relative to this package, so that a copy of a built checkout watches its own files.
+fn watch(workspace: &Path, path: &Path) {
+    let relative = path.strip_prefix(workspace);
+    let path = relative.map_or(path.to_owned(), |rest| Path::new("../..").join(rest));
     println!("cargo::rerun-if-changed={}", path.display());
 }
