@@ -1,6 +1,6 @@
 //! The command's own words. Unlike `println!`, nothing here panics on a closed pipe.
 
-use std::fmt::{self, Display};
+use std::fmt;
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -90,15 +90,4 @@ pub(crate) fn unless_reader_left(result: io::Result<()>) -> io::Result<()> {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         other => other,
     }
-}
-
-/// "1 read", "2 reads".
-pub(crate) fn counted(count: impl Display, noun: &str) -> String {
-    let count = count.to_string();
-    let suffix = match noun {
-        _ if count == "1" => "",
-        _ if noun.ends_with("sh") || noun.ends_with('s') => "es",
-        _ => "s",
-    };
-    format!("{count} {noun}{suffix}")
 }

@@ -7,17 +7,6 @@ use crate::Shard;
 /// How many lines of a guest's or a check's output a summary shows.
 const EXCERPT_LINES: usize = 12;
 
-/// "1 write", "2 writes".
-pub(crate) fn counted(count: impl fmt::Display, noun: &str) -> String {
-    let count = count.to_string();
-    let ending = match noun.ends_with('h') {
-        _ if count == "1" => "",
-        true => "es",
-        false => "s",
-    };
-    format!("{count} {noun}{ending}")
-}
-
 /// `text` without what a terminal would obey or XML forbids.
 pub(crate) fn printable(text: &str) -> String {
     let visible = |c| match c {

@@ -27,6 +27,7 @@ mod parse;
 mod plan;
 mod rule;
 mod sectors;
+#[doc(hidden)]
 pub mod text;
 
 pub use check::{DiskShape, RuleError, check};

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use headcrash_devices::{Bus, DiskSummary};
 use headcrash_faults::Op;
+use headcrash_faults::text::counted;
 use indicatif::HumanBytes;
 
 use super::report::{DiskReport, Report, RuleReport, Setup};
 use crate::args::Backend;
-use crate::output::counted;
 use crate::status::Status;
 
 /// A generated plan can have thousands of rules, which would bury the rest.

@@ -1,11 +1,11 @@
 //! Whether a run passed, and why.
 
 use headcrash_devices::Ending;
+use headcrash_faults::text::counted;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
 use super::backend::Outcome;
 use crate::args::RunOptions;
-use crate::output::counted;
 use crate::signals;
 use crate::status::Status;
 

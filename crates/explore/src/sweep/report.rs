@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use headcrash_faults::text::counted;
 use serde::Serialize;
 
 use crate::junit::{self, Case, CaseResult};
-use crate::text::{counted, excerpt, verdict};
+use crate::text::{excerpt, verdict};
 use crate::{Finished, Shard};
 
 /// How many failing runs of one outcome the text gives the command of.

@@ -5,4 +5,6 @@ mod words;
 
 pub use decode::{TextError, decode, read};
 pub(crate) use words::quoted;
-pub use words::{UnknownWord, choose, format_duration, parse_duration, parse_number, parse_switch};
+pub use words::{
+    UnknownWord, choose, counted, format_duration, parse_duration, parse_number, parse_switch,
+};

@@ -1,5 +1,6 @@
 //! Single words: names, numbers, switches and durations.
 
+use std::fmt;
 use std::time::Duration;
 
 /// A word that is none of those allowed. It prints the nearest of them, or else all.
@@ -88,4 +89,15 @@ pub fn format_duration(time: Duration) -> String {
     humantime::format_duration(time)
         .to_string()
         .replace(' ', "")
+}
+
+/// "1 read", "2 reads".
+pub fn counted(count: impl fmt::Display, noun: &str) -> String {
+    let count = count.to_string();
+    let suffix = match noun {
+        _ if count == "1" => "",
+        _ if noun.ends_with("sh") || noun.ends_with('s') => "es",
+        _ => "s",
+    };
+    format!("{count} {noun}{suffix}")
 }

@@ -8,14 +8,13 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use headcrash_cache::{Cache, PAGE_SIZE, Policy, Settings, Stats, Writes};
-use headcrash_faults::text;
+use headcrash_faults::text::{self, counted};
 use headcrash_rt::block::{BlockIo, DeviceId, Geometry, Request};
 use headcrash_rt::{DmaBuffer, Executor};
 use serde::Serialize;
 use vm_memory::MmapRegion;
 
 use self::trace::Trace;
-use crate::output::counted;
 use crate::status::Status;
 
 const EXAMPLES: &str = "\

@@ -2,8 +2,10 @@
 
 use std::fmt;
 
+use headcrash_faults::text::counted;
+
 use super::{Checked, Coverage, Failure, Flush, LostChange, Report, Totals};
-use crate::text::{counted, excerpt, verdict};
+use crate::text::{excerpt, verdict};
 
 /// How many lost changes of one failure the text lists.
 const LISTED_LOSSES: usize = 16;
