@@ -117,6 +117,7 @@ impl Crew {
             return Some(due);
         }
         self.hire(cache);
+        cache.with(|pool| pool.stats.flushers_added += 1);
         None
     }
 
@@ -142,7 +143,12 @@ impl Crew {
                 continue;
             }
             let deadline = match self.leave_if_idle() {
-                Ok(()) => return cache.with(|pool| pool.stats.flushers -= 1),
+                Ok(()) => {
+                    return cache.with(|pool| {
+                        pool.stats.flushers -= 1;
+                        pool.stats.flushers_retired += 1;
+                    });
+                }
                 Err(deadline) => deadline,
             };
             drop(cache);

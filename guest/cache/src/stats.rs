@@ -38,6 +38,10 @@ pub struct Stats {
     pub errors: u64,
     /// Pages whose write a flusher started.
     pub flusher_pages: u64,
+    /// Flusher tasks added because all were busy.
+    pub flushers_added: u64,
+    /// Flusher tasks that ended because they were idle.
+    pub flushers_retired: u64,
     /// Calls of [`write_super`](crate::SuperOperations::write_super).
     pub superblock_writes: u64,
     /// Pages in use now.
@@ -54,11 +58,14 @@ impl Stats {
         fmt::from_fn(|f| {
             write!(
                 f,
-                "{} bh_lru hits, {} dirty victims, {} pages by flushers, {} superblocks, \
-                 {} direct, {} flushes; waits: {} busy, {} no victim, {} dirty limit",
+                "{} bh_lru hits, {} dirty victims, {} pages by flushers, {} flushers added, \
+                 {} retired, {} superblocks, {} direct, {} flushes; \
+                 waits: {} busy, {} no victim, {} dirty limit",
                 self.recent_hits,
                 self.dirty_victims,
                 self.flusher_pages,
+                self.flushers_added,
+                self.flushers_retired,
                 self.superblock_writes,
                 self.direct_requests,
                 self.flushes,

@@ -37,6 +37,18 @@ fn kvm_verify_and_scan_reach_the_five_cases_of_getblk_and_the_dirty_limit() {
 }
 
 #[test]
+#[ignore = "needs /dev/kvm"]
+fn kvm_flushers_grow_while_slow_disks_keep_them_busy_and_shrink_afterwards() {
+    let slow = "size=8M --disk size=8M --disk size=8M --fault delay,for=20ms";
+    reaches(
+        &Sandbox::new(),
+        slow,
+        "verify buffers=64 size=512K flusher-patience=2ms",
+        &["flushers added", "retired"],
+    );
+}
+
+#[test]
 #[ignore = "needs /dev/kvm and e2fsprogs"]
 fn kvm_churn_reaches_the_timers_and_direct_io() {
     let sandbox = Sandbox::new();
