@@ -11,10 +11,13 @@ use std::time::Duration;
 use crate::support::{Cmd, HEADCRASH, Sandbox, project_path};
 
 const LIMIT: Duration = Duration::from_secs(600);
+/// Comes before `LIMIT`, so that a guest that hangs is told from a rig that does, and says where.
+const LINUX_TIMEOUT: &str = "6m";
 
 /// Keeps the console to what the script prints, and spares work that is slow on an emulated CPU.
+/// The tick stays on, since the rig can let an idle guest sleep through one interrupt.
 const KERNEL_OPTIONS: &str = "console=ttyS0 quiet loglevel=1 panic=-1 mitigations=off \
-                              cryptomgr.notests init_on_alloc=0 nosoftlockup";
+                              cryptomgr.notests init_on_alloc=0 nosoftlockup nohz=off";
 
 /// `headcrash` with these words, as `Sandbox::headcrash`. It can write only in the sandbox.
 pub(crate) fn headcrash(sandbox: &Sandbox, words: &str) -> Cmd {
@@ -46,7 +49,7 @@ pub(crate) enum Linux {
 impl Linux {
     /// The options that boot Debian's kernel and run `script` in it under `sh -e`. The run passes
     /// if the script does. AHCI disks are named first, from `/dev/sda`, and then IDE disks.
-    pub(crate) fn options(self, sandbox: &Sandbox, script: &str) -> [String; 6] {
+    pub(crate) fn options(self, sandbox: &Sandbox, script: &str) -> [String; 8] {
         let build = sandbox.program(project_path("images/linux/build"));
         let folder = build.limit(LIMIT).passes().stdout;
         let (kernel, tools, pci) = match self {
@@ -73,6 +76,8 @@ impl Linux {
             "initramfs.cpio",
             "--append",
             &format!("{KERNEL_OPTIONS} {pci}"),
+            "--timeout",
+            LINUX_TIMEOUT,
         ]
         .map(String::from)
     }
