@@ -23,6 +23,9 @@
 .set GENERAL_PROTECTION, 13
 .set INTERRUPTS, 32
 
+# What a trap from ring 3 leaves at the top of the trap stack: rip, cs, rflags, rsp and ss.
+.set FRAME_BYTES, 40
+
 .macro out8 port, value
     mov al, \value
     out \port, al
@@ -123,7 +126,7 @@ interrupt_entries:
 .set vector, 0
 .rept INTERRUPTS
     bts dword ptr [rip + {pending}], vector
-    mov esp, offset trap_stack_top - 40
+    mov esp, offset trap_stack_top - FRAME_BYTES
     iretq
     .balign 16
     .set vector, vector + 1
@@ -144,7 +147,7 @@ general_protection:
     jmp rax
 2:  mov edi, GENERAL_PROTECTION
 exception:
-    mov rsi, [trap_stack_top - 40]              # the interrupted rip, with or without an error code
+    mov rsi, [trap_stack_top - FRAME_BYTES]     # the interrupted rip, with or without an error code
     mov rdx, cr2
     mov esp, offset trap_stack_top
     mov eax, offset {exception}
