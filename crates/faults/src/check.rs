@@ -1,6 +1,7 @@
 //! Whether rules fit the disks of a machine.
 
-use crate::{Kind, Rule};
+use crate::Rule;
+use crate::kind::Stage;
 
 /// What a rule can depend on in a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,10 +29,10 @@ enum Mismatch {
     #[error("there is no sector {lba}; disk {disk} has {sectors} sectors, numbered from 0")]
     MissingSector { lba: u64, disk: usize, sectors: u64 },
     #[error(
-        "link-drop needs a SATA link, and disk {disk} is on the IDE bus; \
+        "{kind} needs a SATA link, and disk {disk} is on the IDE bus; \
          choose an AHCI disk with disk=N, or use unplug"
     )]
-    IdeLink { disk: usize },
+    IdeLink { kind: &'static str, disk: usize },
 }
 
 /// Refuses the first rule that names a missing disk or sector, or a kind that a bus cannot show.
@@ -60,10 +61,11 @@ fn fit(rule: &Rule, disks: &[DiskShape]) -> Result<(), Mismatch> {
         let sectors = disks[disk].sectors;
         return Err(Mismatch::MissingSector { lba, disk, sectors });
     }
-    if rule.kind == Kind::LinkDrop
+    if rule.kind.traits().stage == Stage::Link
         && let Some(disk) = targets.find(|&disk| !disks[disk].has_link)
     {
-        return Err(Mismatch::IdeLink { disk });
+        let kind = rule.kind.name();
+        return Err(Mismatch::IdeLink { kind, disk });
     }
     Ok(())
 }

@@ -8,6 +8,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use crate::kind::Stage;
 use crate::rule::Schedule;
 use crate::sectors::{Healed, Span, SpanIndex};
 use crate::{Kind, Op, Rule};
@@ -47,46 +48,18 @@ impl Verdict {
     /// Keeps, of two firings that compete for one place, the one that a command would meet first.
     fn offer(&mut self, firing: Firing) {
         let rank = |firing: Firing| {
-            let delay = match firing.kind {
-                Kind::Delay(time) => Some(time),
-                _ => None,
-            };
-            (stage(firing.kind), Reverse(delay), firing.lba, firing.rule)
+            let stage = firing.kind.traits().stage;
+            let delay = firing.kind.length().filter(|_| stage == Stage::Timing);
+            (stage, Reverse(delay), firing.lba, firing.rule)
         };
-        let place = match firing.kind {
-            Kind::Delay(_) => &mut self.delay,
-            Kind::LostIrq | Kind::SpuriousIrq => &mut self.irq,
+        let place = match firing.kind.traits().stage {
+            Stage::Timing => &mut self.delay,
+            Stage::Interrupt => &mut self.irq,
             _ => &mut self.outcome,
         };
         if place.is_none_or(|holder| rank(firing) < rank(holder)) {
             *place = Some(firing);
         }
-    }
-}
-
-/// How far a command gets before a kind of fault shows.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Stage {
-    Power,
-    Presence,
-    Link,
-    Firmware,
-    Acceptance,
-    Medium,
-    Transfer,
-    Completion,
-}
-
-fn stage(kind: Kind) -> Stage {
-    match kind {
-        Kind::PowerCut { .. } => Stage::Power,
-        Kind::Unplug(_) => Stage::Presence,
-        Kind::LinkDrop => Stage::Link,
-        Kind::Hang => Stage::Firmware,
-        Kind::DeviceFault | Kind::Abrt => Stage::Acceptance,
-        Kind::Unc { .. } | Kind::Idnf => Stage::Medium,
-        Kind::Icrc => Stage::Transfer,
-        _ => Stage::Completion,
     }
 }
 
@@ -212,7 +185,7 @@ impl Injector {
 
         if verdict
             .outcome
-            .is_some_and(|firing| stage(firing.kind) < Stage::Acceptance)
+            .is_some_and(|firing| firing.kind.traits().stage < Stage::Acceptance)
         {
             // The command never completes, so there is nothing to be late or to interrupt for.
             (verdict.delay, verdict.irq) = (None, None);

@@ -1,197 +1,173 @@
-//! What can go wrong, and the classes of command it can go wrong with.
+//! The table of what can go wrong.
+//!
+//! A new kind is a row here, and its behaviour in the drive, which does not compile without it.
+//! Parsing, printing, checking, sweeps and `--help` all read the row.
 
 use std::fmt;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use crate::Op::{self, Flush, Read, Trim, Write};
+use crate::setting::{Keep, Setting};
 
-/// A class of command.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Op {
-    /// Reads or verifies sectors.
-    Read,
-    /// Writes sectors.
-    Write,
-    /// Flushes the write cache.
-    Flush,
-    /// Discards sectors.
-    Trim,
-    /// IDENTIFY DEVICE.
-    Identify,
-    /// Set-up, power, SMART, logs: everything else.
-    Other,
+/// How far a command gets before a kind of fault shows. Of two faults, the earlier happens.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Stage {
+    Power,
+    Presence,
+    /// Only SATA has one.
+    Link,
+    Firmware,
+    Acceptance,
+    Medium,
+    Transfer,
+    Completion,
+    /// Comes on top of any other fault of a command that completes.
+    Timing,
+    /// The same.
+    Interrupt,
 }
 
-impl Op {
-    pub(crate) const ALL: [Op; 6] = [
-        Op::Read,
-        Op::Write,
-        Op::Flush,
-        Op::Trim,
-        Op::Identify,
-        Op::Other,
-    ];
+/// What a row says of its kind, besides its name and settings.
+pub(crate) struct Traits {
+    pub(crate) stage: Stage,
+    /// What a rule without `op` selects. Set-up is spared, so that the guest finds its drive.
+    pub(crate) default_ops: &'static [Op],
+    /// The commands that it means something for, which is what `op=any` selects.
+    pub(crate) possible_ops: &'static [Op],
+    /// How long a sound driver may take to get over it.
+    recovery: Duration,
+}
 
-    /// The word for this class in a rule.
-    pub fn name(self) -> &'static str {
-        match self {
-            Op::Read => "read",
-            Op::Write => "write",
-            Op::Flush => "flush",
-            Op::Trim => "trim",
-            Op::Identify => "identify",
-            Op::Other => "other",
+const DATA: &[Op] = &[Read, Write];
+const MEDIA: &[Op] = &[Read, Write, Flush, Trim];
+const ANY: &[Op] = &Op::ALL;
+
+const AT_ONCE: Duration = Duration::ZERO;
+/// Drivers may answer any error with a reset.
+const BY_RESET: Duration = Duration::from_secs(5);
+/// Longer than the 30 seconds that Linux gives a command, with a reset and a retry.
+const BY_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Defines [`Kind`] from its table. A field's name is its key in a rule; an unnamed field is `for`.
+macro_rules! kinds {
+    ($(
+        #[doc = $description:literal]
+        $variant:ident
+        $({ $(#[doc = $about:literal] $field:ident: $type:ty = $default:expr),* })?
+        $(($time:ident: $time_type:ty = $time_default:expr))?
+        = $name:literal: $stage:ident, $default_ops:expr, $possible_ops:expr, $recovery:expr;
+    )*) => {
+        /// What goes wrong.
+        ///
+        /// The enum is exhaustive on purpose: a drive that does not act on a new kind must not
+        /// compile.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum Kind {
+            $(
+                #[doc = $description]
+                $variant $({ $(#[doc = $about] $field: $type),* })? $(($time_type))?,
+            )*
         }
-    }
 
-    pub(crate) fn has_sectors(self) -> bool {
-        matches!(self, Op::Read | Op::Write | Op::Trim)
-    }
-}
+        impl Kind {
+            /// Every kind, with its default settings. A delay has none, so it is zero here.
+            pub const ALL: &[Kind] =
+                &[$(Kind::$variant $({ $($field: $default),* })? $(($time_default))?),*];
 
-impl fmt::Display for Op {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
-    }
-}
+            /// The word for this kind in a rule.
+            pub fn name(self) -> &'static str {
+                match self { $(Kind::$variant { .. } => $name,)* }
+            }
 
-/// Which unflushed writes reach the image when the power goes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub enum Keep {
-    /// None of them.
-    None,
-    /// All of them.
-    All,
-    /// A subset chosen by the seed.
-    #[default]
-    Random,
-}
+            /// One sentence about it.
+            pub fn description(self) -> &'static str {
+                match self { $(Kind::$variant { .. } => $description.trim_start(),)* }
+            }
 
-impl Keep {
-    pub(crate) const ALL: [Keep; 3] = [Keep::None, Keep::All, Keep::Random];
+            pub(crate) fn traits(self) -> Traits {
+                match self {
+                    $(Kind::$variant { .. } => Traits {
+                        stage: Stage::$stage,
+                        default_ops: $default_ops,
+                        possible_ops: $possible_ops,
+                        recovery: $recovery,
+                    },)*
+                }
+            }
 
-    /// The word for this choice in a rule.
-    pub fn name(self) -> &'static str {
-        match self {
-            Keep::None => "none",
-            Keep::All => "all",
-            Keep::Random => "random",
+            /// Its settings, each with its key.
+            pub(crate) fn settings(&mut self) -> Vec<(&'static str, &mut dyn Setting)> {
+                match self {
+                    $(Kind::$variant $({ $($field),* })? $(($time))? => {
+                        vec![$($((stringify!($field), $field as _)),*)? $(("for", $time as _))?]
+                    })*
+                }
+            }
+
+            /// The value of its `for`.
+            pub(crate) fn length(self) -> Option<Duration> {
+                match self {
+                    $($(Kind::$variant($time) => $time.into(),)?)*
+                    _ => None,
+                }
+            }
         }
-    }
+    };
 }
 
-/// What goes wrong.
-///
-/// The enum is exhaustive on purpose: a drive that does not act on a new kind must not compile.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Kind {
-    /// An uncorrectable sector.
+// VARIANT AND SETTINGS = NAME: STAGE, DEFAULT COMMANDS, POSSIBLE COMMANDS, RECOVERY;
+kinds! {
+    /// Unreadable sectors, until they are written.
     Unc {
         /// Whether writing the sector makes it readable again.
-        heal: bool,
-    },
+        heal: bool = true
+    } = "unc": Medium, &[Read], ANY, BY_RESET;
     /// The address was not found.
-    Idnf,
+    Idnf = "idnf": Medium, DATA, ANY, BY_RESET;
     /// The drive aborts the command.
-    Abrt,
+    Abrt = "abrt": Acceptance, MEDIA, ANY, BY_RESET;
     /// A CRC error on the cable.
-    Icrc,
+    Icrc = "icrc": Transfer, DATA, ANY, BY_RESET;
     /// The drive reports a fault of its own.
-    DeviceFault,
+    DeviceFault = "device-fault": Acceptance, MEDIA, ANY, BY_RESET;
     /// No completion until a reset.
-    Hang,
+    Hang = "hang": Firmware, MEDIA, ANY, BY_TIMEOUT;
     /// A completion that comes this much later.
-    Delay(Duration),
+    Delay(time: Duration = Duration::ZERO) = "delay": Timing, MEDIA, ANY, AT_ONCE;
     /// A completion with no interrupt.
-    LostIrq,
+    LostIrq = "lost-irq": Interrupt, MEDIA, ANY, BY_TIMEOUT;
     /// An interrupt with no cause.
-    SpuriousIrq,
+    SpuriousIrq = "spurious-irq": Interrupt, MEDIA, ANY, BY_RESET;
     /// The SATA link resets with commands in flight.
-    LinkDrop,
+    LinkDrop = "link-drop": Link, MEDIA, ANY, BY_TIMEOUT;
     /// The drive goes, and comes back after this long, if ever.
-    Unplug(Option<Duration>),
+    Unplug(time: Option<Duration> = None) = "unplug": Presence, MEDIA, ANY, BY_TIMEOUT;
     /// Success, with one bit of the data inverted.
-    BitFlip,
+    BitFlip = "bit-flip": Completion, &[Read], DATA, BY_RESET;
     /// Success, with nothing written.
-    LostWrite,
+    LostWrite = "lost-write": Completion, &[Write], &[Write], BY_RESET;
     /// Success, with the data written elsewhere.
-    MisdirectedWrite,
+    MisdirectedWrite = "misdirected-write": Completion, &[Write], &[Write], BY_RESET;
     /// Success, with nothing flushed.
-    IgnoreFlush,
-    /// The machine stops as the command arrives.
+    IgnoreFlush = "ignore-flush": Completion, &[Flush], &[Flush], BY_RESET;
+    /// The machine stops, and unflushed writes are at risk.
     PowerCut {
         /// Which unflushed writes survive.
-        keep: Keep,
+        keep: Keep = Keep::Random,
         /// Whether part of a write may survive.
-        torn: bool,
-    },
+        torn: bool = false
+    } = "power-cut": Power, MEDIA, ANY, BY_RESET;
 }
 
 impl Kind {
-    /// Every kind, with its default settings. A delay has none, so it is zero here.
-    pub(crate) const ALL: [Kind; 16] = [
-        Kind::Unc { heal: true },
-        Kind::Idnf,
-        Kind::Abrt,
-        Kind::Icrc,
-        Kind::DeviceFault,
-        Kind::Hang,
-        Kind::Delay(Duration::ZERO),
-        Kind::LostIrq,
-        Kind::SpuriousIrq,
-        Kind::LinkDrop,
-        Kind::Unplug(None),
-        Kind::BitFlip,
-        Kind::LostWrite,
-        Kind::MisdirectedWrite,
-        Kind::IgnoreFlush,
-        Kind::PowerCut {
-            keep: Keep::Random,
-            torn: false,
-        },
-    ];
-
-    /// The word for this kind in a rule.
-    pub fn name(self) -> &'static str {
-        match self {
-            Kind::Unc { .. } => "unc",
-            Kind::Idnf => "idnf",
-            Kind::Abrt => "abrt",
-            Kind::Icrc => "icrc",
-            Kind::DeviceFault => "device-fault",
-            Kind::Hang => "hang",
-            Kind::Delay(_) => "delay",
-            Kind::LostIrq => "lost-irq",
-            Kind::SpuriousIrq => "spurious-irq",
-            Kind::LinkDrop => "link-drop",
-            Kind::Unplug(_) => "unplug",
-            Kind::BitFlip => "bit-flip",
-            Kind::LostWrite => "lost-write",
-            Kind::MisdirectedWrite => "misdirected-write",
-            Kind::IgnoreFlush => "ignore-flush",
-            Kind::PowerCut { .. } => "power-cut",
-        }
+    /// The keys of its settings.
+    pub fn keys(mut self) -> Vec<&'static str> {
+        self.settings().into_iter().map(|(key, _)| key).collect()
     }
 
-    /// The commands that this kind means something for, which is what `op=any` selects.
-    pub(crate) fn possible_ops(self) -> &'static [Op] {
-        match self {
-            Kind::BitFlip => &[Op::Read, Op::Write],
-            Kind::LostWrite | Kind::MisdirectedWrite => &[Op::Write],
-            Kind::IgnoreFlush => &[Op::Flush],
-            _ => &Op::ALL,
-        }
-    }
-
-    /// What a rule without `op` selects. Set-up is spared, so that the guest finds its drive.
-    pub(crate) fn default_ops(self) -> &'static [Op] {
-        match self {
-            Kind::Unc { .. } | Kind::BitFlip => &[Op::Read],
-            Kind::Idnf | Kind::Icrc => &[Op::Read, Op::Write],
-            Kind::LostWrite | Kind::MisdirectedWrite | Kind::IgnoreFlush => self.possible_ops(),
-            _ => &[Op::Read, Op::Write, Op::Flush, Op::Trim],
-        }
+    /// How long one firing may rightly hold a guest up.
+    pub fn stall(self) -> Duration {
+        (self.traits().recovery).saturating_add(self.length().unwrap_or_default())
     }
 }
 
@@ -199,18 +175,13 @@ impl Kind {
 impl fmt::Display for Kind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.name())?;
-        match *self {
-            Kind::Unc { heal: false } => f.write_str(",heal=false"),
-            Kind::Delay(time) | Kind::Unplug(Some(time)) => {
-                write!(f, ",for={}", crate::text::format_duration(time))
+        let row = Kind::ALL.iter().find(|row| row.name() == self.name());
+        let (mut kind, mut default) = (*self, *row.expect("every kind has a row"));
+        for ((key, setting), (_, default)) in kind.settings().into_iter().zip(default.settings()) {
+            if setting.is_required() || setting.printed() != default.printed() {
+                write!(f, ",{key}{}", setting.printed())?;
             }
-            Kind::PowerCut { keep, torn } => {
-                if keep != Keep::default() {
-                    write!(f, ",keep={}", keep.name())?;
-                }
-                f.write_str(if torn { ",torn" } else { "" })
-            }
-            _ => Ok(()),
         }
+        Ok(())
     }
 }

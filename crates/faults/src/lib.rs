@@ -23,16 +23,18 @@
 mod check;
 mod injector;
 mod kind;
+mod op;
 mod parse;
 mod plan;
 mod rule;
 mod sectors;
-#[doc(hidden)]
-pub mod text;
+mod setting;
 
 pub use check::{DiskShape, RuleError, check};
 pub use injector::{Firing, Injector, Verdict};
-pub use kind::{Keep, Kind, Op};
+pub use kind::Kind;
+pub use op::Op;
 pub use parse::ParseError;
 pub use plan::{Plan, PlanError};
 pub use rule::Rule;
+pub use setting::Keep;

@@ -1,11 +1,13 @@
 //! From words to a [`Rule`]. The command line and plans both come through [`Draft`].
 
 use std::str::FromStr;
+use std::sync::LazyLock;
+
+use headcrash_text::{self as text, UnknownWord, quoted};
 
 use crate::rule::{OpChoice, Schedule};
 use crate::sectors::Span;
-use crate::text::{self, UnknownWord, quoted};
-use crate::{Keep, Kind, Op, Rule};
+use crate::{Kind, Op, Rule};
 
 /// Why some text is not a rule.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -35,10 +37,10 @@ pub(crate) enum Problem {
     ForeignKey {
         key: &'static str,
         kind: &'static str,
-        owners: &'static str,
+        owners: String,
     },
-    #[error("delay needs its length, as in 'delay,for=50ms'")]
-    NoDelay,
+    #[error("{0} needs its length, as in '{0},for=50ms'")]
+    NoLength(&'static str),
     #[error("{kind} cannot happen to 'op={op}'")]
     ImpossibleOp { kind: &'static str, op: Op },
     #[error("'lba' cannot select {0} commands, which address no sector")]
@@ -47,8 +49,8 @@ pub(crate) enum Problem {
     NthWith(&'static str),
 }
 
-/// Each key, with what its value must be.
-pub(crate) const KEYS: [(&str, &str); 12] = [
+/// The keys that select commands, each with what its value must be.
+const SELECTORS: [(&str, &str); 8] = [
     ("disk", "a disk's number, from 0"),
     (
         "lba",
@@ -60,11 +62,53 @@ pub(crate) const KEYS: [(&str, &str); 12] = [
     ("every", "a whole number from 1"),
     ("prob", "a probability from 0 to 1, such as 0.05"),
     ("times", "a whole number from 1"),
-    ("heal", "true or false"),
-    ("for", "a time with its unit, such as 50ms or 2s, up to 24h"),
-    ("keep", "none, all or random"),
-    ("torn", "true or false"),
 ];
+
+/// Every key: the selectors, then the settings of each kind.
+pub(crate) fn keys() -> &'static [&'static str] {
+    static KEYS: LazyLock<Vec<&str>> = LazyLock::new(|| {
+        let mut keys = SELECTORS.map(|(key, _)| key).to_vec();
+        for key in Kind::ALL.iter().flat_map(|kind| kind.keys()) {
+            if !keys.contains(&key) {
+                keys.push(key);
+            }
+        }
+        keys
+    });
+    &KEYS
+}
+
+/// A key and the value that came with it.
+struct Given<'a> {
+    key: &'static str,
+    value: &'a str,
+    expected: &'static str,
+}
+
+impl<'a> Given<'a> {
+    fn new(
+        key: &'static str,
+        value: Option<&'a str>,
+        expected: &'static str,
+    ) -> Result<Self, Problem> {
+        match value {
+            None | Some("") => Err(Problem::NoValue { key, expected }),
+            Some(value) => Ok(Given {
+                key,
+                value,
+                expected,
+            }),
+        }
+    }
+
+    fn refusal(&self) -> Problem {
+        Problem::BadValue {
+            key: self.key,
+            value: quoted(self.value),
+            expected: self.expected,
+        }
+    }
+}
 
 /// A rule whose keys are still arriving.
 pub(crate) struct Draft {
@@ -78,7 +122,7 @@ impl Draft {
             return Err(Problem::NoKind);
         }
         let rule = Rule {
-            kind: text::choose("fault kind", kind, &Kind::ALL, Kind::name)?,
+            kind: text::choose("fault kind", kind, Kind::ALL, Kind::name)?,
             disk: None,
             lba: None,
             op: OpChoice::Default,
@@ -91,68 +135,65 @@ impl Draft {
     }
 
     pub(crate) fn set(&mut self, key: &str, value: Option<&str>) -> Result<(), Problem> {
-        let (key, expected) = text::choose("key", key, &KEYS, |(name, _)| name)?;
+        let key = text::choose("key", key, keys(), |name| name)?;
         if self.given.contains(&key) {
             return Err(Problem::Repeated(key));
         }
         self.given.push(key);
-        let value = match value {
-            None if matches!(key, "heal" | "torn") => "true",
-            None | Some("") => return Err(Problem::NoValue { key, expected }),
-            Some(value) => value,
-        };
-        let bad = || Problem::BadValue {
-            key,
-            value: quoted(value),
-            expected,
-        };
+        match SELECTORS.iter().find(|(name, _)| *name == key) {
+            Some((_, expected)) => self.select(Given::new(key, value, expected)?),
+            None => self.adjust_kind(key, value),
+        }
+    }
+
+    fn select(&mut self, given: Given<'_>) -> Result<(), Problem> {
+        let (value, bad) = (given.value, || given.refusal());
         let number = || text::parse_number(value).ok_or_else(bad);
         let count = || text::parse_number(value).filter(|&n| n > 0).ok_or_else(bad);
-        let switch = || text::parse_switch(value).ok_or_else(bad);
-        let time = || text::parse_duration(value).ok_or_else(bad);
-
-        let Rule { kind, schedule, .. } = &mut self.rule;
-        match (key, kind) {
-            ("disk", _) => self.rule.disk = Some(number()?.try_into().map_err(|_| bad())?),
-            ("lba", _) => self.rule.lba = Some(parse_span(value).ok_or_else(bad)?),
-            ("op", _) => self.rule.op = parse_op(value)?,
-            ("nth", _) => schedule.nth = Some(count()?),
-            ("after", _) => schedule.after = Some(number()?),
-            ("every", _) => schedule.every = Some(count()?),
-            ("prob", _) => schedule.prob = Some(parse_probability(value).ok_or_else(bad)?),
-            ("times", _) => schedule.times = Some(count()?),
-            ("heal", Kind::Unc { heal }) => *heal = switch()?,
-            ("for", Kind::Delay(length)) => *length = time()?,
-            ("for", Kind::Unplug(length)) => *length = Some(time()?),
-            ("keep", Kind::PowerCut { keep, .. }) => {
-                *keep = text::choose("value of 'keep'", value, &Keep::ALL, Keep::name)?;
-            }
-            ("torn", Kind::PowerCut { torn, .. }) => *torn = switch()?,
-            (_, kind) => {
-                let owners = match key {
-                    "heal" => "unc",
-                    "for" => "delay and unplug",
-                    _ => "power-cut",
-                };
-                let kind = kind.name();
-                return Err(Problem::ForeignKey { key, kind, owners });
-            }
+        let schedule = &mut self.rule.schedule;
+        match given.key {
+            "disk" => self.rule.disk = Some(number()?.try_into().map_err(|_| bad())?),
+            "lba" => self.rule.lba = Some(parse_span(value).ok_or_else(bad)?),
+            "op" => self.rule.op = parse_op(value)?,
+            "nth" => schedule.nth = Some(count()?),
+            "after" => schedule.after = Some(number()?),
+            "every" => schedule.every = Some(count()?),
+            "prob" => schedule.prob = Some(parse_probability(value).ok_or_else(bad)?),
+            _ => schedule.times = Some(count()?),
         }
         Ok(())
     }
 
+    fn adjust_kind(&mut self, key: &'static str, value: Option<&str>) -> Result<(), Problem> {
+        let kind = self.rule.kind.name();
+        let mut settings = self.rule.kind.settings().into_iter();
+        let Some((_, setting)) = settings.find(|(name, _)| *name == key) else {
+            let owners = Kind::ALL.iter().filter(|kind| kind.keys().contains(&key));
+            let owners = Vec::from_iter(owners.map(|kind| kind.name())).join(" and ");
+            return Err(Problem::ForeignKey { key, kind, owners });
+        };
+        let given = Given::new(key, value.or(setting.implied()), setting.expected())?;
+        let refusal =
+            |unknown: Option<_>| unknown.map_or_else(|| given.refusal(), Problem::Unknown);
+        setting.set(given.value).map_err(refusal)
+    }
+
     pub(crate) fn finish(self) -> Result<Rule, Problem> {
         let Rule {
-            kind, op, schedule, ..
+            mut kind,
+            op,
+            schedule,
+            ..
         } = self.rule;
-        if matches!(kind, Kind::Delay(_)) && !self.given.contains(&"for") {
-            return Err(Problem::NoDelay);
+        let mut settings = kind.settings().into_iter();
+        if settings.any(|(key, setting)| setting.is_required() && !self.given.contains(&key)) {
+            return Err(Problem::NoLength(self.rule.kind.name()));
         }
         let main_op = match op {
             OpChoice::Only(op) => op,
-            OpChoice::Default | OpChoice::Any => kind.default_ops()[0],
+            OpChoice::Default | OpChoice::Any => kind.traits().default_ops[0],
         };
-        if !kind.possible_ops().contains(&main_op) {
+        if !kind.traits().possible_ops.contains(&main_op) {
             let (kind, op) = (kind.name(), main_op);
             return Err(Problem::ImpossibleOp { kind, op });
         }

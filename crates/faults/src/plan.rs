@@ -4,11 +4,11 @@ use std::fmt;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use headcrash_text::{self as text, TextError, quoted};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use crate::parse::{Draft, KEYS, Problem};
-use crate::text::{self, TextError, quoted};
+use crate::parse::{Draft, Problem, keys};
 use crate::{DiskShape, Rule, RuleError};
 
 const VERSION: u64 = 1;
@@ -177,7 +177,7 @@ impl Source<'_> {
         }
         for key in document.keys() {
             let name = key.get_ref().as_ref();
-            if name == "kind" || KEYS.iter().any(|(known, _)| *known == name) {
+            if name == "kind" || keys().contains(&name) {
                 return Err(self.error(key.span(), Cause::NotATable));
             }
             let written = self.word(key.span());
@@ -199,8 +199,7 @@ impl Source<'_> {
         };
         let refuse = |span| move |problem| self.error(span, Cause::Rule(problem));
         let Some(kind) = table.get("kind") else {
-            let mut names = KEYS.map(|(name, _)| name).to_vec();
-            names.push("kind");
+            let names = [keys(), &["kind"]].concat();
             for key in table.keys() {
                 text::choose("key", self.word(key.span()), &names, |name| name)
                     .map_err(|unknown| refuse(key.span())(unknown.into()))?;

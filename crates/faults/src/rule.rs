@@ -1,14 +1,15 @@
 //! A rule: a kind of fault and the commands it selects.
 
 use std::fmt;
+use std::num::NonZeroU64;
 
 use crate::sectors::Span;
 use crate::{Kind, Op};
 
 /// A fault and the commands it strikes, written `KIND[,KEY=VALUE]...`.
 ///
-/// Parsing is the only way to make one, so every rule makes sense. What it prints parses back to
-/// an equal rule.
+/// One is made by parsing, or from another, so every rule makes sense. What it prints parses back
+/// to an equal rule.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rule {
     pub(crate) kind: Kind,
@@ -68,11 +69,51 @@ impl Rule {
     /// Whether commands of this class can match.
     pub fn selects(&self, op: Op) -> bool {
         let chosen = match self.op {
-            OpChoice::Default => self.kind.default_ops().contains(&op),
-            OpChoice::Any => self.kind.possible_ops().contains(&op),
+            OpChoice::Default => self.kind.traits().default_ops.contains(&op),
+            OpChoice::Any => self.kind.traits().possible_ops.contains(&op),
             OpChoice::Only(only) => only == op,
         };
         chosen && (self.lba.is_none() || op.has_sectors())
+    }
+
+    /// The first of its keys that picks among the commands of a class, such as `lba` or `nth`.
+    pub fn picking_key(&self) -> Option<&'static str> {
+        let schedule = &self.schedule;
+        let keys = [
+            ("lba", self.lba.is_some()),
+            ("nth", schedule.nth.is_some()),
+            ("after", schedule.after.is_some()),
+            ("every", schedule.every.is_some()),
+            ("prob", schedule.prob.is_some()),
+            ("times", schedule.times.is_some()),
+        ];
+        keys.into_iter()
+            .find_map(|(key, is_given)| is_given.then_some(key))
+    }
+
+    /// The same fault for just `count` commands of one class on one disk, from the `first` on.
+    /// `None` if this rule would not select that class on that disk.
+    pub fn narrowed(
+        &self,
+        disk: usize,
+        op: Op,
+        first: NonZeroU64,
+        count: NonZeroU64,
+    ) -> Option<Rule> {
+        let mut schedule = Schedule::default();
+        if count == NonZeroU64::MIN {
+            schedule.nth = Some(first.get());
+        } else {
+            schedule.after = Some(first.get() - 1).filter(|&spared| spared > 0);
+            schedule.times = Some(count.get());
+        }
+        let is_selected = self.selects(op) && self.disk.is_none_or(|only| only == disk);
+        is_selected.then_some(Rule {
+            disk: Some(disk),
+            op: OpChoice::Only(op),
+            schedule,
+            ..*self
+        })
     }
 
     /// Whether writes cure the fault. Without `lba` a rule picks commands, not sectors.

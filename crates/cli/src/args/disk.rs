@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use headcrash_devices::Bus;
 use headcrash_disk::{Disk, Format, OpenOptions};
-use headcrash_faults::text::{choose, parse_switch};
+use headcrash_text::{choose, parse_switch};
 
 use super::Size;
 

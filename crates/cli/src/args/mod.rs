@@ -14,7 +14,7 @@ use clap::{ValueEnum, ValueHint};
 use headcrash_devices::{Mistake, Quirk};
 use headcrash_disk::Disk;
 use headcrash_faults::Rule;
-use headcrash_faults::text::format_duration;
+use headcrash_text::format_duration;
 
 use crate::shell::CommandLine;
 

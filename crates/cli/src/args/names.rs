@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 
 use clap::builder::{PossibleValue, StringValueParser, TypedValueParser};
 use headcrash_devices::{Mistake, Quirk};
-use headcrash_faults::text::choose;
+use headcrash_text::choose;
 
 pub(super) const QUIRKS: Names<Quirk> = Names {
     what: "quirk",

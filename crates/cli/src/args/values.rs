@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use headcrash_faults::text;
+use headcrash_text as text;
 
 const UNITS: [(&str, u32); 5] = [("P", 50), ("T", 40), ("G", 30), ("M", 20), ("K", 10)];
 
@@ -66,7 +66,7 @@ pub(super) fn parse_memory(word: &str) -> Result<Size, String> {
 pub(crate) fn parse_timeout(word: &str) -> Result<Duration, String> {
     text::parse_duration(word)
         .or_else(|| text::parse_duration(&format!("{word}s")))
-        .filter(|time| !time.is_zero())
+        .filter(|time| !time.is_zero() && *time <= text::LONGEST_TIME)
         .ok_or_else(|| "expected a time above zero, such as 500ms, 30s or 5m, up to 24h".to_owned())
 }
 

@@ -9,8 +9,8 @@ use std::{fs, io};
 use anyhow::Result;
 use headcrash_disk::Format;
 use headcrash_explore::sweep::{self, Guest, Observed, Outcome, Pattern, Request};
-use headcrash_faults::text::format_duration;
 use headcrash_faults::{Op, Rule};
+use headcrash_text::format_duration;
 use serde::Deserialize;
 
 use crate::args::{Medium, RunOptions};

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use headcrash_devices::{Bus, DiskSummary};
 use headcrash_faults::Op;
-use headcrash_faults::text::counted;
+use headcrash_text::counted;
 use indicatif::HumanBytes;
 
 use super::report::{DiskReport, Report, RuleReport, Setup};

@@ -1,7 +1,7 @@
 //! Whether a run passed, and why.
 
 use headcrash_devices::Ending;
-use headcrash_faults::text::counted;
+use headcrash_text::counted;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
 use super::backend::Outcome;

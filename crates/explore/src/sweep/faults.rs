@@ -2,15 +2,11 @@
 
 use std::num::NonZeroU64;
 use std::str::FromStr;
-use std::time::Duration;
 
-use headcrash_faults::{Kind, Op, Rule};
+use headcrash_faults::{Kind, Rule};
 
 use super::Commands;
 use crate::Shard;
-
-/// Longer than the 30 seconds that Linux gives a command, with a reset and a retry.
-const DRIVER_PATIENCE: Duration = Duration::from_secs(60);
 
 /// A fault kind with its settings, and perhaps `disk=` and `op=`: a rule that picks no command.
 #[derive(Clone, Debug, PartialEq)]
@@ -20,8 +16,10 @@ impl Pattern {
     /// Parses a list such as `unc,abrt,op=write,delay,for=1s`: a kind starts each pattern.
     pub fn parse_list(text: &str) -> Result<Vec<Self>, String> {
         let words: Vec<_> = text.split(',').collect();
-        let is_setting =
-            |word: &str| word.contains('=') || word.trim().eq_ignore_ascii_case("torn");
+        let is_setting = |word: &str| {
+            let mut keys = Kind::ALL.iter().flat_map(|kind| kind.keys());
+            word.contains('=') || keys.any(|key| word.trim().eq_ignore_ascii_case(key))
+        };
         words
             .chunk_by(|_, next| is_setting(next))
             .map(|words| words.join(",").parse())
@@ -39,9 +37,7 @@ impl FromStr for Pattern {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let rule = Rule::from_str(text).map_err(|error| error.to_string())?;
-        let spelled = rule.to_string();
-        let mut keys = ["lba", "nth", "after", "every", "prob", "times"].into_iter();
-        match keys.find(|key| spelled.contains(&format!(",{key}="))) {
+        match rule.picking_key() {
             Some(key) => Err(format!(
                 "a sweep picks the commands itself, so leave out '{key}'"
             )),
@@ -61,44 +57,24 @@ pub(super) fn list(
     let mut faults = Vec::new();
     for (index, Pattern(pattern)) in patterns.iter().enumerate() {
         for (&(disk, op), &count) in commands {
-            let covers =
-                |rule: &Rule| rule.selects(op) && rule.disk().is_none_or(|only| only == disk);
-            let is_repeat =
-                |earlier: &Pattern| earlier.0.kind() == pattern.kind() && covers(&earlier.0);
-            if covers(pattern) && !patterns[..index].iter().any(is_repeat) {
+            let at = |rule: &Rule, nth| rule.narrowed(disk, op, NonZeroU64::new(nth)?, burst);
+            let is_repeat = |Pattern(earlier): &Pattern| {
+                earlier.kind() == pattern.kind() && at(earlier, 1).is_some()
+            };
+            if !patterns[..index].iter().any(is_repeat) {
                 let ours =
                     (1..=count).filter(|nth| shard.takes(nth + (index + disk) as u64 + op as u64));
-                faults.extend(ours.map(|nth| fault(pattern.kind(), disk, op, nth, burst)));
+                faults.extend(ours.map_while(|nth| at(pattern, nth)));
             }
         }
     }
     faults
 }
 
-fn fault(kind: Kind, disk: usize, op: Op, nth: u64, burst: NonZeroU64) -> Rule {
-    let schedule = match (nth, burst.get()) {
-        (_, 1) => format!("nth={nth}"),
-        (1, _) => format!("times={burst}"),
-        _ => format!("after={},times={burst}", nth - 1),
-    };
-    let rule = format!("{kind},disk={disk},op={},{schedule}", op.name());
-    rule.parse()
-        .expect("the pattern selects this class of command")
-}
-
-/// How long one firing may rightly hold a guest up.
-pub(super) fn stall(kind: Kind) -> Duration {
-    match kind {
-        Kind::Delay(time) => time,
-        Kind::Unplug(time) => DRIVER_PATIENCE.saturating_add(time.unwrap_or_default()),
-        Kind::Hang | Kind::LostIrq | Kind::LinkDrop => DRIVER_PATIENCE,
-        // Drivers may answer these with a reset.
-        _ => Duration::from_secs(5),
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use headcrash_faults::Op;
+
     use super::*;
 
     fn listed(patterns: &str, burst: u64, shard: &str) -> Vec<String> {

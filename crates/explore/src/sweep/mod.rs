@@ -138,7 +138,10 @@ pub fn sweep(
         ours.map(|(rule, _)| rule.clone()).collect()
     };
     let timeout = |fault: &Rule| {
-        let stalls = faults::stall(fault.kind()).saturating_mul(options.burst.get().min(10) as u32);
+        let stalls = fault
+            .kind()
+            .stall()
+            .saturating_mul(options.burst.get().min(10) as u32);
         let derived = stalls.saturating_add(clean_time * SLOWDOWN);
         options
             .timeout

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use headcrash_faults::text::counted;
+use headcrash_text::counted;
 use serde::Serialize;
 
 use crate::junit::{self, Case, CaseResult};

@@ -1,7 +1,7 @@
 use std::path::Path;
 
-use headcrash_faults::text::{self, TextError};
 use headcrash_faults::{DiskShape, Plan, PlanError};
+use headcrash_text::{self as text, TextError};
 
 use crate::{assert_mentions, rules};
 

@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use headcrash_cache::{Cache, PAGE_SIZE, Policy, Settings, Stats, Writes};
-use headcrash_faults::text::{self, counted};
 use headcrash_rt::block::{BlockIo, DeviceId, Geometry, Request};
 use headcrash_rt::{DmaBuffer, Executor};
+use headcrash_text::{self as text, counted};
 use serde::Serialize;
 use vm_memory::MmapRegion;
 

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use flate2::read::MultiGzDecoder;
-use headcrash_faults::text::{self, TextError};
+use headcrash_text::{self as text, TextError};
 
 /// About a hundred million requests.
 const MAX_BYTES: u64 = 1 << 30;

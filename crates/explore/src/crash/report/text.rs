@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use headcrash_faults::text::counted;
+use headcrash_text::counted;
 
 use super::{Checked, Coverage, Failure, Flush, LostChange, Report, Totals};
 use crate::text::{excerpt, verdict};

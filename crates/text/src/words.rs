@@ -1,20 +1,22 @@
-//! Single words: names, numbers, switches and durations.
+//! Single words: names, switches and counted nouns.
 
-use std::fmt;
-use std::time::Duration;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+use alloc::{format, vec};
+use core::fmt;
 
 /// A word that is none of those allowed. It prints the nearest of them, or else all.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("unknown {what} {word}; {advice}")]
 pub struct UnknownWord {
-    what: &'static str,
+    what: String,
     word: String,
     advice: String,
 }
 
 /// Finds the choice whose name is `word`, in any letter case. `what` names the word in the error.
 pub fn choose<T: Copy>(
-    what: &'static str,
+    what: &str,
     word: &str,
     choices: &[T],
     name: impl Fn(T) -> &'static str,
@@ -27,7 +29,7 @@ pub fn choose<T: Copy>(
                 Some(near) => format!("did you mean '{near}'?"),
                 None => format!("expected one of: {}", names.join(", ")),
             };
-            let word = quoted(word);
+            let (what, word) = (what.into(), quoted(word));
             UnknownWord { what, word, advice }
         })
 }
@@ -39,7 +41,7 @@ fn nearest<'a>(word: &str, names: &[&'a str]) -> Option<&'a str> {
     let word = word.to_lowercase();
     let misspelt = names
         .iter()
-        .map(|name| (strsim::damerau_levenshtein(&word, name), *name))
+        .map(|name| (edits(&word, name), *name))
         .filter(|(edits, name)| *edits <= name.len().max(word.len()).div_ceil(3))
         .min_by_key(|(edits, _)| *edits)
         .map(|(_, name)| name);
@@ -51,21 +53,30 @@ fn nearest<'a>(word: &str, names: &[&'a str]) -> Option<&'a str> {
     })
 }
 
+/// How many letters to add, drop, change or swap with a neighbour, to turn one word into another.
+fn edits(from: &str, to: &str) -> usize {
+    let (from, to) = (Vec::from_iter(from.chars()), Vec::from_iter(to.chars()));
+    // `cost[i][j]` is for the first `i` letters of `from` and the first `j` of `to`.
+    let mut cost = vec![Vec::from_iter(0..=to.len()); from.len() + 1];
+    for i in 1..=from.len() {
+        cost[i][0] = i;
+        for j in 1..=to.len() {
+            let change = cost[i - 1][j - 1] + usize::from(from[i - 1] != to[j - 1]);
+            cost[i][j] = change.min(cost[i - 1][j] + 1).min(cost[i][j - 1] + 1);
+            if i > 1 && j > 1 && (from[i - 2], from[i - 1]) == (to[j - 1], to[j - 2]) {
+                cost[i][j] = cost[i][j].min(cost[i - 2][j - 2] + 1);
+            }
+        }
+    }
+    cost[from.len()][to.len()]
+}
+
 /// Quotes a user's word for a message: cut short, and with invisible characters spelt out.
-pub(crate) fn quoted(word: &str) -> String {
+pub fn quoted(word: &str) -> String {
     let mut chars = word.chars();
     let head: String = chars.by_ref().take(LONGEST_QUOTE).collect();
     let cut = if chars.next().is_some() { "..." } else { "" };
     format!("'{}{cut}'", head.escape_debug())
-}
-
-/// Parses a whole number, decimal or `0x` hex. Underscores may group its digits.
-pub fn parse_number(word: &str) -> Option<u64> {
-    let digits = word.replace('_', "").to_ascii_lowercase();
-    match digits.strip_prefix("0x") {
-        Some(hex) => u64::from_str_radix(hex, 16).ok(),
-        None => digits.parse().ok(),
-    }
 }
 
 /// Parses `true`, `yes`, `on` or `1`, and their opposites.
@@ -75,20 +86,6 @@ pub fn parse_switch(word: &str) -> Option<bool> {
         "false" | "no" | "off" | "0" => Some(false),
         _ => None,
     }
-}
-
-/// Parses a duration with its units, such as `50ms`, `1.5s` or `2m30s`, of at most 24 hours.
-pub fn parse_duration(word: &str) -> Option<Duration> {
-    // In lower case, `M` cannot be taken for months.
-    let time = humantime::parse_duration(&word.to_ascii_lowercase()).ok()?;
-    (time <= Duration::from_secs(24 * 60 * 60)).then_some(time)
-}
-
-/// Prints a duration exactly, as one word that [`parse_duration`] reads.
-pub fn format_duration(time: Duration) -> String {
-    humantime::format_duration(time)
-        .to_string()
-        .replace(' ', "")
 }
 
 /// "1 read", "2 reads".

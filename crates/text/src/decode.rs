@@ -1,5 +1,7 @@
 //! Whole files, in whichever encoding an editor or a shell gave them.
 
+use alloc::string::String;
+use alloc::vec::Vec;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
