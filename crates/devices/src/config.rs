@@ -3,20 +3,13 @@
 use headcrash_disk::Disk;
 use headcrash_faults::{DiskShape, Rule, RuleError};
 
-use crate::drive::{MODEL_BYTES, SERIAL_BYTES};
-use crate::{Mistake, Observer, Quirk, ahci, ide};
+use crate::{Bus, Mistake, Observer, Place, Quirk};
 
-/// The controller that a drive is attached to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Bus {
-    /// Ports 0 to 5, in order.
-    Ahci,
-    /// Primary master, primary slave, secondary master, secondary slave.
-    Ide,
-}
+/// The lengths of those fields in IDENTIFY.
+pub(crate) const MODEL_BYTES: usize = 40;
+pub(crate) const SERIAL_BYTES: usize = 20;
 
-/// One drive. It takes its bus's next free place.
+/// One drive.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct DriveConfig {
@@ -24,6 +17,8 @@ pub struct DriveConfig {
     pub disk: Disk,
     /// Where it is attached.
     pub bus: Bus,
+    /// Its port on that bus. Without one, it takes the first that is free.
+    pub port: Option<usize>,
     /// The model that IDENTIFY reports: up to 40 ASCII characters.
     pub model: Option<String>,
     /// The serial number that IDENTIFY reports: up to 20 ASCII characters.
@@ -36,6 +31,7 @@ impl DriveConfig {
         Self {
             disk,
             bus,
+            port: None,
             model: None,
             serial: None,
         }
@@ -92,21 +88,25 @@ pub enum ConfigError {
     RivalQuirks(Quirk, Quirk),
     #[error(transparent)]
     Rule(#[from] RuleError),
+    #[error("disk {disk}: the {bus} controller has ports 0 to {}, not {port}", room - 1)]
+    NoSuchPort {
+        disk: usize,
+        bus: &'static str,
+        port: usize,
+        room: usize,
+    },
+    #[error("disks {other} and {disk} both ask for {place}; give one of them another port")]
+    PortTaken {
+        disk: usize,
+        other: usize,
+        place: Place,
+    },
 }
 
 impl StorageConfig {
     /// Finds what [`Storage::new`](crate::Storage::new) would refuse.
     pub fn check(&self) -> Result<(), ConfigError> {
-        for (which, bus, room) in [
-            (Bus::Ahci, "AHCI", ahci::PORTS),
-            (Bus::Ide, "IDE", ide::PLACES),
-        ] {
-            let on_bus = self.drives.iter().filter(|drive| drive.bus == which);
-            let given = on_bus.count();
-            if given > room {
-                return Err(ConfigError::TooManyDisks { bus, room, given });
-            }
-        }
+        self.places()?;
         for (disk, drive) in self.drives.iter().enumerate() {
             check_text(disk, "model", MODEL_BYTES, &drive.model)?;
             check_text(disk, "serial number", SERIAL_BYTES, &drive.serial)?;
@@ -117,6 +117,46 @@ impl StorageConfig {
         }
         let shapes: Vec<DiskShape> = self.drives.iter().map(DriveConfig::shape).collect();
         Ok(headcrash_faults::check(&self.rules, &shapes)?)
+    }
+
+    /// Where each drive goes. Those that name a port choose first.
+    pub fn places(&self) -> Result<Vec<Place>, ConfigError> {
+        let mut places = vec![None; self.drives.len()];
+        let mut order = Vec::from_iter(self.drives.iter().enumerate());
+        order.sort_by_key(|(_, drive)| drive.port.is_none());
+        for (disk, &DriveConfig { bus, port, .. }) in order {
+            let holder = |port| {
+                places
+                    .iter()
+                    .position(|&place| place == Some(Place { bus, port }))
+            };
+            let (name, room) = (bus.name(), bus.room());
+            let port = match port.or_else(|| (0..room).find(|&port| holder(port).is_none())) {
+                None => {
+                    let given = self.drives.iter().filter(|drive| drive.bus == bus).count();
+                    return Err(ConfigError::TooManyDisks {
+                        bus: name,
+                        room,
+                        given,
+                    });
+                }
+                Some(port) if port >= room => {
+                    return Err(ConfigError::NoSuchPort {
+                        disk,
+                        bus: name,
+                        port,
+                        room,
+                    });
+                }
+                Some(port) => port,
+            };
+            let place = Place { bus, port };
+            if let Some(other) = holder(port) {
+                return Err(ConfigError::PortTaken { disk, other, place });
+            }
+            places[disk] = Some(place);
+        }
+        Ok(places.into_iter().flatten().collect())
     }
 }
 

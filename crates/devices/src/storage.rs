@@ -38,15 +38,16 @@ impl Storage {
         host: Box<dyn Host>,
     ) -> Result<Self, ConfigError> {
         config.check()?;
+        let places = config.places()?;
         let cx = Context::new(host, config.observer, config.quirks, config.allowed);
-        let (mut on_ide, mut on_ahci) = (Vec::new(), Vec::new());
-        for (number, drive) in config.drives.into_iter().enumerate() {
-            let siblings = match drive.bus {
+        let empty = |bus: Bus| Vec::from_iter((0..bus.room()).map(|_| None));
+        let (mut on_ide, mut on_ahci) = (empty(Bus::Ide), empty(Bus::Ahci));
+        for (number, (drive, place)) in config.drives.into_iter().zip(places).enumerate() {
+            let ports = match place.bus {
                 Bus::Ahci => &mut on_ahci,
                 Bus::Ide => &mut on_ide,
             };
-            let place = siblings.len();
-            siblings.push(Drive::new(
+            ports[place.port] = Some(Drive::new(
                 drive,
                 number,
                 place,

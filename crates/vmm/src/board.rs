@@ -10,8 +10,8 @@ use headcrash_devices::{Console, Ending};
 use crate::Error;
 use crate::alarm::{Alarm, Bell};
 use crate::kvm::Vm;
-use crate::machine::lock;
 use crate::platform::{Device, Platform};
+use crate::sync::lock;
 
 pub(crate) struct Board {
     state: Mutex<State>,

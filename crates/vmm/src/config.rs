@@ -8,7 +8,7 @@ use std::time::Duration;
 use headcrash_devices::{Ending, Summary};
 
 use crate::Boot;
-use crate::machine::lock;
+use crate::sync::lock;
 
 /// A machine, apart from its disks.
 #[derive(Debug)]

@@ -3,6 +3,32 @@
 //!
 //! The vCPU runs on the thread that calls [`run`]. One more thread waits for timers, console input,
 //! finished host I/O and [`Stop`].
+//!
+//! ```
+//! # use std::{ops::ControlFlow, time::Duration};
+//! use headcrash_devices::{Console, Ending, StorageConfig};
+//! use headcrash_vmm::{Boot, Config};
+//! # struct Quiet;
+//! # impl Console for Quiet {
+//! #     fn write(&mut self, _: Duration, _: &[u8]) -> ControlFlow<()> { ControlFlow::Continue(()) }
+//! # }
+//!
+//! // A Multiboot header with its address fields, then `mov al, 7; out 0xF4, al`.
+//! let (magic, flags, base) = (0x1BAD_B002_u32, 1 << 16, 1 << 20);
+//! let header = [magic, flags, (magic + flags).wrapping_neg(), base, base, 0, 0, base + 32];
+//! let image = [header.map(u32::to_le_bytes).as_flattened(), &[0xB0, 7, 0xE6, 0xF4]].concat();
+//!
+//! let boot = Boot::kernel("tiny", image, "", Vec::new())?;
+//! boot.dry_run(16 << 20)?;
+//! match headcrash_vmm::probe() {
+//!     Ok(()) => {
+//!         let outcome = headcrash_vmm::run(Config::new(boot), StorageConfig::default(), Box::new(Quiet))?;
+//!         assert_eq!(outcome.ending, Ending::Exit(7));
+//!     }
+//!     Err(why) => eprintln!("loaded, but not run: {why}"),
+//! }
+//! # Ok::<(), headcrash_vmm::Error>(())
+//! ```
 
 mod alarm;
 mod board;
@@ -17,6 +43,7 @@ mod layout;
 mod machine;
 mod platform;
 mod storage;
+mod sync;
 mod tables;
 mod vcpu;
 

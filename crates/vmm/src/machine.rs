@@ -1,6 +1,6 @@
 //! Puts a machine together, runs it, and takes it apart.
 
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -130,9 +130,4 @@ fn run_threads(
         machine.ending.get_or_init(|| ending);
         Ok((exits, start.elapsed()))
     })
-}
-
-/// A panic on the other thread ends the run and is raised again there, so poison adds nothing.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

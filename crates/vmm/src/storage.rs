@@ -12,7 +12,7 @@ use crate::Error;
 use crate::alarm::{Alarm, Bell};
 use crate::fast::{FastPaths, Occasion, Place};
 use crate::kvm::Vm;
-use crate::machine::lock;
+use crate::sync::lock;
 
 /// What the caller must do after an access.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -134,7 +134,7 @@ impl Disks {
 
     fn access(&self, occasion: Occasion, access: impl FnOnce(&mut State)) -> Next {
         let state = &mut *lock(&self.state);
-        state.fast.catch_up(&mut state.storage);
+        let caught_up = state.fast.catch_up(&mut state.storage);
         access(state);
         let State {
             storage,
@@ -142,7 +142,7 @@ impl Disks {
             fast,
         } = state;
         let now = self.start.elapsed();
-        alarm.ring_by(fast.publish(storage, occasion, now));
+        alarm.ring_by(fast.publish(caught_up, storage, occasion, now));
         alarm.ring_by(storage.deadline());
         if storage.power_is_cut() {
             Next::CutPower

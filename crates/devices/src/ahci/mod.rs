@@ -14,9 +14,9 @@ use crate::context::{Context, IrqLine};
 use crate::dma::Ram;
 use crate::drive::Drive;
 use crate::pci::{AHCI_IRQ, Function};
+use crate::place::AHCI_PORTS as PORTS;
 use port::Port;
 
-pub(crate) const PORTS: usize = 6;
 const SLOTS: u8 = 32;
 const VERSION: u32 = 0x0001_0301;
 /// 6 Gb/s, as CAP.ISS and PxSSTS.SPD number it.
@@ -47,10 +47,12 @@ pub(crate) struct Ahci {
 }
 
 impl Ahci {
-    pub(crate) fn new(drives: Vec<Drive>, ram: &Ram) -> Self {
+    pub(crate) fn new(drives: Vec<Option<Drive>>, ram: &Ram) -> Self {
         let mut drives = drives.into_iter();
         Self {
-            ports: std::array::from_fn(|number| Port::new(number, drives.next(), ram.clone())),
+            ports: std::array::from_fn(|number| {
+                Port::new(number, drives.next().flatten(), ram.clone())
+            }),
             interrupts_enabled: false,
             reassert: false,
             holding: false,

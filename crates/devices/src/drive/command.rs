@@ -11,6 +11,7 @@ use super::identify::{Identity, MAX_TRIM_PAGES};
 use super::job::Failure;
 use super::settings::{Power, Settings};
 use super::smart;
+use super::units::SectorCount;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Direction {
@@ -121,10 +122,10 @@ impl Command {
 
     /// What the commands that name a range of sectors do, and how.
     fn media_access(&self, drive: &Identity, settings: &Settings) -> Option<(Action, Protocol)> {
-        let pio = Protocol::Pio(drive.sector_size);
+        let pio = Protocol::Pio(drive.sector_size.bytes());
         // Drives that have never been told a block size use their largest.
         let block = settings.multiple.unwrap_or(drive.max_multiple());
-        let multiple = Protocol::Pio(drive.sector_size * u32::from(block));
+        let multiple = Protocol::Pio(drive.sector_size.bytes_in(SectorCount(block.into())));
         let queued = Protocol::Queued(self.input.tag());
         let write = |fua| Action::Write { fua };
         let mark = |logged| (Action::MarkUnreadable { logged }, Protocol::NonData);
@@ -165,7 +166,7 @@ impl Command {
             _ => self.input.count,
         });
         if protocol != Protocol::NonData {
-            self.bytes = count as u32 * drive.sector_size;
+            self.bytes = drive.sector_size.bytes_in(SectorCount(count));
         }
         let Some(first) = self.addressing.first_sector(&self.input) else {
             return self.refused(Failure::of(Error::IDNF));

@@ -10,6 +10,7 @@ use super::job::{Failure, Job};
 use super::medium::Work;
 use super::settings::{Power, Settings};
 use super::smart::{self, Request};
+use super::units::SectorCount;
 use super::{Drive, State, identify};
 use crate::Event;
 use crate::context::Context;
@@ -105,13 +106,13 @@ impl Drive {
             (action, job.command.protocol, job.failure)
         {
             // The error shows in place of the block that holds the bad sector.
-            job.extent.end -= (job.extent.end - job.extent.start) % u64::from(block / sector_size);
+            job.extent.end -= SectorCount::of(&job.extent).0 % sector_size.sectors_in(block).0;
         }
-        job.bytes = (job.extent.end - job.extent.start) as u32 * sector_size;
+        job.bytes = sector_size.bytes_in(SectorCount::of(&job.extent));
         if job.bytes == 0 {
             self.finish(job, cx);
         } else if action == Action::Verify {
-            let work = Work::Verify(self.identity.bytes_of(&job.extent));
+            let work = Work::Verify(self.identity.sector_size.locate(&job.extent));
             self.hand_to_host(job, work, cx);
         } else {
             self.active = Some(job);
@@ -128,7 +129,7 @@ impl Drive {
         let work = Work::Trim {
             ranges: ranges
                 .iter()
-                .map(|range| self.identity.bytes_of(range))
+                .map(|range| self.identity.sector_size.locate(range))
                 .collect(),
             flush: !self.settings.write_cache,
             issued: job.issued,
@@ -176,7 +177,7 @@ impl Drive {
 
     /// Notes the effects of a command whose work on the disk is done, and ends it.
     pub(super) fn conclude(&mut self, job: Job, cx: &mut Context) {
-        let sectors = u64::from(job.moved / self.identity.sector_size);
+        let SectorCount(sectors) = self.identity.sector_size.sectors_in(job.moved);
         match job.command.action {
             Action::Read | Action::Verify => {
                 self.totals.sectors_read += sectors;

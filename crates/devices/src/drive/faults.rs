@@ -9,6 +9,7 @@ use headcrash_faults::{Firing, Keep, Kind};
 use super::command::Action;
 use super::job::{Defect, Failure, Job};
 use super::settings::Settings;
+use super::units::SectorSize;
 use super::{Drive, Signal, State};
 use crate::context::{Context, PowerCut};
 use crate::{CommandResult, Event, Quirk};
@@ -139,11 +140,11 @@ impl Job {
     }
 
     /// Inverts one bit of the command's data, if a rule says so.
-    pub(super) fn flip_bit(&self, data: &mut [u8], sector_size: u32) {
+    pub(super) fn flip_bit(&self, data: &mut [u8], sector_size: SectorSize) {
         let Some(firing) = self.firing_of(Kind::BitFlip) else {
             return;
         };
-        let sector_bits = u64::from(sector_size) * 8;
+        let sector_bits = u64::from(sector_size.bytes()) * 8;
         let bit = (firing.lba - self.extent.start) * sector_bits + firing.entropy % sector_bits;
         if let Some(byte) = data.get_mut(bit as usize / 8) {
             *byte ^= 1 << (bit % 8);

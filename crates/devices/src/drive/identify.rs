@@ -1,16 +1,14 @@
 //! What a drive is, and how IDENTIFY DEVICE says so (ACS-2 7.17). It claims only what works.
 
-use std::ops::Range;
-
 use byteorder::{ByteOrder, LittleEndian};
 use headcrash_ata::{PAGE_BYTES, log, seal};
 
 use super::geometry::Geometry;
 use super::settings::{DmaMode, MAX_MULTIWORD_MODE, MAX_ULTRA_MODE, Settings};
-use crate::{Bus, DriveConfig};
+use super::units::SectorSize;
+use crate::config::{MODEL_BYTES, SERIAL_BYTES};
+use crate::{Bus, DriveConfig, Place};
 
-pub(crate) const MODEL_BYTES: usize = 40;
-pub(crate) const SERIAL_BYTES: usize = 20;
 pub(super) const MAX_TRIM_PAGES: u16 = 8;
 
 const FIRMWARE: &str = "1.0";
@@ -29,13 +27,13 @@ pub(super) struct Identity {
     serial: String,
     world_wide_name: u64,
     pub(super) sectors: u64,
-    pub(super) sector_size: u32,
+    pub(super) sector_size: SectorSize,
     physical_sector_size: u32,
     pub(super) read_only: bool,
 }
 
 impl Identity {
-    pub(super) fn new(config: &DriveConfig, number: usize, place: usize) -> Self {
+    pub(super) fn new(config: &DriveConfig, number: usize, place: Place) -> Self {
         let DriveConfig { disk, bus, .. } = config;
         let default_model = match bus {
             Bus::Ahci => "Headcrash SATA disk",
@@ -43,12 +41,12 @@ impl Identity {
         };
         Self {
             bus: *bus,
-            is_slave: place % 2 == 1,
+            is_slave: place.port % 2 == 1,
             model: config.model.as_deref().unwrap_or(default_model).into(),
             serial: (config.serial.clone()).unwrap_or_else(|| format!("HC{number:06}")),
             world_wide_name: FIRST_WORLD_WIDE_NAME + number as u64,
             sectors: config.shape().sectors,
-            sector_size: disk.sector_size(),
+            sector_size: SectorSize::new(disk.sector_size()),
             physical_sector_size: disk.physical_sector_size(),
             read_only: disk.is_read_only(),
         }
@@ -59,7 +57,7 @@ impl Identity {
     }
 
     pub(super) fn max_multiple(&self) -> u8 {
-        (MAX_BLOCK_BYTES / self.sector_size) as u8
+        self.sector_size.sectors_in(MAX_BLOCK_BYTES).0 as u8
     }
 
     /// The logs that READ LOG EXT reads, of one page each.
@@ -68,11 +66,6 @@ impl Identity {
             true => &[log::DIRECTORY, log::NCQ_ERROR],
             false => &[log::DIRECTORY],
         }
-    }
-
-    pub(super) fn bytes_of(&self, sectors: &Range<u64>) -> Range<u64> {
-        let size = u64::from(self.sector_size);
-        sectors.start * size..sectors.end * size
     }
 }
 
@@ -134,14 +127,18 @@ fn describe_size(words: &mut Words, drive: &Identity, current: Geometry) {
     words.set_number(60, 2, drive.sectors.min(0x0FFF_FFFF));
     words.set_number(100, 4, drive.sectors);
 
-    let per_physical = (drive.physical_sector_size / drive.sector_size).ilog2() as u16;
-    let long = drive.sector_size > 512;
+    let per_physical = drive
+        .sector_size
+        .sectors_in(drive.physical_sector_size)
+        .0
+        .ilog2() as u16;
+    let long = drive.sector_size.bytes() > 512;
     words.set(
         106,
         &[VALID | bit(13, per_physical > 0) | bit(12, long) | per_physical],
     );
     if long {
-        words.set_number(117, 2, u64::from(drive.sector_size / 2));
+        words.set_number(117, 2, u64::from(drive.sector_size.bytes() / 2));
     }
     // Sector 0 starts a physical sector.
     words.set(209, &[VALID]);

@@ -4,7 +4,6 @@
 //! guest memory: a reset during slow I/O leaves nothing that could write there later.
 
 use std::io;
-use std::ops::Range;
 use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 use std::task::Waker;
 use std::thread;
@@ -12,20 +11,22 @@ use std::thread;
 use headcrash_disk::{Disk, Durability, LogClock, LogPosition};
 use vm_memory::VolatileSlice;
 
-const VERIFY_CHUNK: u64 = 256 << 10;
+use super::units::ByteRange;
 
-/// I/O that may wait for the host. Ranges are in bytes.
+const VERIFY_CHUNK: usize = 256 << 10;
+
+/// I/O that may wait for the host.
 pub(super) enum Work {
-    Read(Range<u64>),
-    Verify(Range<u64>),
+    Read(ByteRange),
+    Verify(ByteRange),
     Write {
-        offset: u64,
+        target: ByteRange,
         data: Vec<u8>,
         durability: Durability,
         issued: LogPosition,
     },
     Trim {
-        ranges: Vec<Range<u64>>,
+        ranges: Vec<ByteRange>,
         flush: bool,
         issued: LogPosition,
     },
@@ -40,21 +41,21 @@ impl Work {
         let mut read = Vec::new();
         match self {
             Work::Read(range) => {
-                read = vec![0; (range.end - range.start) as usize];
-                disk.read(range.start, &mut read)?;
+                read = vec![0; range.len() as usize];
+                disk.read(range.offset(), &mut read)?;
             }
             Work::Verify(range) => {
-                for start in range.clone().step_by(VERIFY_CHUNK as usize) {
-                    Work::Read(start..range.end.min(start + VERIFY_CHUNK)).run(disk)?;
+                for piece in range.pieces(VERIFY_CHUNK) {
+                    Work::Read(piece).run(disk)?;
                 }
             }
             Work::Write {
-                offset,
+                target,
                 data,
                 durability,
                 issued,
             } => {
-                disk.write(offset, &data, durability, issued)?;
+                disk.write(target.offset(), &data, durability, issued)?;
             }
             Work::Trim {
                 ranges,
@@ -62,7 +63,7 @@ impl Work {
                 issued,
             } => {
                 for range in ranges {
-                    disk.trim(range.start, range.end - range.start, issued)?;
+                    disk.trim(range.offset(), range.len(), issued)?;
                 }
                 if flush {
                     disk.flush()?;
@@ -130,18 +131,19 @@ impl Medium {
     }
 
     /// Reads if that needs no waiting. An error shows when the caller falls back on [`Work::Read`].
-    pub(super) fn try_read(&mut self, offset: u64, buffer: &[VolatileSlice]) -> bool {
-        (self.disk.as_mut()).is_some_and(|disk| disk.try_read(offset, buffer).unwrap_or(false))
+    pub(super) fn try_read(&mut self, source: ByteRange, buffer: &[VolatileSlice]) -> bool {
+        (self.disk.as_mut())
+            .is_some_and(|disk| disk.try_read(source.offset(), buffer).unwrap_or(false))
     }
 
     /// Writes to the cache if that needs no waiting.
     pub(super) fn try_write(
         &mut self,
-        offset: u64,
+        target: ByteRange,
         buffer: &[VolatileSlice],
         issued: LogPosition,
     ) -> bool {
-        (self.disk.as_mut()).is_some_and(|disk| disk.try_write(offset, buffer, issued))
+        (self.disk.as_mut()).is_some_and(|disk| disk.try_write(target.offset(), buffer, issued))
     }
 
     /// Returns the outcome if it is there at once; otherwise the medium is busy.

@@ -15,6 +15,7 @@ mod medium;
 mod settings;
 mod smart;
 mod transfer;
+mod units;
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -25,11 +26,10 @@ use headcrash_ata::{Error, Status, TaskFile};
 use headcrash_faults::{Injector, Op, Rule};
 
 pub(crate) use command::{Command, Direction, Protocol};
-pub(crate) use identify::{MODEL_BYTES, SERIAL_BYTES};
 
 use crate::context::Context;
 use crate::{
-    Bus, CommandResult, DiskSummary, DriveConfig, Event, Mistake, PowerCutSummary, ResetKind, ide,
+    CommandResult, DiskSummary, DriveConfig, Event, Mistake, Place, PowerCutSummary, ResetKind,
 };
 use health::Health;
 use identify::Identity;
@@ -127,7 +127,7 @@ impl Drive {
     pub(crate) fn new(
         config: DriveConfig,
         number: usize,
-        place: usize,
+        place: Place,
         rules: &[Rule],
         seed: u64,
         cx: &Context,
@@ -151,10 +151,7 @@ impl Drive {
             unread_error: None,
             unflushed: false,
             totals: DiskSummary {
-                place: match config.bus {
-                    Bus::Ahci => format!("AHCI port {place}"),
-                    Bus::Ide => format!("IDE {}", ide::PLACE_NAMES[place]),
-                },
+                place: place.to_string(),
                 ..DiskSummary::default()
             },
         }

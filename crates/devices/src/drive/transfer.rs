@@ -21,11 +21,11 @@ impl Drive {
             return;
         };
         let len: usize = buffer.iter().map(VolatileSlice::len).sum();
-        let bytes = self.identity.bytes_of(&job.extent);
+        let bytes = self.identity.sector_size.locate(&job.extent);
         if let Some(data) = job.data.take() {
             scatter(&data, buffer);
         } else if job.command.action == Action::Read
-            && (job.fault() == Some(Kind::BitFlip) || !self.medium.try_read(bytes.start, buffer))
+            && (job.fault() == Some(Kind::BitFlip) || !self.medium.try_read(bytes, buffer))
         {
             return self.hand_to_host(job, Work::Read(bytes), cx);
         }
@@ -51,16 +51,16 @@ impl Drive {
         let Some(destination) = job.destination(self.identity.sectors) else {
             return self.conclude(job, cx);
         };
-        let offset = self.identity.bytes_of(&destination).start;
+        let target = self.identity.sector_size.locate(&destination);
         let cached = self.settings.write_cache && !fua;
         let intact = job.fault() != Some(Kind::BitFlip);
-        if cached && intact && self.medium.try_write(offset, buffer, job.issued) {
+        if cached && intact && self.medium.try_write(target, buffer, job.issued) {
             return self.conclude(job, cx);
         }
         let mut data = gather(buffer);
         job.flip_bit(&mut data, self.identity.sector_size);
         let work = Work::Write {
-            offset,
+            target,
             data,
             durability: if cached {
                 Durability::Cached

@@ -12,14 +12,6 @@ use crate::dma::Ram;
 use crate::drive::Drive;
 use channel::Channel;
 
-pub(crate) const PLACE_NAMES: [&str; 4] = [
-    "primary master",
-    "primary slave",
-    "secondary master",
-    "secondary slave",
-];
-pub(crate) const PLACES: usize = PLACE_NAMES.len();
-
 /// One port of one channel.
 #[derive(Clone, Copy)]
 pub(crate) struct Register {
@@ -71,9 +63,15 @@ pub(crate) struct Ide {
 }
 
 impl Ide {
-    pub(crate) fn new(drives: Vec<Drive>, ram: &Ram) -> Self {
+    pub(crate) fn new(drives: Vec<Option<Drive>>, ram: &Ram) -> Self {
         let mut drives = drives.into_iter();
-        let channel = |ports| Channel::new(ports, [drives.next(), drives.next()], ram.clone());
+        let channel = |ports| {
+            Channel::new(
+                ports,
+                [(); 2].map(|()| drives.next().flatten()),
+                ram.clone(),
+            )
+        };
         Self {
             channels: CHANNELS.map(channel),
         }

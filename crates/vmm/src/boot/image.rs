@@ -4,6 +4,8 @@ use byteorder::{ByteOrder, LittleEndian};
 
 use crate::BootError;
 
+pub(super) const PAST_THE_END: BootError = BootError::Malformed("its headers point past its end");
+
 #[derive(Clone, Copy)]
 pub(super) struct Image<'a>(pub(super) &'a [u8]);
 
@@ -16,7 +18,7 @@ impl<'a> Image<'a> {
         offset
             .checked_add(length)
             .and_then(|end| self.0.get(offset as usize..end as usize))
-            .ok_or(BootError::Malformed("its headers point past its end"))
+            .ok_or(PAST_THE_END)
     }
 
     /// A little-endian number of 1 to 8 bytes.

@@ -16,7 +16,7 @@ const MAGIC: u32 = 0x336E_C578;
 
 /// The entry point, if this is a PVH kernel.
 pub(super) fn entry(elf: &Elf<'_>) -> Option<u32> {
-    Image(elf.note(b"Xen\0", PHYS32_ENTRY)?).u32(0).ok()
+    Image(elf.note(b"Xen", PHYS32_ENTRY)?).u32(0).ok()
 }
 
 pub(super) fn load(

@@ -76,7 +76,7 @@ impl Policy {
     }
 
     pub(super) fn defers_ide(&self) -> bool {
-        self.ide_writes >= IDE_WRITES
+        self.can_defer && self.ide_writes >= IDE_WRITES
     }
 
     /// The ports that have been given commands.
