@@ -74,13 +74,17 @@ impl LockedFile {
         }
         let is_free = |byte| {
             let holder = self.lock_bytes(libc::F_OFD_GETLK, libc::F_WRLCK, byte, 1);
-            holder.is_none_or(|kind| kind == libc::F_UNLCK)
+            holder.is_none_or(|lock| {
+                // On 9p and NFS, `flock` takes this form, and has been heeded already.
+                let is_shared_flock = (lock.l_type.into(), lock.l_len) == (libc::F_RDLCK, 0);
+                is_shared_flock || i32::from(lock.l_type) == libc::F_UNLCK
+            })
         };
         is_free(QEMU_WRITES) && (!writes || is_free(QEMU_FORBIDS_WRITES))
     }
 
-    /// Returns the kind of lock that the kernel answered with, if the call worked.
-    fn lock_bytes(&self, command: i32, kind: i32, start: i64, len: i64) -> Option<i32> {
+    /// Returns the lock that the kernel answered with, if the call worked.
+    fn lock_bytes(&self, command: i32, kind: i32, start: i64, len: i64) -> Option<libc::flock> {
         let mut lock = libc::flock {
             l_type: kind as i16,
             l_whence: libc::SEEK_SET as i16,
@@ -90,7 +94,7 @@ impl LockedFile {
         };
         // SAFETY: the descriptor is open, and both commands take a pointer to one `flock`.
         let status = unsafe { libc::fcntl(self.file.as_raw_fd(), command, &raw mut lock) };
-        (status == 0).then_some(lock.l_type.into())
+        (status == 0).then_some(lock)
     }
 }
 
