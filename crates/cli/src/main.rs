@@ -5,11 +5,7 @@ mod output;
 
 mod args;
 mod commands;
-mod files;
-mod session;
-mod shell;
 mod signals;
-mod status;
 mod terminal;
 mod timeline;
 mod usage;
@@ -17,7 +13,7 @@ mod work;
 
 use std::process::ExitCode;
 
-use status::Status;
+use headcrash_runner::Status;
 
 fn main() -> ExitCode {
     let cli = usage::parse();

@@ -7,6 +7,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use headcrash_runner::files::unless_reader_left;
 
 /// Prints a line on standard error, after `headcrash: `.
 macro_rules! say {
@@ -22,6 +23,11 @@ macro_rules! outln {
 pub(crate) fn say(message: fmt::Arguments<'_>) {
     // One write, so that parallel jobs do not mix their lines. A failure has nowhere to go.
     let _ = io::stderr().write_all(format!("headcrash: {message}\n").as_bytes());
+}
+
+/// Prints the summary of a run.
+pub(crate) fn summarize(report: &headcrash_runner::Report) {
+    let _ = io::stderr().write_all(report.to_string().as_bytes());
 }
 
 pub(crate) fn out(text: fmt::Arguments<'_>) -> anyhow::Result<()> {
@@ -81,13 +87,5 @@ impl Write for Stream {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
-    }
-}
-
-/// A reader that has seen enough, such as `head`, is not an error.
-pub(crate) fn unless_reader_left(result: io::Result<()>) -> io::Result<()> {
-    match result {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        other => other,
     }
 }

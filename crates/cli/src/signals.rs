@@ -7,8 +7,7 @@ use std::time::{Duration, Instant};
 use std::{mem, ptr, thread};
 
 use anyhow::Context;
-
-use crate::status::Status;
+use headcrash_runner::{Status, Stop};
 
 /// `timeout` and CI runners send a signal twice at once, which must not count as impatience.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -16,11 +15,19 @@ const PATIENCE: Duration = Duration::from_secs(2);
 static FIRST_SIGNAL: AtomicU8 = AtomicU8::new(0);
 static WAKE_UP_FD: AtomicI32 = AtomicI32::new(-1);
 
-/// Calls `stop` on another thread at the first signal. Call this once in a process.
+/// Calls `stop` on another thread with the first signal. Call this once in a process.
 ///
 /// If the command is still running some seconds later, a further signal ends it at once.
-pub(crate) fn on_interrupt(stop: impl FnOnce() + Send + 'static) -> anyhow::Result<()> {
+pub(crate) fn on_interrupt(stop: impl FnOnce(u8) + Send + 'static) -> anyhow::Result<()> {
     install(stop).context("cannot set up signal handling")
+}
+
+/// A way to stop a run, which the first signal takes. Call this in place of [`on_interrupt`].
+pub(crate) fn stop_on_interrupt() -> anyhow::Result<Stop> {
+    let stop = Stop::default();
+    let tripped = stop.clone();
+    on_interrupt(move |signal| tripped.request(signal))?;
+    Ok(stop)
 }
 
 /// The status to end with, if a signal has arrived.
@@ -31,7 +38,7 @@ pub(crate) fn interrupted() -> Option<Status> {
     }
 }
 
-fn install(stop: impl FnOnce() + Send + 'static) -> io::Result<()> {
+fn install(stop: impl FnOnce(u8) + Send + 'static) -> io::Result<()> {
     let (mut reader, writer) = io::pipe()?;
     WAKE_UP_FD.store(writer.into_raw_fd(), Ordering::SeqCst);
     thread::Builder::new()
@@ -40,7 +47,7 @@ fn install(stop: impl FnOnce() + Send + 'static) -> io::Result<()> {
             let mut signal = [0];
             reader.read_exact(&mut signal)?;
             let asked = Instant::now();
-            stop();
+            stop(signal[0]);
             while asked.elapsed() < PATIENCE {
                 reader.read_exact(&mut signal)?;
             }

@@ -1,11 +1,33 @@
-//! Standard input as the guest's serial input.
+//! The standard streams as a guest's console.
 
 use std::io::{self, IsTerminal};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::OnceLock;
 
+use anyhow::Context;
+use headcrash_runner::{Io, Run};
+
+use crate::output::Stream;
+
 static ORIGINAL_MODE: OnceLock<libc::termios> = OnceLock::new();
+
+/// Joins a guest to this process's streams. The keyboard is the guest's until it is dropped.
+///
+/// If standard output `is_taken` by a report, the console goes to standard error.
+pub(crate) fn attach(run: &Run, is_taken: bool) -> anyhow::Result<(Io, Option<Keyboard>)> {
+    let console = match is_taken {
+        true => Stream::new(io::stderr().as_fd(), run.timeout),
+        false => Stream::new(io::stdout().as_fd(), run.timeout),
+    };
+    // The built-in guest reads no input, so it leaves that to whoever comes next.
+    let (keyboard, input) = (!run.is_built_in()).then(Keyboard::take).flatten().unzip();
+    let mut attached = Io::default();
+    attached.console = Box::new(console.context("cannot use standard output")?);
+    attached.messages = Box::new(io::stderr());
+    attached.input = input.map(Into::into);
+    Ok((attached, keyboard))
+}
 
 /// While this lives, a terminal hands over each key as it is typed. Only Ctrl-C stays the host's.
 pub(crate) struct Keyboard(());
@@ -13,7 +35,7 @@ pub(crate) struct Keyboard(());
 impl Keyboard {
     /// Takes standard input, unless it is the terminal of a background job: touching that would
     /// stop the process.
-    pub(crate) fn take() -> Option<(Keyboard, OwnedFd)> {
+    fn take() -> Option<(Keyboard, OwnedFd)> {
         let input = io::stdin().as_fd().try_clone_to_owned().ok()?;
         if input.is_terminal() {
             // SAFETY: neither call takes a pointer.

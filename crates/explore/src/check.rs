@@ -1,28 +1,35 @@
-//! The user's command that judges disks.
+//! The user's command or closure that judges disks.
 
+use std::any::Any;
 use std::ffi::OsString;
 use std::ops::Range;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::panic::{self, AssertUnwindSafe};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::Arc;
 use std::time::Duration;
+use std::{fmt, fs, io};
 
 use crate::{Control, Error, Exit, Finished, files, process, text};
 
-/// A shell command that judges disks: any status but zero fails them.
+/// Judges disks: a shell command, for which any status but zero fails them, or a closure.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Check {
     /// `{}` stands for the quoted path of disk 0, and `{N}` for that of disk N.
     pub command: String,
-    /// A check that takes longer is killed, and fails. The default is a minute.
+    /// A command that takes longer is killed, and fails. The default is a minute.
     pub timeout: Duration,
     /// It never changes the disks, so they need not be copied for it.
     pub read_only: bool,
+    /// Runs in place of the command.
+    closure: Option<Closure>,
 }
 
 /// What a check is shown.
-pub(crate) struct Subject<'a> {
+#[derive(Debug)]
+pub struct Subject<'a> {
     /// By number. Those that the check does not name need not exist.
     pub(crate) disks: &'a [PathBuf],
     pub(crate) console: &'a Path,
@@ -30,19 +37,84 @@ pub(crate) struct Subject<'a> {
     pub(crate) temporary: &'a Path,
 }
 
+impl Subject<'_> {
+    /// A private raw image of the disk with this number. Panics if the run has no such disk.
+    pub fn disk(&self, number: usize) -> &Path {
+        &self.disks[number]
+    }
+
+    /// What the guest had printed by then.
+    pub fn console(&self) -> io::Result<String> {
+        Ok(String::from_utf8_lossy(&fs::read(self.console)?).into_owned())
+    }
+}
+
+type Judge = dyn Fn(&Subject<'_>) -> Result<(), Box<dyn std::error::Error>> + Send + Sync;
+
+#[derive(Clone)]
+struct Closure(Arc<AssertUnwindSafe<Box<Judge>>>);
+
+impl Closure {
+    fn run(&self, subject: &Subject) -> Finished {
+        let (exit, output) = match panic::catch_unwind(AssertUnwindSafe(|| (self.0.0)(subject))) {
+            Ok(Ok(())) => (Exit::Status(0), String::new()),
+            Ok(Err(error)) => (Exit::Failed, error.to_string()),
+            Err(payload) => (Exit::Failed, panic_message(&*payload).into()),
+        };
+        Finished { exit, output }
+    }
+}
+
+fn panic_message(payload: &dyn Any) -> &str {
+    let formatted = payload.downcast_ref::<String>().map(String::as_str);
+    (formatted.or(payload.downcast_ref::<&str>().copied())).unwrap_or("it panicked")
+}
+
+impl fmt::Debug for Closure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Closure")
+    }
+}
+
+impl PartialEq for Closure {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Closure {}
+
 impl Check {
-    /// A check that may change the disks that it is given.
+    /// A shell command, which may change the disks that it is given.
     pub fn new(command: impl Into<String>) -> Self {
         Self {
             command: command.into(),
             timeout: Duration::from_secs(60),
             read_only: false,
+            closure: None,
         }
     }
 
-    /// Whether the command names this disk, one of `disks`.
+    /// A closure, which fails the disks by an error or a panic, so it can use `assert!`.
+    ///
+    /// It runs on several threads at once, and has no time limit.
+    pub fn from_fn(
+        judge: impl Fn(&Subject<'_>) -> Result<(), Box<dyn std::error::Error>> + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            closure: Some(Closure(Arc::new(AssertUnwindSafe(Box::new(judge))))),
+            ..Self::new("")
+        }
+    }
+
+    /// The shell command, unless the check is a closure.
+    pub(crate) fn shell_command(&self) -> Option<&str> {
+        self.closure.is_none().then_some(&self.command)
+    }
+
+    /// Whether it may look at this disk, one of `disks`.
     pub(crate) fn names(&self, disk: usize, disks: usize) -> bool {
-        self.placeholders(disks).any(|(_, named)| named == disk)
+        self.closure.is_some() || self.placeholders(disks).any(|(_, named)| named == disk)
     }
 
     /// Braces that name no disk, as in `${1}` or a regular expression, are the command's own.
@@ -74,6 +146,9 @@ impl Check {
     }
 
     pub(crate) fn run(&self, subject: &Subject, control: &Control) -> Result<Finished, Error> {
+        if let Some(closure) = &self.closure {
+            return Ok(closure.run(subject));
+        }
         files::renew_directory(subject.temporary)?;
         let mut command = shell("-c", self.expand(subject.disks));
         command
@@ -84,6 +159,9 @@ impl Check {
 
     /// Refuses a command that is empty or that the shell cannot parse. Runs nothing of it.
     pub fn validate(&self) -> Result<(), Error> {
+        if self.closure.is_some() {
+            return Ok(());
+        }
         if self.command.trim().is_empty() {
             return Err(Error::CheckCannotRun("it is empty".into()));
         }

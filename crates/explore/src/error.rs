@@ -25,6 +25,8 @@ pub enum Error {
     NoSuchState { state: String, cause: String },
     #[error("the guest cannot be run: {0}")]
     GuestCannotRun(String),
+    #[error(transparent)]
+    Run(#[from] headcrash_runner::Error),
     #[error("cannot write {}: {cause}", path.display())]
     Output { path: PathBuf, cause: io::Error },
     #[error("the clean run gave no command that the chosen kinds of fault can strike")]

@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use headcrash_disk::{Disk, Format, OpenError, OpenOptions};
+use headcrash_runner::{DiskSpec, Medium, Run};
 use rustix::fs::FallocateFlags;
 use tempfile::TempDir;
 
@@ -24,6 +25,18 @@ pub enum Source {
 }
 
 impl Source {
+    /// What each disk of a run holds, with its logical sector size.
+    pub(crate) fn of_disks(run: &Run) -> Vec<(Self, u32)> {
+        let source = |disk: &DiskSpec| match disk.medium {
+            Medium::Scratch(size) => Self::Zeros(size),
+            _ => Self::Image(disk.path().unwrap_or(Path::new("")).into(), disk.format),
+        };
+        let disks = run.disks.iter();
+        disks
+            .map(|disk| (source(disk), disk.sector_size()))
+            .collect()
+    }
+
     /// A snapshot with no write cache.
     pub(crate) fn open(&self, sector_size: u32) -> Result<Disk, OpenError> {
         let mut options = OpenOptions::default();

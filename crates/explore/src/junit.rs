@@ -1,5 +1,7 @@
 //! JUnit XML, as CI services read it.
 
+use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
+
 use crate::Shard;
 use crate::text::printable;
 
@@ -26,42 +28,31 @@ pub(crate) fn document(
             result: CaseResult::Skipped("interrupted"),
         });
     }
-    let (mut body, mut failures, mut skipped) = (String::new(), 0, 0);
-    for Case { name, result } in &cases {
-        let inner = match result {
-            CaseResult::Passed => String::new(),
-            CaseResult::Skipped(why) => {
-                skipped += 1;
-                format!(r#"<skipped message="{why}"/>"#)
-            }
-            CaseResult::Failed { message, details } => {
-                failures += 1;
-                format!(
-                    r#"<failure message="{}">{}</failure>"#,
-                    escape(message),
-                    escape(details)
-                )
-            }
-        };
-        let name = escape(name);
-        body +=
-            &format!("    <testcase classname=\"{suite}\" name=\"{name}\">{inner}</testcase>\n");
+    let mut tests = TestSuite::new(format!("{suite} {shard}"));
+    for Case { name, result } in cases {
+        let mut case = TestCase::new(printable(&name), result.into_status());
+        case.set_classname(suite);
+        tests.add_test_case(case);
     }
-    let counts = format!(
-        r#"tests="{}" failures="{failures}" errors="0""#,
-        cases.len()
-    );
-    format!(
-        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites {counts}>\n  \
-         <testsuite name=\"{suite} {shard}\" {counts} skipped=\"{skipped}\">\n{body}  \
-         </testsuite>\n</testsuites>\n"
-    )
+    // The crate counts skipped cases only under the name `disabled`.
+    (tests.extra).insert("skipped".into(), tests.disabled.to_string().into());
+    let mut report = Report::new(suite);
+    report.add_test_suite(tests);
+    report.to_string().expect("a string takes any XML")
 }
 
-fn escape(text: &str) -> String {
-    printable(text)
-        .replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
-        .replace('"', "&quot;")
+impl CaseResult {
+    fn into_status(self) -> TestCaseStatus {
+        let (mut status, message) = match self {
+            CaseResult::Passed => return TestCaseStatus::success(),
+            CaseResult::Skipped(why) => (TestCaseStatus::skipped(), why.into()),
+            CaseResult::Failed { message, details } => {
+                let mut status = TestCaseStatus::non_success(NonSuccessKind::Failure);
+                status.set_description(printable(&details));
+                (status, printable(&message))
+            }
+        };
+        status.set_message(message);
+        status
+    }
 }

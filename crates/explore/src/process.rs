@@ -16,11 +16,11 @@ use rustix::process::{
 };
 use serde::Serialize;
 
+use crate::work::STOP_POLL;
 use crate::{Control, Error};
 
 /// How much of the end of a program's output is kept.
 pub(crate) const TAIL_BYTES: usize = 8192;
-const STOP_POLL: Duration = Duration::from_millis(20);
 /// How long to wait for the end of the output, which a daemon that escaped may hold open.
 const OUTPUT_GRACE: Duration = Duration::from_secs(2);
 
@@ -35,6 +35,8 @@ pub enum Exit {
     Signal(i32),
     /// It was killed when its time was up.
     TimedOut,
+    /// It is a closure, and returned an error or panicked.
+    Failed,
 }
 
 impl fmt::Display for Exit {
@@ -43,6 +45,7 @@ impl fmt::Display for Exit {
             Self::Status(status) => write!(f, "exited with status {status}"),
             Self::Signal(signal) => write!(f, "was killed by signal {signal}"),
             Self::TimedOut => write!(f, "timed out"),
+            Self::Failed => write!(f, "failed"),
         }
     }
 }

@@ -4,11 +4,17 @@ use std::fmt;
 use std::num::NonZeroUsize;
 use std::str::FromStr;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
+use headcrash_runner::{Io, Report, Run};
 use serde::{Serialize, Serializer};
 
 use crate::Error;
+
+/// How often whoever waits for a guest or a check looks whether the work was stopped.
+pub(crate) const STOP_POLL: Duration = Duration::from_millis(20);
 
 /// One of N parts of the work, written `I/N` and counted from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,6 +105,26 @@ impl Control {
         } else {
             Ok(())
         }
+    }
+
+    /// Runs a guest on this thread, and ends it early if the work is stopped.
+    pub(crate) fn execute(&self, run: &Run, io: Io) -> Result<Report, Error> {
+        const SIGINT: u8 = 2;
+        let (running, ended) = mpsc::channel::<()>();
+        let stop = io.stop.clone();
+        let report = std::thread::scope(|scope| {
+            scope.spawn(move || {
+                while ended.recv_timeout(STOP_POLL) == Err(RecvTimeoutError::Timeout) {
+                    if self.go_on().is_err() {
+                        stop.request(SIGINT);
+                    }
+                }
+            });
+            // Dropped even by a panic, which ends that thread.
+            let _running = running;
+            run.execute_with(io)
+        })?;
+        self.go_on().map(|()| report)
     }
 
     /// Does `work` on each item. Each thread has a worker of its own, which meets its items in

@@ -1,42 +1,15 @@
 //! The two things that can run a guest: KVM, and this process.
 
 use std::fs::File;
-use std::io::Read;
-use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::io::Write;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
 use headcrash_devices::{Console, Ending, StorageConfig, Summary};
-use headcrash_vmm::{Boot, Exits, Module};
+use headcrash_vmm::{Boot, Exits};
 
-use crate::args::{Backend, RunOptions, Size, module_path};
-use crate::signals;
-use crate::terminal::Keyboard;
-
-/// Far above any kernel with its debug information, and quick to reach in `/dev/zero`.
-const MAX_KERNEL: Size = Size(1 << 30);
-
-/// Asks a guest to stop, on either backend.
-#[derive(Clone, Default)]
-pub(crate) struct Stop {
-    kvm: headcrash_vmm::Stop,
-    hosted: Arc<AtomicBool>,
-}
-
-impl Stop {
-    /// One that Ctrl-C, SIGTERM and SIGHUP trip.
-    pub(crate) fn on_interrupt() -> Result<Stop> {
-        let stop = Stop::default();
-        let Stop { kvm, hosted } = stop.clone();
-        signals::on_interrupt(move || {
-            hosted.store(true, Ordering::Relaxed);
-            kvm.request();
-        })?;
-        Ok(stop)
-    }
-}
+use crate::error::refusal;
+use crate::io::say;
+use crate::{Backend, Error, Run, Stop, load};
 
 /// What either backend says of a finished run.
 pub(super) struct Outcome {
@@ -57,26 +30,36 @@ pub(super) enum Guest {
 
 impl Guest {
     /// Reads and checks the guest's files, and decides what `--backend auto` means here.
-    pub(super) fn load(options: &RunOptions) -> Result<Guest> {
-        ensure!(
-            options.kernel.is_some() || options.initrd.is_empty() && options.modules.is_empty(),
-            "--initrd and --module are for a kernel; give one with --kernel"
-        );
-        if let Some(line) = options.append.as_ref().filter(|_| options.is_built_in()) {
-            headcrash_hosted::check_command_line(line).context("--append")?;
+    pub(super) fn load(run: &Run, messages: &mut dyn Write) -> Result<Guest, Error> {
+        if run.kernel.is_none() && !(run.initrd.is_empty() && run.modules.is_empty()) {
+            return Err(refusal!(
+                "--initrd and --module are for a kernel; give one with --kernel"
+            ));
         }
-        if options.backend == Backend::Hosted {
-            ensure!(
-                options.is_built_in(),
-                "--backend hosted runs only the built-in guest; use --backend kvm for your own"
-            );
-            return Ok(Guest::Hosted);
+        if let Some(line) = run.append.as_ref().filter(|_| run.is_built_in()) {
+            headcrash_hosted::check_command_line(line)
+                .map_err(|error| refusal!("--append: {error}"))?;
         }
-        let boot = boot(options)?;
+        match (run.backend, run.is_built_in()) {
+            (Backend::Hosted, true) => return Ok(Guest::Hosted),
+            (Backend::Hosted, false) => {
+                return Err(refusal!(
+                    "--backend hosted runs only the built-in guest; use --backend kvm for your own"
+                ));
+            }
+            _ => {}
+        }
+        let boot = load::boot(run)?;
         match headcrash_vmm::probe() {
-            Ok(()) => Ok(Guest::Kvm(boot)),
-            Err(error) if options.backend == Backend::Auto && options.is_built_in() => {
-                say!("note: the built-in guest runs hosted, in this process, not on KVM: {error}");
+            Ok(()) => {
+                if let Some(warning) = boot.host_warning() {
+                    say(messages, format_args!("warning: {warning}"));
+                }
+                Ok(Guest::Kvm(boot))
+            }
+            Err(error) if run.backend == Backend::Auto && run.is_built_in() => {
+                let note = "note: the built-in guest runs hosted, in this process, not on KVM";
+                say(messages, format_args!("{note}: {error}"));
                 Ok(Guest::Hosted)
             }
             Err(error) => Err(error.into()),
@@ -92,38 +75,34 @@ impl Guest {
 
     pub(super) fn run(
         self,
-        options: &RunOptions,
+        run: &Run,
         storage: StorageConfig,
         console: Box<dyn Console>,
+        input: Option<File>,
         stop: &Stop,
-    ) -> Result<Outcome> {
+    ) -> Result<Outcome, Error> {
         match self {
-            Guest::Kvm(boot) => run_on_kvm(boot, options, storage, console, stop),
-            Guest::Hosted => run_hosted(options, storage, console, stop),
+            Guest::Kvm(boot) => run_on_kvm(boot, run, storage, console, input, stop),
+            Guest::Hosted => run_hosted(run, storage, console, stop),
         }
     }
 }
 
 fn run_on_kvm(
     boot: Boot,
-    options: &RunOptions,
+    run: &Run,
     storage: StorageConfig,
     console: Box<dyn Console>,
+    input: Option<File>,
     stop: &Stop,
-) -> Result<Outcome> {
-    if let Some(warning) = boot.host_warning() {
-        say!("warning: {warning}");
-    }
-    // The built-in guest reads no input, so it leaves that to whoever comes next.
-    let keyboard = (!options.is_built_in()).then(Keyboard::take).flatten();
-    let (_keyboard, input) = keyboard.unzip();
+) -> Result<Outcome, Error> {
     let mut config = headcrash_vmm::Config::new(boot);
-    config.memory = options.memory.0;
-    config.timeout = options.timeout;
+    config.memory = run.memory;
+    config.timeout = run.timeout;
     config.stop = stop.kvm.clone();
-    config.input = input.map(File::from);
-    config.debug_console = options.debugcon;
-    config.fast_paths = !options.no_fast_paths;
+    config.input = input;
+    config.debug_console = run.debugcon;
+    config.fast_paths = run.fast_paths;
     let outcome = headcrash_vmm::run(config, storage, console)?;
     Ok(Outcome {
         ending: outcome.ending,
@@ -136,16 +115,16 @@ fn run_on_kvm(
 }
 
 fn run_hosted(
-    options: &RunOptions,
+    run: &Run,
     storage: StorageConfig,
     console: Box<dyn Console>,
     stop: &Stop,
-) -> Result<Outcome> {
+) -> Result<Outcome, Error> {
     let mut config = headcrash_hosted::Config::default();
-    config.command_line = options.append.clone().unwrap_or_default();
-    config.memory = options.memory.0;
-    config.seed = options.seed;
-    config.timeout = options.timeout;
+    config.command_line = run.append.clone().unwrap_or_default();
+    config.memory = run.memory;
+    config.seed = run.seed;
+    config.timeout = run.timeout;
     config.stop = stop.hosted.clone();
     let outcome = headcrash_hosted::run(config, storage, console)?;
     Ok(Outcome {
@@ -156,59 +135,4 @@ fn run_hosted(
         screen: String::new(),
         notes: Vec::new(),
     })
-}
-
-fn boot(options: &RunOptions) -> Result<Boot> {
-    let line = options.append.as_deref().unwrap_or_default();
-    let boot = if let Some(path) = &options.bios {
-        let image = read("--bios", path, MAX_KERNEL)?;
-        let video_rom = path.with_file_name(headcrash_vmm::VIDEO_ROM_NAME);
-        let video_rom = (video_rom.exists()).then(|| read("the video ROM", &video_rom, MAX_KERNEL));
-        Boot::bios(&path.to_string_lossy(), image, video_rom.transpose()?)
-    } else if let Some(path) = &options.kernel {
-        let image = read("--kernel", path, MAX_KERNEL)?;
-        Boot::kernel(&path.to_string_lossy(), image, line, modules(options)?)
-    } else {
-        Boot::kernel("headcrash", headcrash_builtin::IMAGE, line, Vec::new())
-    };
-    Ok(boot?)
-}
-
-fn modules(options: &RunOptions) -> Result<Vec<Module>> {
-    let initrd = options.initrd.iter();
-    let initrd = initrd.map(|path| ("--initrd", path.as_os_str(), path.clone()));
-    let modules = options.modules.iter();
-    let modules = modules.map(|text| ("--module", text.as_os_str(), module_path(text)));
-    initrd
-        .chain(modules)
-        .map(|(flag, text, path)| {
-            Ok(Module {
-                name: text.to_string_lossy().into_owned(),
-                data: read(flag, &path, options.memory)?,
-            })
-        })
-        .collect()
-}
-
-/// Reads a file or a pipe.
-fn read(what: &str, path: &Path, limit: Size) -> Result<Vec<u8>> {
-    let unreadable = || format!("cannot read {what} {}; check the path", path.display());
-    let file = File::open(path).with_context(unreadable)?;
-    let length = file.metadata().with_context(unreadable)?.len();
-    let mut bytes = Vec::new();
-    if length <= limit.0 {
-        bytes.reserve_exact(length.try_into()?);
-        let mut file = file.take(limit.0.saturating_add(1));
-        file.read_to_end(&mut bytes).with_context(unreadable)?;
-    }
-    let advice = match limit {
-        MAX_KERNEL => "a disk image goes with --disk",
-        _ => "give the guest more with --memory",
-    };
-    ensure!(
-        length.max(bytes.len() as u64) <= limit.0,
-        "{what} {} is larger than {limit}; {advice}",
-        path.display()
-    );
-    Ok(bytes)
 }

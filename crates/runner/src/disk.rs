@@ -1,45 +1,58 @@
-//! The value of `--disk`.
+//! A disk as the user describes it: the value of `--disk`.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
 use headcrash_devices::Bus;
-use headcrash_disk::{Disk, Format, OpenOptions};
-use headcrash_text::{choose, parse_switch};
+use headcrash_disk::{Disk, Format, OpenError, OpenOptions};
+use headcrash_text::{Size, choose, parse_switch};
 
-use super::Size;
+use crate::Error;
+use crate::error::refusal;
 
 const KEYS: [&str; 10] = [
     "bus", "readonly", "snapshot", "format", "size", "sector", "model", "serial", "cache", "file",
 ];
 
-/// One disk, as the user described it.
+/// One disk. Each field is a key of `--disk`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct DiskSpec {
-    pub(crate) medium: Medium,
-    pub(crate) bus: Bus,
-    pub(crate) read_only: bool,
-    pub(crate) snapshot: bool,
-    pub(crate) format: Option<Format>,
-    pub(crate) sectors: Sectors,
-    pub(crate) model: Option<String>,
-    pub(crate) serial: Option<String>,
-    pub(crate) cache: Option<Size>,
+#[non_exhaustive]
+pub struct DiskSpec {
+    /// What it stores.
+    pub medium: Medium,
+    /// Its controller.
+    pub bus: Bus,
+    /// Whether it refuses the guest's writes.
+    pub read_only: bool,
+    /// Whether the guest's writes are discarded at the end.
+    pub snapshot: bool,
+    /// The image's format, if it is stated.
+    pub format: Option<Format>,
+    sectors: Sectors,
+    /// The model that IDENTIFY reports.
+    pub model: Option<String>,
+    /// The serial number that IDENTIFY reports.
+    pub serial: Option<String>,
+    /// Bytes of volatile write cache.
+    pub cache: Option<u64>,
 }
 
+/// What a disk stores.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Medium {
+#[non_exhaustive]
+pub enum Medium {
+    /// An image file or a block device.
     Image(PathBuf),
-    Scratch(Size),
+    /// This many bytes of zeros, which are not kept.
+    Scratch(u64),
 }
 
 /// The sizes of a drive's logical and physical sectors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Sectors {
-    pub(crate) logical: u32,
-    pub(crate) physical: u32,
+struct Sectors {
+    logical: u32,
+    physical: u32,
 }
 
 impl Sectors {
@@ -60,8 +73,13 @@ const SECTORS: [(&str, Sectors); 6] = [
     ("4k", Sectors::new(4096, 4096)),
 ];
 
-fn value_of<T: Copy>(what: &'static str, word: &str, table: &[(&'static str, T)]) -> Result<T> {
-    Ok(choose(what, word, table, |(name, _)| name)?.1)
+fn value_of<T: Copy>(
+    what: &'static str,
+    word: &str,
+    table: &[(&'static str, T)],
+) -> Result<T, Error> {
+    let found = choose(what, word, table, |(name, _)| name);
+    Ok(found.map_err(|unknown| refusal!("{unknown}"))?.1)
 }
 
 fn word_for<T: PartialEq>(value: T, table: &[(&'static str, T)]) -> &'static str {
@@ -70,7 +88,8 @@ fn word_for<T: PartialEq>(value: T, table: &[(&'static str, T)]) -> &'static str
 }
 
 impl DiskSpec {
-    pub(crate) fn new(medium: Medium) -> DiskSpec {
+    /// A disk on the AHCI bus, with every default.
+    pub fn new(medium: Medium) -> DiskSpec {
         DiskSpec {
             medium,
             bus: BUSES[0].1,
@@ -84,8 +103,10 @@ impl DiskSpec {
         }
     }
 
-    pub(super) fn parse(text: OsString) -> Result<DiskSpec> {
-        let mut spec = DiskSpec::new(Medium::Scratch(Size(0)));
+    /// Reads `PATH[,KEY=VALUE]...`, as `--disk` does.
+    pub fn parse(text: impl Into<OsString>) -> Result<DiskSpec, Error> {
+        let text = text.into();
+        let mut spec = DiskSpec::new(Medium::Scratch(0));
         let (mut path, mut size) = (None, None);
         let mut given = Vec::new();
         for (position, part) in split_at_commas(text.as_bytes()).into_iter().enumerate() {
@@ -94,13 +115,18 @@ impl DiskSpec {
             }
             let (key, value) = match split_setting(&part) {
                 _ if position == 0 && !is_setting(&part) => ("file", Some(&part[..])),
-                (key, value) => (choose("disk key", &key, &KEYS, |key| key)?, value),
+                (key, value) => (
+                    value_of("disk key", &key, &KEYS.map(|key| (key, key)))?,
+                    value,
+                ),
             };
-            ensure!(!given.contains(&key), "'{key}' is given twice");
+            if given.contains(&key) {
+                return Err(refusal!("'{key}' is given twice"));
+            }
             given.push(key);
             let value = match value {
                 None if matches!(key, "readonly" | "snapshot") => b"on",
-                None | Some([]) => bail!("'{key}' needs a value, as in {key}=..."),
+                None | Some([]) => return Err(refusal!("'{key}' needs a value, as in {key}=...")),
                 Some(value) => value,
             };
             match key {
@@ -111,22 +137,32 @@ impl DiskSpec {
         }
         spec.medium = match (path, size) {
             (Some(path), None) => Medium::Image(path),
-            (None, Some(Size(0))) => bail!("a scratch disk needs a size above zero"),
-            (None, Some(_)) if spec.format.is_some() => bail!("a scratch disk has no 'format'"),
-            (None, Some(size)) => Medium::Scratch(size),
-            (None, None) => bail!("give an image's path, or size=64M for a scratch disk"),
-            (Some(path), Some(size)) => bail!(
-                "'size' makes a scratch disk, which has no path; to make an image, run: \
+            (None, Some(Size(0))) => {
+                return Err(refusal!("a scratch disk needs a size above zero"));
+            }
+            (None, Some(_)) if spec.format.is_some() => {
+                return Err(refusal!("a scratch disk has no 'format'"));
+            }
+            (None, Some(Size(bytes))) => Medium::Scratch(bytes),
+            (None, None) => {
+                return Err(refusal!(
+                    "give an image's path, or size=64M for a scratch disk"
+                ));
+            }
+            (Some(path), Some(size)) => {
+                return Err(refusal!(
+                    "'size' makes a scratch disk, which has no path; to make an image, run: \
                  truncate -s {size} {}",
-                crate::shell::quote(path.as_os_str())
-            ),
+                    crate::shell::quote(path.as_os_str())
+                ));
+            }
         };
         Ok(spec)
     }
 
-    fn set(&mut self, key: &str, value: &str) -> Result<()> {
+    fn set(&mut self, key: &str, value: &str) -> Result<(), Error> {
         let switch =
-            || parse_switch(value).with_context(|| format!("'{key}' is on or off, not '{value}'"));
+            || parse_switch(value).ok_or_else(|| refusal!("'{key}' is on or off, not '{value}'"));
         match key {
             "bus" => self.bus = value_of("bus", value, &BUSES)?,
             "readonly" => self.read_only = switch()?,
@@ -136,14 +172,24 @@ impl DiskSpec {
             "model" => self.model = Some(value.to_owned()),
             "serial" => self.serial = Some(value.to_owned()),
             _ => match parse_size(value) {
-                Ok(size) => self.cache = Some(size),
-                Err(error) => bail!("'cache' is the size of the drive's write cache, and {error}"),
+                Ok(Size(size)) => self.cache = Some(size),
+                Err(error) => {
+                    return Err(refusal!(
+                        "'cache' is the size of the drive's write cache, and {error}"
+                    ));
+                }
             },
         }
         Ok(())
     }
 
-    pub(crate) fn path(&self) -> Option<&Path> {
+    /// Bytes in a logical sector.
+    pub fn sector_size(&self) -> u32 {
+        self.sectors.logical
+    }
+
+    /// Its image, unless it is a scratch disk.
+    pub fn path(&self) -> Option<&Path> {
         match &self.medium {
             Medium::Image(path) => Some(path),
             Medium::Scratch(_) => None,
@@ -151,32 +197,32 @@ impl DiskSpec {
     }
 
     /// Whether the guest's writes change a file of the user's.
-    pub(crate) fn keeps_writes(&self) -> bool {
+    pub fn keeps_writes(&self) -> bool {
         self.path().is_some() && !self.snapshot && !self.read_only
     }
 
     /// Opens and locks the image, or makes the scratch disk.
-    pub(crate) fn open(&self) -> Result<Disk> {
+    pub(crate) fn open(&self) -> Result<Disk, OpenError> {
         let mut options = OpenOptions::default();
         options.read_only = self.read_only;
         options.snapshot = self.snapshot;
         options.format = self.format;
         options.sector_size = self.sectors.logical;
-        if let Some(Size(bytes)) = self.cache {
-            options.cache_bytes = bytes.try_into()?;
+        if let Some(bytes) = self.cache {
+            options.cache_bytes = bytes.try_into().unwrap_or(usize::MAX);
         }
         let mut disk = match &self.medium {
             Medium::Image(path) => Disk::open(path, &options)?,
-            Medium::Scratch(Size(bytes)) => Disk::scratch(*bytes, &options)?,
+            Medium::Scratch(bytes) => Disk::scratch(*bytes, &options)?,
         };
         disk.set_physical_sector_size(self.sectors.physical);
         Ok(disk)
     }
 
     /// The argument that parses back to this disk.
-    pub(crate) fn to_argument(&self) -> OsString {
+    pub fn to_argument(&self) -> OsString {
         let first = match &self.medium {
-            Medium::Scratch(size) => format!("size={size}").into_bytes(),
+            Medium::Scratch(size) => format!("size={}", Size(*size)).into_bytes(),
             Medium::Image(path) => match path.as_os_str().as_bytes() {
                 path if is_setting(path) => [b"file=", path].concat(),
                 path => path.to_vec(),
@@ -192,7 +238,8 @@ impl DiskSpec {
                 .then(|| setting("sector", word_for(self.sectors, &SECTORS))),
             self.model.as_ref().map(|model| setting("model", model)),
             self.serial.as_ref().map(|serial| setting("serial", serial)),
-            self.cache.map(|size| setting("cache", &size.to_string())),
+            self.cache
+                .map(|size| setting("cache", &Size(size).to_string())),
         ];
         let parts = std::iter::once(first).chain(settings.into_iter().flatten().map(Vec::from));
         let escaped: Vec<Vec<u8>> = parts.map(|part| double_commas(&part)).collect();
@@ -200,8 +247,8 @@ impl DiskSpec {
     }
 }
 
-fn parse_size(word: &str) -> Result<Size> {
-    word.parse().map_err(anyhow::Error::msg)
+fn parse_size(word: &str) -> Result<Size, Error> {
+    word.parse().map_err(|error| refusal!("{error}"))
 }
 
 fn split_setting(part: &[u8]) -> (String, Option<&[u8]>) {
@@ -261,10 +308,10 @@ mod tests {
                 "size=1M,model=A,,B,cache=1M",
             ),
         ] {
-            let spec = DiskSpec::parse(typed.into()).unwrap();
+            let spec = DiskSpec::parse(typed).unwrap();
             assert_eq!(spec.path(), path.map(Path::new));
             assert_eq!(spec.to_argument(), printed);
-            assert_eq!(DiskSpec::parse(printed.into()).unwrap(), spec);
+            assert_eq!(DiskSpec::parse(printed).unwrap(), spec);
         }
     }
 
@@ -280,7 +327,7 @@ mod tests {
             ("size=0", "above zero"),
             ("", "size=64M"),
         ] {
-            let error = DiskSpec::parse(typed.into()).unwrap_err().to_string();
+            let error = DiskSpec::parse(typed).unwrap_err().to_string();
             assert!(error.contains(complaint), "{typed}: {error}");
         }
     }

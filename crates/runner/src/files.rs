@@ -8,10 +8,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
 use serde::Serialize;
 
-use crate::output::unless_reader_left;
+use crate::Error;
+use crate::error::refusal;
 
 /// What a path leads to, whatever links it takes.
 #[derive(PartialEq, Eq)]
@@ -58,27 +58,31 @@ impl Identity {
 /// Call it before creating any, so that a refusal leaves them all as they were.
 ///
 /// Each output comes with the flag that named it; those not given are skipped.
-pub(crate) fn check_outputs(
+pub fn check_outputs(
     inputs: &[impl AsRef<Path>],
     outputs: &[(&str, Option<&Path>)],
-) -> Result<()> {
+) -> Result<(), Error> {
     let mut earlier: Vec<(&str, Identity)> = Vec::new();
     for &(flag, path) in outputs {
         let Some(path) = path.filter(|path| *path != Path::new("-")) else {
             continue;
         };
         let shown = path.display();
-        check_writable(path).with_context(|| format!("cannot create {shown} for {flag}"))?;
+        check_writable(path).map_err(Error::file(format!("cannot create {shown} for {flag}")))?;
         let Some(identity) = Identity::of(path) else {
             continue;
         };
         let mut inputs = inputs.iter().map(AsRef::as_ref);
         if let Some(input) = inputs.find(|input| Identity::of(input).as_ref() == Some(&identity)) {
             let input = input.display();
-            bail!("{flag} {shown} would overwrite the input {input}; choose another name");
+            return Err(refusal!(
+                "{flag} {shown} would overwrite the input {input}; choose another name"
+            ));
         }
         if let Some((other, _)) = earlier.iter().find(|(_, other)| *other == identity) {
-            bail!("{flag} {shown} would overwrite the file of {other}; choose another name");
+            return Err(refusal!(
+                "{flag} {shown} would overwrite the file of {other}; choose another name"
+            ));
         }
         earlier.push((flag, identity));
     }
@@ -105,16 +109,16 @@ fn check_writable(path: &Path) -> io::Result<()> {
 
 /// A buffered output file whose errors name it. `-` is standard output.
 #[derive(Debug)]
-pub(crate) struct OutputFile {
+pub struct OutputFile {
     path: PathBuf,
     writer: BufWriter<File>,
 }
 
 impl OutputFile {
-    pub(crate) fn create(path: &Path) -> Result<OutputFile> {
+    pub fn create(path: &Path) -> Result<OutputFile, Error> {
         const BUFFER_BYTES: usize = 64 << 10;
         let file = standard_stream(path).unwrap_or_else(|| File::create(path));
-        let file = file.with_context(|| format!("cannot create {}", path.display()))?;
+        let file = file.map_err(Error::file(format!("cannot create {}", path.display())))?;
         Ok(OutputFile {
             path: path.to_owned(),
             writer: BufWriter::with_capacity(BUFFER_BYTES, file),
@@ -122,22 +126,22 @@ impl OutputFile {
     }
 
     /// Lets `fill` write the rest of the file, and flushes it.
-    pub(crate) fn finish(
+    pub fn finish(
         mut self,
         fill: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>,
-    ) -> Result<()> {
+    ) -> Result<(), Error> {
         unless_reader_left(fill(&mut self.writer).and_then(|()| self.writer.flush()))
-            .with_context(|| format!("cannot write {}", self.path.display()))
+            .map_err(Error::file(format!("cannot write {}", self.path.display())))
     }
 
-    pub(crate) fn finish_with_json(self, value: &impl Serialize) -> Result<()> {
+    pub fn finish_with_json(self, value: &impl Serialize) -> Result<(), Error> {
         self.finish(|writer| {
             serde_json::to_writer_pretty(&mut *writer, value)?;
             writer.write_all(b"\n")
         })
     }
 
-    pub(crate) fn writer(&mut self) -> &mut BufWriter<File> {
+    pub fn writer(&mut self) -> &mut BufWriter<File> {
         &mut self.writer
     }
 }
@@ -150,7 +154,7 @@ impl From<OutputFile> for File {
 }
 
 /// Whether writing to `path` would mix with what standard output carries.
-pub(crate) fn is_standard_output(path: &Path) -> bool {
+pub fn is_standard_output(path: &Path) -> bool {
     path == Path::new("-") || leads_to(path, io::stdout().as_fd())
 }
 
@@ -171,4 +175,12 @@ fn standard_stream(path: &Path) -> Option<io::Result<File>> {
         return Some(share(io::stdout().as_fd()));
     }
     leads_to(path, io::stderr().as_fd()).then(|| share(io::stderr().as_fd()))
+}
+
+/// A reader that has seen enough, such as `head`, is not an error.
+pub fn unless_reader_left(result: io::Result<()>) -> io::Result<()> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        other => other,
+    }
 }

@@ -1,18 +1,22 @@
 //! Where the guest's console and the devices' events go while it runs.
 
+use std::collections::VecDeque;
 use std::io::{self, Write};
 use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use anyhow::Context;
 use headcrash_devices::{Console, Event, Observer};
 use headcrash_disk::log::Recorder;
 
-use super::Report;
 use super::expect::Expectation;
 use super::trace::Trace;
-use crate::output::unless_reader_left;
+use crate::files::unless_reader_left;
+use crate::io::say;
+use crate::{Error, Verdict};
+
+/// How much of the end of the console a report keeps.
+const TAIL_BYTES: usize = 1 << 20;
 
 /// The machine's console and observer. Clones share their state, so the trace has one order.
 #[derive(Clone)]
@@ -27,7 +31,8 @@ pub(super) struct Watched {
     /// `None` once a write has failed. The guest runs on, so that its verdict still counts.
     console: Option<Box<dyn Write + Send>>,
     console_error: Option<io::Error>,
-    last_byte: Option<u8>,
+    messages: Option<Box<dyn Write + Send>>,
+    tail: VecDeque<u8>,
     /// A message of ours has already ended the console's unfinished line.
     line_is_broken: bool,
     expectation: Option<Expectation>,
@@ -38,6 +43,7 @@ pub(super) struct Watched {
 impl Monitor {
     pub(super) fn new(
         console: Box<dyn Write + Send>,
+        messages: Box<dyn Write + Send>,
         expected: Option<&str>,
         trace: Option<Trace>,
         recorder: Option<Recorder>,
@@ -46,6 +52,7 @@ impl Monitor {
             is_tracing: trace.is_some(),
             watched: Arc::new(Mutex::new(Watched {
                 console: Some(console),
+                messages: Some(messages),
                 expectation: expected.map(Expectation::new),
                 trace,
                 recorder,
@@ -91,12 +98,12 @@ impl Observer for Monitor {
         match event {
             Event::Finding(finding) => {
                 let level = if finding.advice { "advice" } else { "warning" };
-                watched.break_line();
-                say!("{level}: {finding}");
+                watched.say(&format!("{level}: {finding}"));
             }
             Event::HostError { disk, message, .. } => {
-                watched.break_line();
-                say!("host error on disk {disk}, not an injected fault: {message}");
+                watched.say(&format!(
+                    "host error on disk {disk}, not an injected fault: {message}"
+                ));
             }
             _ => {}
         }
@@ -109,7 +116,9 @@ impl Observer for Monitor {
 
 impl Watched {
     fn show(&mut self, bytes: &[u8]) {
-        self.last_byte = bytes.last().copied().or(self.last_byte);
+        self.tail.extend(bytes);
+        self.tail
+            .drain(..self.tail.len().saturating_sub(TAIL_BYTES));
         self.line_is_broken = false;
         if let Some(expectation) = &mut self.expectation {
             expectation.feed(bytes);
@@ -130,19 +139,33 @@ impl Watched {
         }
     }
 
+    fn say(&mut self, message: &str) {
+        self.break_line();
+        if let Some(messages) = &mut self.messages {
+            say(messages, message);
+        }
+    }
+
     /// Makes our next message start a line, without adding to the guest's own output.
     fn break_line(&mut self) {
-        if self.is_mid_line() && !std::mem::replace(&mut self.line_is_broken, true) {
-            let _ = io::stderr().write_all(b"\n");
+        if self.is_mid_line()
+            && !std::mem::replace(&mut self.line_is_broken, true)
+            && let Some(messages) = &mut self.messages
+        {
+            let _ = messages.write_all(b"\n");
         }
     }
 
     fn is_mid_line(&self) -> bool {
-        self.last_byte.is_some_and(|byte| byte != b'\n')
+        self.tail.back().is_some_and(|&byte| byte != b'\n')
     }
 
     pub(super) fn was_silent(&self) -> bool {
-        self.last_byte.is_none()
+        self.tail.is_empty()
+    }
+
+    pub(super) fn tail(&mut self) -> String {
+        String::from_utf8_lossy(self.tail.make_contiguous()).into_owned()
     }
 
     pub(super) fn saw_expected_text(&self) -> bool {
@@ -150,14 +173,15 @@ impl Watched {
     }
 
     /// Completes the trace and the write log. Returns what could not be written.
-    pub(super) fn finish(mut self, report: &Report) -> Vec<anyhow::Error> {
+    pub(super) fn finish(mut self, elapsed: Duration, verdict: &Verdict) -> Vec<Error> {
         self.break_line();
         let console = self.console_error.map_or(Ok(()), Err);
         let log = self.recorder.map_or(Ok(()), Recorder::finish);
         let results = [
-            console.context("cannot write the guest's console"),
-            log.context("cannot write the log of --record"),
-            self.trace.map_or(Ok(()), |trace| trace.finish(report)),
+            console.map_err(Error::file("cannot write the guest's console")),
+            log.map_err(Error::file("cannot write the log of --record")),
+            self.trace
+                .map_or(Ok(()), |trace| trace.finish(elapsed, verdict)),
         ];
         results.into_iter().filter_map(Result::err).collect()
     }

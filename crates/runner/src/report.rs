@@ -9,74 +9,99 @@ use serde::{Serialize, Serializer};
 
 use super::backend::Outcome;
 use super::verdict::Verdict;
-use crate::args::{Backend, RunOptions};
+use crate::{Backend, Error, Run, Status};
 
 const FORMAT: &str = "headcrash-run";
 const VERSION: u32 = 1;
 
-/// What is known before the guest starts. A trace begins with it.
-#[derive(Serialize)]
-pub(super) struct Setup {
-    /// The command that repeats the run.
-    pub(super) command: String,
-    backend: Backend,
-    seed: u64,
-    pub(super) disks: Vec<DiskReport>,
-    pub(super) rules: Vec<RuleReport>,
+/// What was run. A trace begins with it, before the counts are known.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Setup {
+    /// The shell command that repeats the run.
+    pub command: String,
+    /// What ran the guest: never [`Backend::Auto`].
+    pub backend: Backend,
+    /// The seed of every random choice.
+    pub seed: u64,
+    /// By number.
+    pub disks: Vec<DiskReport>,
+    /// Those of each plan, and then the run's own.
+    pub rules: Vec<RuleReport>,
 }
 
-#[derive(Serialize)]
-pub(super) struct DiskReport {
+/// One disk of a run.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct DiskReport {
     /// `None` for a scratch disk.
-    pub(super) path: Option<String>,
-    sectors: u64,
-    pub(super) sector_size: u32,
+    pub path: Option<String>,
+    /// Its size in logical sectors.
+    pub sectors: u64,
+    /// Their size in bytes.
+    pub sector_size: u32,
     #[serde(skip)]
     pub(super) bus: Bus,
     #[serde(skip)]
     pub(super) keeps_writes: bool,
+    /// What the guest did to it, if the machine ran.
     #[serde(flatten)]
-    pub(super) activity: Option<DiskSummary>,
+    pub activity: Option<DiskSummary>,
 }
 
-#[derive(Serialize)]
-pub(super) struct RuleReport {
+/// One fault rule of a run.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct RuleReport {
+    /// The rule.
     #[serde(serialize_with = "as_text")]
-    pub(super) rule: Rule,
+    pub rule: Rule,
+    /// How often it struck, if the machine ran.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(super) firings: Option<u64>,
+    pub firings: Option<u64>,
 }
 
-/// All that is known of a finished run.
-#[derive(Serialize)]
-pub(crate) struct Report {
+/// All that is known of a finished run. It serializes as `--report` writes it, and displays as the
+/// summary that the command prints.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Report {
     format: &'static str,
     version: u32,
+    /// Whether it passed.
     #[serde(flatten)]
-    pub(crate) verdict: Verdict,
-    /// `None` if the machine could not be run.
-    pub(super) ending: Option<&'static str>,
+    pub verdict: Verdict,
+    /// What ended it. `None` if the machine could not be run.
+    #[serde(serialize_with = "by_name")]
+    pub ending: Option<Ending>,
     exit_code: Option<u32>,
-    pub(super) elapsed_ns: u64,
-    /// How often the guest left KVM for this program.
-    exits: Option<Exits>,
+    /// How long the guest ran, by its own clock.
+    #[serde(rename = "elapsed_ns", serialize_with = "in_nanoseconds")]
+    pub elapsed: Duration,
+    /// How often the guest left KVM. `None` when it is hosted.
+    pub exits: Option<Exits>,
+    /// The machine, with what happened to each disk and rule.
     #[serde(flatten)]
-    pub(super) setup: Setup,
-    pub(super) findings: Vec<Finding>,
+    pub setup: Setup,
+    /// The driver's mistakes.
+    pub findings: Vec<Finding>,
     /// What may explain a failure.
-    pub(super) notes: Vec<String>,
+    pub notes: Vec<String>,
     /// The text screen, if it is all that the guest has said.
     #[serde(skip_serializing_if = "String::is_empty")]
-    pub(super) screen: String,
+    pub screen: String,
+    /// The last MiB of the console. The JSON form leaves it out.
+    #[serde(skip)]
+    pub console: String,
 }
 
 impl Setup {
-    pub(super) fn new(options: &RunOptions, backend: Backend, storage: &StorageConfig) -> Setup {
-        let mut repeat = options.clone();
+    pub(super) fn new(run: &Run, backend: Backend, storage: &StorageConfig) -> Setup {
+        let mut repeat = run.clone();
         if backend == Backend::Hosted {
             repeat.backend = backend;
         }
-        let disks = options.disks.iter().zip(&storage.drives);
+        let disks = run.disks.iter().zip(&storage.drives);
         let disks = disks.map(|(spec, drive)| DiskReport {
             path: spec.path().map(|path| path.display().to_string()),
             sectors: drive.shape().sectors,
@@ -92,7 +117,7 @@ impl Setup {
         Setup {
             command: repeat.command_line("run").to_string(),
             backend,
-            seed: options.seed,
+            seed: run.seed,
             disks: disks.collect(),
             rules: rules.collect(),
         }
@@ -108,12 +133,12 @@ impl Report {
             rule.firings = Some(firings);
         }
         Report {
-            ending: Some(ending_name(&outcome.ending)),
             exit_code: match outcome.ending {
                 Ending::Exit(code) => Some(code),
                 _ => None,
             },
-            elapsed_ns: nanoseconds(outcome.elapsed),
+            ending: Some(outcome.ending),
+            elapsed: outcome.elapsed,
             exits: outcome.exits,
             findings: outcome.summary.findings,
             notes: outcome.notes,
@@ -122,8 +147,8 @@ impl Report {
         }
     }
 
-    pub(super) fn of_error(setup: Setup, error: &anyhow::Error) -> Report {
-        Report::without_outcome(setup, Verdict::could_not_run(format!("{error:#}")))
+    pub(super) fn of_error(setup: Setup, error: &Error) -> Report {
+        Report::without_outcome(setup, Verdict::could_not_run(error.to_string()))
     }
 
     fn without_outcome(setup: Setup, verdict: Verdict) -> Report {
@@ -133,21 +158,19 @@ impl Report {
             verdict,
             ending: None,
             exit_code: None,
-            elapsed_ns: 0,
+            elapsed: Duration::ZERO,
             exits: None,
             setup,
             findings: Vec::new(),
             notes: Vec::new(),
             screen: String::new(),
+            console: String::new(),
         }
     }
 
-    pub(crate) fn backend(&self) -> Backend {
-        self.setup.backend
-    }
-
-    pub(super) fn fail_on_host(&mut self, error: &anyhow::Error) {
-        self.verdict.fail_on_host(format!("{error:#}"));
+    /// Whether its status is [`Status::Passed`].
+    pub fn passed(&self) -> bool {
+        self.verdict.status == Status::Passed
     }
 }
 
@@ -161,6 +184,14 @@ fn ending_name(ending: &Ending) -> &'static str {
         Ending::PowerCut => "power-cut",
         _ => "stopped",
     }
+}
+
+fn by_name<S: Serializer>(ending: &Option<Ending>, serializer: S) -> Result<S::Ok, S::Error> {
+    ending.as_ref().map(ending_name).serialize(serializer)
+}
+
+fn in_nanoseconds<S: Serializer>(time: &Duration, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_u64(nanoseconds(*time))
 }
 
 fn as_text<S: Serializer>(rule: &Rule, serializer: S) -> Result<S::Ok, S::Error> {

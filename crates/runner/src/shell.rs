@@ -6,24 +6,19 @@ use std::os::unix::ffi::OsStrExt;
 
 /// A `headcrash` command. It prints quoted, word by word.
 #[derive(Clone, Debug)]
-pub(crate) struct CommandLine(Vec<OsString>);
+pub struct CommandLine(Vec<OsString>);
 
 impl CommandLine {
-    pub(crate) fn new(subcommand: &str) -> CommandLine {
-        CommandLine(vec![subcommand.into()])
+    pub fn new(program: &OsStr, subcommand: &str) -> CommandLine {
+        CommandLine(vec![program.into(), subcommand.into()])
     }
 
-    /// The arguments after the program's name, unquoted.
-    pub(crate) fn args(&self) -> &[OsString] {
-        &self.0
-    }
-
-    pub(crate) fn word(&mut self, word: impl AsRef<OsStr>) -> &mut CommandLine {
+    pub fn word(&mut self, word: impl AsRef<OsStr>) -> &mut CommandLine {
         self.0.push(word.as_ref().to_owned());
         self
     }
 
-    pub(crate) fn option(&mut self, flag: &str, value: impl AsRef<OsStr>) -> &mut CommandLine {
+    pub fn option(&mut self, flag: &str, value: impl AsRef<OsStr>) -> &mut CommandLine {
         let value = value.as_ref();
         if value.as_bytes().starts_with(b"-") {
             self.word([OsStr::new(flag), value].join(OsStr::new("=")))
@@ -33,7 +28,7 @@ impl CommandLine {
     }
 
     /// Adds `flag` once for each value. An `Option` will do.
-    pub(crate) fn options<V: AsRef<OsStr>>(
+    pub fn options<V: AsRef<OsStr>>(
         &mut self,
         flag: &str,
         values: impl IntoIterator<Item = V>,
@@ -47,17 +42,13 @@ impl CommandLine {
 
 impl fmt::Display for CommandLine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        // The program as it was called, for it need not be on `PATH`.
-        let program = std::env::args_os().next().unwrap_or("headcrash".into());
-        f.write_str(&quote(&program))?;
-        self.0
-            .iter()
-            .try_for_each(|word| write!(f, " {}", quote(word)))
+        let words = Vec::from_iter(self.0.iter().map(|word| quote(word)));
+        f.write_str(&words.join(" "))
     }
 }
 
 /// Quotes a word only as far as it needs, and always onto one printable line.
-pub(crate) fn quote(word: &OsStr) -> String {
+pub fn quote(word: &OsStr) -> String {
     let plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"_-+=,./:@%".contains(byte);
     match word.to_str() {
         Some(text) if !text.is_empty() && text.as_bytes().iter().all(plain) => text.to_owned(),

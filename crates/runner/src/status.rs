@@ -1,22 +1,28 @@
 //! Exit statuses, which users' scripts rely on.
 
-/// How a command ended.
+/// How a run ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Status {
+#[non_exhaustive]
+pub enum Status {
+    /// All went well.
     Passed,
     /// The guest, a check or strict mode failed.
     Failed,
-    /// Arguments, files or KVM were at fault. Returning an error from a command gives this.
+    /// Arguments, files or KVM were at fault.
     CouldNotRun,
+    /// A fault cut the power, as planned.
     PowerCut,
+    /// The guest crashed.
     Crashed,
+    /// The guest did not end in time.
     TimedOut,
     /// Ended by this signal.
     Interrupted(u8),
 }
 
 impl Status {
-    pub(crate) fn code(self) -> u8 {
+    /// The exit status of the `headcrash` command.
+    pub fn code(self) -> u8 {
         match self {
             Status::Passed => 0,
             Status::Failed => 1,
@@ -24,7 +30,7 @@ impl Status {
             Status::PowerCut => 3,
             Status::Crashed => 4,
             Status::TimedOut => 124,
-            Status::Interrupted(signal) => 128 + signal,
+            Status::Interrupted(signal) => signal.saturating_add(128),
         }
     }
 
@@ -34,7 +40,7 @@ impl Status {
     }
 
     /// The word for this status in reports.
-    pub(crate) fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Status::Passed => "passed",
             Status::Failed => "failed",

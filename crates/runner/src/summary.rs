@@ -1,66 +1,72 @@
 //! What a person reads on standard error when a run has ended.
 
-use std::time::Duration;
+use std::fmt;
 
 use headcrash_devices::{Bus, DiskSummary};
 use headcrash_faults::Op;
 use headcrash_text::counted;
-use indicatif::HumanBytes;
 
 use super::report::{DiskReport, Report, RuleReport, Setup};
-use crate::args::Backend;
-use crate::status::Status;
+use crate::{Backend, Status};
 
 /// A generated plan can have thousands of rules, which would bury the rest.
 const RULES_SHOWN: usize = 50;
 
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut lines = self.summary().into_iter().chain(self.how_to_repeat());
+        lines.try_for_each(|line| writeln!(f, "headcrash: {line}"))
+    }
+}
+
 impl Report {
-    /// Prints the summary, with the verdict last but for the way to repeat a failure.
-    pub(crate) fn summarize(&self) {
-        let (status, reason) = (self.verdict.status, &self.verdict.reason);
-        if status != Status::Passed && !self.screen.is_empty() {
-            say!("the serial port was silent, and the screen shows:");
-            self.screen.lines().for_each(|line| say!("| {line}"));
+    /// What happened, a line at a time. The verdict comes last, but for notes on a failure.
+    pub fn summary(&self) -> Vec<String> {
+        let mut lines = Vec::new();
+        if !self.passed() && !self.screen.is_empty() {
+            lines.push("the serial port was silent, and the screen shows:".into());
+            lines.extend(self.screen.lines().map(|line| format!("| {line}")));
         }
-        for (number, disk) in self.setup.disks.iter().enumerate() {
-            summarize_disk(number, disk);
-        }
-        self.power_cuts().for_each(|line| say!("{line}"));
+        let disks = self.setup.disks.iter().enumerate();
+        lines.extend(disks.filter_map(|(number, disk)| disk.summary(number)));
+        lines.extend(self.power_cuts());
         if self.ending.is_some() {
-            self.summarize_rules();
+            self.summarize_rules(&mut lines);
         }
-        for finding in &self.findings {
+        lines.extend(self.findings.iter().map(|finding| {
             let disk = finding.disk.map(|disk| format!(" on disk {disk}"));
             let (name, times) = (finding.mistake.name(), counted(finding.count, "time"));
-            say!("finding {name}{}: {times}", disk.unwrap_or_default());
-        }
+            format!("finding {name}{}: {times}", disk.unwrap_or_default())
+        }));
 
-        let elapsed = Duration::from_nanos(self.elapsed_ns);
-        let clock = match self.backend() {
+        let (status, reason) = (self.verdict.status, &self.verdict.reason);
+        let clock = match self.setup.backend {
             Backend::Hosted => " of simulated time",
             _ => "",
         };
-        match status {
-            Status::CouldNotRun => say!("error: {reason}"),
-            _ => say!("{} after {elapsed:.1?}{clock}: {reason}", status.words()),
-        }
-        if status != Status::Passed {
-            self.notes.iter().for_each(|note| say!("note: {note}"));
+        lines.push(match status {
+            Status::CouldNotRun => format!("error: {reason}"),
+            _ => format!(
+                "{} after {:.1?}{clock}: {reason}",
+                status.words(),
+                self.elapsed
+            ),
+        });
+        if !self.passed() {
+            lines.extend(self.notes.iter().map(|note| format!("note: {note}")));
         }
         if let Status::Failed | Status::Crashed | Status::TimedOut = status
             && self.setup.has_only_unused_ahci_disks()
         {
-            say!(
-                "note: no disk got a command; all are on AHCI, and an IDE driver needs `,bus=ide`"
-            );
+            let hint = "all are on AHCI, and an IDE driver needs `,bus=ide`";
+            lines.push(format!("note: no disk got a command; {hint}"));
         }
-        if let Status::Failed | Status::PowerCut | Status::Crashed | Status::TimedOut = status {
-            self.say_how_to_repeat();
-        }
+        lines
     }
 
     /// For each disk that lost power, what became of its cache.
-    pub(crate) fn power_cuts(&self) -> impl Iterator<Item = String> {
+    #[doc(hidden)]
+    pub fn power_cuts(&self) -> impl Iterator<Item = String> {
         (0..).zip(&self.setup.disks).filter_map(|(number, disk)| {
             let cut = disk.activity.as_ref()?.power_cut?;
             let (kept, lost, torn) = (cut.kept, cut.lost, cut.torn);
@@ -70,15 +76,15 @@ impl Report {
         })
     }
 
-    fn summarize_rules(&self) {
+    fn summarize_rules(&self, lines: &mut Vec<String>) {
         let rules = self.setup.rules.iter();
         let (idle, fired): (Vec<_>, Vec<_>) = rules.partition(|rule| rule.firings == Some(0));
         for RuleReport { rule, firings } in fired.iter().take(RULES_SHOWN) {
             let times = counted(firings.unwrap_or_default(), "time");
-            say!("fault {rule} fired {times}");
+            lines.push(format!("fault {rule} fired {times}"));
         }
         if let Some(more @ 1..) = fired.len().checked_sub(RULES_SHOWN) {
-            say!("{more} more fired; --report lists every rule");
+            lines.push(format!("{more} more fired; --report lists every rule"));
         }
         let has_written = self.setup.disks.iter().any(DiskReport::was_written);
         for RuleReport { rule, .. } in idle.iter().take(RULES_SHOWN) {
@@ -87,20 +93,28 @@ impl Report {
             } else {
                 ""
             };
-            say!("warning: fault {rule} never fired{hint}");
+            lines.push(format!("warning: fault {rule} never fired{hint}"));
         }
         if let Some(more @ 1..) = idle.len().checked_sub(RULES_SHOWN) {
-            say!("warning: {more} more never fired; --report lists every rule");
+            lines.push(format!(
+                "warning: {more} more never fired; --report lists every rule"
+            ));
         }
     }
 
-    fn say_how_to_repeat(&self) {
+    fn how_to_repeat(&self) -> Vec<String> {
+        use Status::{Crashed, Failed, PowerCut, TimedOut};
+        if !matches!(self.verdict.status, Failed | PowerCut | Crashed | TimedOut) {
+            return Vec::new();
+        }
         let disks = self.setup.disks.iter();
         let changed = disks.filter(|disk| disk.keeps_writes && disk.was_written());
-        for path in changed.filter_map(|disk| disk.path.as_ref()) {
-            say!("note: the guest wrote to {path}; `,snapshot` keeps an image as it is");
-        }
-        say!("to repeat: {}", self.setup.command);
+        let note =
+            |path| format!("note: the guest wrote to {path}; `,snapshot` keeps an image as it is");
+        let notes = changed.filter_map(|disk| disk.path.as_ref()).map(note);
+        notes
+            .chain([format!("to repeat: {}", self.setup.command)])
+            .collect()
     }
 }
 
@@ -120,15 +134,16 @@ impl DiskReport {
     fn was_written(&self) -> bool {
         (self.activity.as_ref()).is_some_and(|activity| activity.sectors_written > 0)
     }
-}
 
-fn summarize_disk(number: usize, disk: &DiskReport) {
-    let Some(activity) = &disk.activity else {
-        return;
-    };
-    let name = disk.path.as_deref().unwrap_or("scratch");
-    let counts = counts(activity, disk.sector_size.into());
-    say!("disk {number} ({}, {name}): {counts}", activity.place);
+    fn summary(&self, number: usize) -> Option<String> {
+        let activity = self.activity.as_ref()?;
+        let name = self.path.as_deref().unwrap_or("scratch");
+        let counts = counts(activity, self.sector_size.into());
+        Some(format!(
+            "disk {number} ({}, {name}): {counts}",
+            activity.place
+        ))
+    }
 }
 
 fn counts(activity: &DiskSummary, sector_size: u64) -> String {
@@ -137,7 +152,7 @@ fn counts(activity: &DiskSummary, sector_size: u64) -> String {
         let commands = counted(commands(op), op.name());
         match sectors.saturating_mul(sector_size) {
             0 => commands,
-            bytes => format!("{commands} ({})", HumanBytes(bytes)),
+            bytes => format!("{commands} ({})", rounded(bytes)),
         }
     };
     let mut parts = vec![
@@ -154,4 +169,13 @@ fn counts(activity: &DiskSummary, sector_size: u64) -> String {
     let others = others.into_iter().filter(|(count, _)| *count > 0);
     parts.extend(others.map(|(count, noun)| counted(count, noun)));
     parts.join(", ")
+}
+
+/// Such as `512 B` or `1.50 MiB`.
+fn rounded(bytes: u64) -> String {
+    const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+    let power = bytes.max(1).ilog(1024);
+    let amount = bytes as f64 / 1024u64.pow(power) as f64;
+    let decimals = if power == 0 { 0 } else { 2 };
+    format!("{amount:.decimals$} {}", UNITS[power as usize])
 }

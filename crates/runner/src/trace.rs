@@ -6,12 +6,13 @@ use std::time::Duration;
 use headcrash_devices::Event;
 use serde::Serialize;
 
-use super::report::{Report, Setup, nanoseconds};
+use super::report::{Setup, nanoseconds};
 use super::verdict::Verdict;
+use crate::Error;
 use crate::files::OutputFile;
 
-pub(crate) const FORMAT: &str = "headcrash-trace";
-pub(crate) const VERSION: u32 = 1;
+pub const FORMAT: &str = "headcrash-trace";
+pub const VERSION: u32 = 1;
 
 /// A longer console line is split, so that a guest cannot make us hoard its output.
 const MAX_LINE_BYTES: usize = 4096;
@@ -80,13 +81,13 @@ impl Trace {
         }
     }
 
-    pub(super) fn finish(mut self, report: &Report) -> anyhow::Result<()> {
+    pub(super) fn finish(mut self, elapsed: Duration, verdict: &Verdict) -> Result<(), Error> {
         if !self.console_line.is_empty() {
             self.end_console_line();
         }
         self.write(&Line::End {
-            time_ns: report.elapsed_ns,
-            verdict: &report.verdict,
+            time_ns: nanoseconds(elapsed),
+            verdict,
         });
         self.file.finish(|_| self.result)
     }

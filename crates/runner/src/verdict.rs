@@ -5,22 +5,29 @@ use headcrash_text::counted;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
 use super::backend::Outcome;
-use crate::args::RunOptions;
-use crate::signals;
-use crate::status::Status;
+use crate::{Run, Status, Stop};
 
-#[derive(Debug)]
-pub(crate) struct Verdict {
-    pub(crate) status: Status,
-    pub(crate) reason: String,
+/// Whether a run passed, and why.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Verdict {
+    /// What the `headcrash` command would exit with.
+    pub status: Status,
+    /// Why, in words.
+    pub reason: String,
     /// Strict mode is on, and found a mistake. A worse ending may have decided the status.
-    strict_failed: bool,
+    pub strict_failed: bool,
 }
 
 impl Verdict {
-    pub(super) fn of(outcome: &Outcome, options: &RunOptions, saw_expected_text: bool) -> Verdict {
-        let (mut status, mut reason) = by_ending(&outcome.ending, options.success_code);
-        match &options.expect {
+    pub(super) fn of(
+        outcome: &Outcome,
+        run: &Run,
+        saw_expected_text: bool,
+        stop: &Stop,
+    ) -> Verdict {
+        let (mut status, mut reason) = by_ending(&outcome.ending, run.success_code, stop);
+        match &run.expect {
             Some(text) if saw_expected_text => {
                 (status, reason) = (Status::Passed, format!("the console showed {text:?}"));
             }
@@ -35,7 +42,7 @@ impl Verdict {
 
         let findings = outcome.summary.findings.iter();
         let mistakes = findings.filter(|finding| !finding.advice).count();
-        let strict_failed = options.strict && mistakes > 0;
+        let strict_failed = run.strict && mistakes > 0;
         if strict_failed && matches!(status, Status::Passed | Status::Failed | Status::PowerCut) {
             status = Status::Failed;
             let mistakes = counted(mistakes, "driver mistake");
@@ -66,13 +73,13 @@ impl Verdict {
     }
 
     /// Whatever the guest did, a run whose results the host lost cannot be trusted.
-    pub(super) fn fail_on_host(&mut self, error: String) {
+    pub(super) fn fail_on_host(&mut self, error: impl std::fmt::Display) {
         self.status = Status::CouldNotRun;
         self.reason = format!("{error}; before that, {}", self.reason);
     }
 }
 
-fn by_ending(ending: &Ending, success_code: u32) -> (Status, String) {
+fn by_ending(ending: &Ending, success_code: u32, stop: &Stop) -> (Status, String) {
     let without_code = |what: &str| match success_code {
         0 => (Status::Passed, what.to_owned()),
         code => (Status::Failed, format!("{what} without exit code {code}")),
@@ -94,7 +101,7 @@ fn by_ending(ending: &Ending, success_code: u32) -> (Status, String) {
             "a fault stopped the machine, as planned".into(),
         ),
         _ => (
-            signals::interrupted().unwrap_or(Status::Failed),
+            stop.signal().map_or(Status::Failed, Status::Interrupted),
             "the guest was stopped".into(),
         ),
     }

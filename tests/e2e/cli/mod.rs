@@ -6,6 +6,7 @@ mod host;
 mod kernel;
 mod mistakes;
 mod packages;
+mod released;
 mod reports;
 mod timeline;
 

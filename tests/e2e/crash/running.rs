@@ -1,7 +1,6 @@
 //! What `crash` and `sweep` share: shards, jobs, timeouts, signals and mistakes.
 
 use std::fs;
-use std::time::{Duration, Instant};
 
 use crate::support::{Cmd, Sandbox};
 
@@ -80,14 +79,13 @@ fn a_guest_does_not_outlive_a_command_that_is_killed() {
     let command = sandbox.headcrash(endless).env("TMPDIR", sandbox.root());
     let mut running = command.spawn();
     running.wait_until("the guest", |_| sandbox.path("t.jsonl").exists());
-    let guest = fs::read_to_string(format!("/proc/{0}/task/{0}/children", running.id())).unwrap();
-    assert!(is_running(&guest));
-    running.signal(libc::SIGKILL);
-    let start = Instant::now();
-    while is_running(&guest) {
-        assert!(start.elapsed() < Duration::from_secs(60), "it runs on");
-        std::thread::sleep(Duration::from_millis(5));
+    // The guest is a part of the command's own process, so it cannot be left behind.
+    for thread in fs::read_dir(format!("/proc/{}/task", running.id())).unwrap() {
+        let children = fs::read_to_string(thread.unwrap().path().join("children"));
+        assert_eq!(children.unwrap_or_default(), "");
     }
+    running.signal(libc::SIGKILL);
+    running.wait().has_status(-libc::SIGKILL);
 }
 
 #[test]

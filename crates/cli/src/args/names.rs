@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 
 use clap::builder::{PossibleValue, StringValueParser, TypedValueParser};
 use headcrash_devices::{Mistake, Quirk};
+use headcrash_runner::Backend;
 use headcrash_text::choose;
 
 pub(super) const QUIRKS: Names<Quirk> = Names {
@@ -20,9 +21,22 @@ pub(super) const MISTAKES: Names<Mistake> = Names {
     description: Mistake::description,
 };
 
+pub(crate) const BACKENDS: Names<Backend> = Names {
+    what: "backend",
+    all: &[Backend::Auto, Backend::Kvm, Backend::Hosted],
+    name: Backend::name,
+    description: |backend| match backend {
+        Backend::Kvm => "A virtual machine",
+        Backend::Hosted => {
+            "The built-in guest in this process, on a simulated clock: exactly repeatable"
+        }
+        _ => "KVM if it can be used; otherwise the built-in guest runs hosted",
+    },
+};
+
 /// Parses a name, suggests the nearest for a mistyped one, and lists all for help and completion.
 #[derive(Clone, Copy)]
-pub(super) struct Names<T: 'static> {
+pub(crate) struct Names<T: 'static> {
     what: &'static str,
     all: &'static [T],
     name: fn(T) -> &'static str,

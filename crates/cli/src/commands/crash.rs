@@ -1,20 +1,19 @@
 //! `headcrash crash`.
 
 use std::fs::File;
+use std::io;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
-use std::{io, thread};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use headcrash_explore::crash::{self, Recording, Report, State};
 use headcrash_explore::{Check, Control, Error, Shard};
+use headcrash_runner::shell::CommandLine;
+use headcrash_runner::{DiskSpec, Run, Status};
 
-use crate::args::{DiskSpec, OUTPUT, RunOptions};
-use crate::shell::CommandLine;
-use crate::signals;
-use crate::status::Status;
-use crate::work::{self, CHECKING, WorkOptions};
+use crate::args::{OUTPUT, RunOptions};
+use crate::work::{CHECKING, WorkOptions};
+use crate::{output, terminal};
 
 const ONE_STATE: &str = "Writing one state";
 const EXAMPLES: &str = "\
@@ -73,27 +72,24 @@ pub(crate) struct Args {
     console: Option<PathBuf>,
 }
 
-pub(crate) fn execute(args: Args) -> Result<Status> {
+pub(crate) fn execute(mut args: Args) -> Result<Status> {
+    let mut run = args.run.clone().into_run();
+    run.record = args.record.clone();
     ensure!(
-        args.outputs.len() <= args.run.disks.len(),
+        args.outputs.len() <= run.disks.len(),
         "there are more --output files than disks"
     );
-    let (run, disks) = work::on_snapshots(&args.run)?;
-    let inputs = [run.inputs(&disks), Vec::from_iter(args.log.clone())].concat();
-    let mut outputs = vec![
-        ("--record", args.record.as_deref()),
-        ("--console", args.console.as_deref()),
-    ];
+    let mut outputs = vec![("--console", args.console.as_deref())];
     outputs.extend(
         args.outputs
             .iter()
             .map(|path| ("--output", Some(path.as_path()))),
     );
-    args.work.check_outputs(&run, &inputs, &outputs)?;
+    args.work.prepare(&mut run, args.log.as_deref(), &outputs)?;
 
     if let (Some(state), Some(log)) = (&args.state, &args.log) {
         return args.work.supervise("states", |control| {
-            let recording = args.open(log, control)?;
+            let recording = Recording::of_run(log, &run, control)?;
             recording.write_state(state, &args.outputs, args.console.as_deref(), control)?;
             Ok(Status::Passed)
         });
@@ -113,12 +109,9 @@ pub(crate) fn execute(args: Args) -> Result<Status> {
 }
 
 impl Args {
-    fn open(&self, log: &Path, control: &Control) -> Result<Recording, Error> {
-        let sources: Vec<_> = self.run.disks.iter().map(work::source).collect();
-        Recording::open(log, &sources, control)
-    }
-
-    fn explore(&self, run: &RunOptions, check: &Check, control: &Control) -> Result<Status> {
+    fn explore(&self, run: &Run, check: &Check, control: &Control) -> Result<Status> {
+        // Keeps writers off the images between the run and the checks.
+        let _locked = run.on_snapshots().open_disks()?;
         let temporary = tempfile::Builder::new()
             .prefix("headcrash-")
             .tempfile()
@@ -128,7 +121,7 @@ impl Args {
         let recorded = if self.log.is_some() {
             Status::Passed
         } else {
-            self.record(run, log)?
+            self.record(run, log, control)?
         };
         if recorded == Status::CouldNotRun {
             return Ok(recorded);
@@ -136,67 +129,50 @@ impl Args {
 
         let mut options = crash::Options::default();
         (options.torn, options.max_states, options.seed) = (self.torn, self.max_states, run.seed);
-        let mut report = crash::explore(&self.open(log, control)?, check, &options, control)?;
+        let mut report = crash::explore(
+            &Recording::of_run(log, run, control)?,
+            check,
+            &options,
+            control,
+        )?;
         let status = match recorded {
             _ if report.failed_states().next().is_some() => Status::Failed,
             Status::PowerCut => Status::Passed,
             other => other,
         };
-        if !matches!(recorded, Status::Passed | Status::PowerCut) {
-            report.fail_for_run(recorded.code());
-        }
+        report.judge_run(recorded);
         match named_log {
-            Some(log) => self.add_commands(&mut report, log),
+            Some(log) => add_commands(&mut report, run, log),
             None if report.failures.is_empty() || report.interrupted => {}
-            None => self.add_commands(&mut report, &keep(temporary)?),
+            None => add_commands(&mut report, run, &keep(temporary)?),
         }
-        self.work.publish(run, &report, || report.junit())?;
+        self.work.publish(&report, || report.junit())?;
         Ok(status)
     }
 
     /// Runs the guest, which has the terminal meanwhile.
-    fn record(&self, run: &RunOptions, log: &Path) -> Result<Status> {
-        let mut line = run.command_line("run");
-        line.option("--record", log).options("--trace", &run.trace);
-        let mut command = work::this_program(&line);
-        if self.work.reports_to_stdout(run) {
-            command.stdout(io::stderr());
-        }
-        let mut child = command.spawn().context("cannot start the guest")?;
-        let status = loop {
-            if signals::interrupted().is_some() {
-                // SAFETY: `kill` takes no pointer. The child is not yet reaped, so the id is its own.
-                unsafe { libc::kill(child.id().cast_signed(), libc::SIGTERM) };
-                child.wait()?;
-                bail!(Error::Interrupted);
-            }
-            match child.try_wait()? {
-                Some(_) if signals::interrupted().is_some() => bail!(Error::Interrupted),
-                Some(status) => break status,
-                None => thread::sleep(Duration::from_millis(5)),
-            }
-        };
-        use Status::*;
-        let mut known = [Passed, Failed, CouldNotRun, PowerCut, Crashed, TimedOut].into_iter();
-        known
-            .find(|known| status.code() == Some(known.code().into()))
-            .with_context(|| format!("the recorded run ended with {status}"))
+    fn record(&self, run: &Run, log: &Path, control: &Control) -> Result<Status> {
+        let (io, keyboard) = terminal::attach(run, self.work.reports_to_stdout())?;
+        let report = crash::record(run, log, io, control)?;
+        drop(keyboard);
+        output::summarize(&report);
+        Ok(report.verdict.status)
     }
+}
 
-    fn add_commands(&self, report: &mut Report, log: &Path) {
-        let disks = &self.run.disks;
-        for (number, failure) in (1..).zip(&mut report.failures) {
-            let output = |disk| match disks.len() {
-                1 => format!("failure{number}.img"),
-                _ => format!("failure{number}-disk{disk}.img"),
-            };
-            let mut line = CommandLine::new("crash");
-            line.option("--log", log)
-                .options("--disk", disks.iter().map(DiskSpec::to_argument))
-                .option("--state", failure.state.to_string())
-                .options("--output", (0..disks.len()).map(output));
-            failure.command = Some(line.to_string());
-        }
+fn add_commands(report: &mut Report, run: &Run, log: &Path) {
+    let disks = &run.disks;
+    for (number, failure) in (1..).zip(&mut report.failures) {
+        let output = |disk| match disks.len() {
+            1 => format!("failure{number}.img"),
+            _ => format!("failure{number}-disk{disk}.img"),
+        };
+        let mut line = CommandLine::new(&run.program, "crash");
+        line.option("--log", log)
+            .options("--disk", disks.iter().map(DiskSpec::to_argument))
+            .option("--state", failure.state.to_string())
+            .options("--output", (0..disks.len()).map(output));
+        failure.command = Some(line.to_string());
     }
 }
 

@@ -3,12 +3,11 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
-use clap::Parser;
+use headcrash_runner::shell::CommandLine;
+use headcrash_runner::{Backend, Io, Report, Run, Status, Stop};
 
-use crate::args::{Backend, RunOptions};
-use crate::session::{Report, Session, Stop};
-use crate::shell::CommandLine;
-use crate::status::Status;
+use crate::args::{BACKENDS, program_name};
+use crate::{output, signals};
 
 const IDE_DISK: &str = "size=8M,bus=ide";
 const SATA_DISK: &str = "size=8M";
@@ -58,19 +57,12 @@ const NEXT_STEPS: &str = "Next, try your own kernel:
 #[command(after_help = "Examples:\n  headcrash demo\n  headcrash demo --backend hosted")]
 pub(crate) struct Args {
     /// What runs the guest
-    #[arg(long, value_enum, default_value_t, ignore_case = true)]
+    #[arg(long, default_value = "auto", value_parser = BACKENDS)]
     backend: Backend,
 }
 
-/// A step's words, read as `run` reads them.
-#[derive(Parser)]
-struct Typed {
-    #[command(flatten)]
-    options: RunOptions,
-}
-
 pub(crate) fn execute(args: Args) -> Result<Status> {
-    let stop = Stop::on_interrupt()?;
+    let stop = signals::stop_on_interrupt()?;
     let mut backend = args.backend;
     outln!("{INTRODUCTION}")?;
     for (number, step) in (1..).zip(&STEPS) {
@@ -78,7 +70,7 @@ pub(crate) fn execute(args: Args) -> Result<Status> {
         let report = step.run(backend, &stop)?;
         let status = report.verdict.status;
         if status != step.expected {
-            report.summarize();
+            output::summarize(&report);
             return Ok(match status {
                 Status::Passed => Status::Failed,
                 other => other,
@@ -88,7 +80,7 @@ pub(crate) fn execute(args: Args) -> Result<Status> {
             outln!("{line}")?;
         }
         // So that the notice of a missing KVM comes once.
-        backend = report.backend();
+        backend = report.setup.backend;
     }
     let place = match backend {
         Backend::Hosted => "hosted in this process",
@@ -100,21 +92,22 @@ pub(crate) fn execute(args: Args) -> Result<Status> {
 
 impl Step {
     fn run(&self, backend: Backend, stop: &Stop) -> Result<Report> {
-        let mut line = CommandLine::new("run");
+        let mut line = CommandLine::new(&program_name(), "run");
         line.options("--disk", self.disks)
             .option("--append", self.workload)
             .options("--fault", self.fault);
         outln!("$ {line}")?;
-        let mut options = Typed::try_parse_from(line.args())?.options;
-        options.backend = backend;
-        let session = Session {
-            options: &options,
-            record: None,
-            screen: false,
-            console: Box::new(Abridged::default()),
-            stop,
-        };
-        session.run()
+        let mut run = self
+            .disks
+            .iter()
+            .try_fold(Run::built_in(self.workload), Run::disk)?;
+        run.rules.extend(self.fault.map(str::parse).transpose()?);
+        (run.backend, run.program) = (backend, program_name());
+        let mut io = Io::default();
+        io.console = Box::new(Abridged::default());
+        io.messages = Box::new(io::stderr());
+        io.stop = stop.clone();
+        Ok(run.execute_with(io)?)
     }
 }
 

@@ -4,8 +4,9 @@ mod trials;
 
 use std::path::Path;
 
+use headcrash_runner::Status;
+
 use self::trials::Trial;
-use crate::status::Status;
 
 /// Where distributions install SeaBIOS.
 const BIOS_PATHS: [&str; 4] = [

@@ -4,9 +4,8 @@ use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-
-use crate::files::{self, OutputFile};
-use crate::status::Status;
+use headcrash_runner::Status;
+use headcrash_runner::files::{self, OutputFile};
 
 const EXAMPLES: &str = "\
 Examples:

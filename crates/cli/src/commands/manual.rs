@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::{CommandFactory, ValueHint};
 use clap_complete::Shell;
+use headcrash_runner::Status;
 
 use super::Cli;
-use crate::status::Status;
 
 const EXAMPLES: &str = "\
 Examples:

@@ -10,7 +10,7 @@ mod run;
 mod sweep;
 mod view;
 
-use crate::status::Status;
+use headcrash_runner::Status;
 
 const EXAMPLES: &str = "\
 Examples:

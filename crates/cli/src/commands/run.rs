@@ -1,20 +1,14 @@
 //! `headcrash run`.
 
 use std::ffi::OsString;
-use std::os::fd::AsFd;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::ValueHint;
-use headcrash_devices::Bus;
+use headcrash_runner::{DiskSpec, Run, Status, files};
 
-use crate::args::{DiskSpec, Medium, OUTPUT, RunOptions, Size};
-use crate::files;
-use crate::output::Stream;
-use crate::session::{Session, Stop};
-use crate::status::Status;
-
-const SCRATCH_SIZE: Size = Size(64 << 20);
+use crate::args::{OUTPUT, RunOptions};
+use crate::{output, signals, terminal};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -40,10 +34,6 @@ pub(crate) struct Args {
     #[arg(long, value_name = "FILE", help_heading = OUTPUT)]
     record: Option<PathBuf>,
 
-    /// Print the VGA text screen at the end, and let --expect match it
-    #[arg(long, help_heading = OUTPUT)]
-    screen: bool,
-
     /// A kernel and its command line, as Cargo passes them to a runner
     #[arg(last = true, value_name = "KERNEL [ARGS]", value_hint = ValueHint::FilePath,
           conflicts_with_all = ["kernel", "bios"])]
@@ -51,48 +41,39 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn execute(args: Args) -> Result<Status> {
-    let mut options = args.run;
-    take_program(&mut options, &args.program)?;
-    if options.is_built_in() && options.disks.is_empty() && options.append.is_none() {
+    let mut run = args.run.into_run();
+    run.record = args.record;
+    take_program(&mut run, &args.program)?;
+    if run.is_built_in() && run.disks.is_empty() && run.append.is_none() {
         say!("note: no --kernel and no --disk, so the built-in guest verifies two scratch disks");
-        options.append = Some("verify".into());
-        options.disks = Vec::from([Bus::Ahci, Bus::Ide].map(|bus| DiskSpec {
-            bus,
-            ..DiskSpec::new(Medium::Scratch(SCRATCH_SIZE))
-        }));
+        run.append = Some("verify".into());
+        run = run.disk("size=64M")?.disk("size=64M,bus=ide")?;
     }
-    if args.record.is_some() && options.disks.iter().any(DiskSpec::keeps_writes) {
+    if run.record.is_some() && run.disks.iter().any(DiskSpec::keeps_writes) {
         say!("note: `crash --log` needs the images as they are now; `,snapshot` keeps them so");
     }
 
-    let mut outputs = [&options.report, &options.trace, &args.record].into_iter();
-    let console = if outputs.any(|path| path.as_deref().is_some_and(files::is_standard_output)) {
-        Stream::new(std::io::stderr().as_fd(), options.timeout)
-    } else {
-        Stream::new(std::io::stdout().as_fd(), options.timeout)
-    };
-    let session = Session {
-        options: &options,
-        record: args.record.as_deref(),
-        screen: args.screen,
-        console: Box::new(console.context("cannot use standard output")?),
-        stop: &Stop::on_interrupt()?,
-    };
-    let report = session.run()?;
-    report.summarize();
+    let stop = signals::stop_on_interrupt()?;
+    let mut outputs = run.output_files().into_iter();
+    let stdout_is_taken = outputs.any(|(_, path)| path.is_some_and(files::is_standard_output));
+    let (mut io, keyboard) = terminal::attach(&run, stdout_is_taken)?;
+    io.stop = stop;
+    let report = run.execute_with(io)?;
+    drop(keyboard);
+    output::summarize(&report);
     Ok(report.verdict.status)
 }
 
 /// Turns `-- KERNEL ARGS` into `--kernel`, and more words for `--append`.
-fn take_program(options: &mut RunOptions, program: &[OsString]) -> Result<()> {
+fn take_program(run: &mut Run, program: &[OsString]) -> Result<()> {
     let [kernel, arguments @ ..] = program else {
         return Ok(());
     };
-    options.kernel = Some(kernel.into());
+    run.kernel = Some(kernel.into());
     for argument in arguments {
         let word = argument.to_str();
         let word = word.with_context(|| format!("the argument {argument:?} is not UTF-8"))?;
-        options.append = Some(match options.append.take() {
+        run.append = Some(match run.append.take() {
             Some(earlier) => format!("{earlier} {word}"),
             None => word.to_owned(),
         });

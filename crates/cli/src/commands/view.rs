@@ -5,9 +5,9 @@ use std::io::{self, BufReader};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use headcrash_runner::Status;
+use headcrash_runner::files::{self, OutputFile};
 
-use crate::files::{self, OutputFile};
-use crate::status::Status;
 use crate::timeline::Timeline;
 
 const EXAMPLES: &str = "\

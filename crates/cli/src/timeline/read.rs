@@ -4,10 +4,10 @@ use std::io::{BufRead, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
+use headcrash_runner::trace::{FORMAT, VERSION};
 use serde::Deserialize;
 
 use super::{Row, Shape, Timeline};
-use crate::session::trace::{FORMAT, VERSION};
 
 /// The longest line is the first, which lists the rules.
 const MAX_LINE_BYTES: u64 = 64 << 20;

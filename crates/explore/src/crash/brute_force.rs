@@ -7,7 +7,7 @@ use headcrash_disk::log::Recorder;
 use headcrash_disk::{Disk, Durability, LogPosition};
 
 use super::bench::Bench;
-use super::{Coverage, Options, Recording, plan};
+use super::{Coverage, Options, Recording, export, plan};
 use crate::{Control, Source};
 
 const DISKS: usize = 2;
@@ -204,7 +204,7 @@ fn explored(run: &Run, options: &Options) -> (States, Coverage) {
         let state = candidate
             .selection
             .state(bench.go_to(candidate.cut).unwrap(), options.torn);
-        assert_eq!(state.validate(bench.timeline()), Ok(()));
+        assert_eq!(export::validate(&state, bench.timeline()), Ok(()));
         assert_eq!(state.to_string().parse().as_ref(), Ok(&state));
         bench.show(&state).unwrap();
         let disks = std::array::from_fn(|disk| {

@@ -5,10 +5,14 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::model::{DurableDigest, Model};
+use super::coverage::Coverage;
+use super::digest::DurableDigest;
+use super::distinct::all_states;
+use super::model::Model;
+use super::options::Options;
+use super::recording::Recording;
 use super::selection::{Selection, atoms_of, draw};
 use super::timeline::Timeline;
-use super::{Coverage, Options, Recording};
 use crate::{Control, Error};
 
 /// A state to check.
@@ -49,10 +53,10 @@ fn every_state(
     let mut found = HashMap::new();
     while timeline.advance(&mut durable)? {
         let model = Model::new(&mut timeline, durable.digest, options.torn)?;
-        if !model.has_own_states() {
+        if !model.has_states_that_end_here() {
             continue;
         }
-        let Some(states) = model.all_states(limit) else {
+        let Some(states) = all_states(&model, limit) else {
             return Ok(None);
         };
         for (digest, selection) in states {
@@ -153,7 +157,7 @@ fn sample(
                 .any(|(rank, _)| sample.has_place_for(rank));
         if is_wanted {
             let model = Model::new(&mut timeline, digest, options.torn)?;
-            if model.has_own_states() {
+            if model.has_states_that_end_here() {
                 sample_moment(&mut sample, &timeline, &model, options.torn, seed)?;
             }
         }
@@ -179,7 +183,7 @@ fn sample_moment(
 ) -> Result<(), Error> {
     let offer = |sample: &mut Sample, rank, selection| {
         if sample.has_place_for(rank)
-            && let Some(digest) = model.own_digest(&selection)
+            && let Some(digest) = model.digest_if_it_ends_here(&selection)
         {
             sample.add(
                 rank,
@@ -197,7 +201,7 @@ fn sample_moment(
     }
     // A moment with few states offers each once, since random subsets of it mostly coincide.
     let others: Box<dyn Iterator<Item = Selection>> =
-        match model.all_states(sample.limit.saturating_mul(4)) {
+        match all_states(model, sample.limit.saturating_mul(4)) {
             Some(mut all) => {
                 for (digest, selection) in all.iter().cloned() {
                     sample.move_if_chosen(Candidate {
@@ -262,7 +266,7 @@ fn simple_states<'a>(
 }
 
 fn random_states(model: &Model, seed: u64) -> impl Iterator<Item = Selection> {
-    let atoms: Vec<_> = model.atoms().collect();
+    let atoms: Vec<_> = model.steps.iter().map(|step| step.atom).collect();
     (0..).map(move |turn| {
         let seed = draw(!seed, turn);
         // Half of them end early, as a cut before this moment would.

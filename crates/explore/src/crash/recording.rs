@@ -1,6 +1,6 @@
 //! A write log together with the disks on which it was recorded.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, BufReader, Read};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
@@ -10,8 +10,6 @@ use headcrash_disk::Disk;
 use headcrash_disk::log::{Base, LogError, LogReader, Record};
 use serde::Serialize;
 
-use super::State;
-use super::bench::Bench;
 use crate::{Control, Error, Source};
 
 const CHUNK_BYTES: u64 = 256 << 10;
@@ -87,32 +85,6 @@ impl Recording {
     /// What the log holds.
     pub fn totals(&self) -> Totals {
         self.totals
-    }
-
-    /// Writes the first disks in `state` as raw images, and the console up to its cut.
-    pub fn write_state(
-        &self,
-        state: &State,
-        images: &[PathBuf],
-        console: Option<&Path>,
-        control: &Control,
-    ) -> Result<(), Error> {
-        let mut bench = Bench::new(self, |disk| disk < images.len(), control)?;
-        let timeline = bench.go_to(state.cut())?;
-        state
-            .validate(timeline)
-            .map_err(|cause| Error::NoSuchState {
-                state: state.to_string(),
-                cause,
-            })?;
-        bench.show(state)?;
-        if let Some(console) = console {
-            fs::copy(bench.console(), console).map_err(|cause| Error::Output {
-                path: console.to_owned(),
-                cause,
-            })?;
-        }
-        bench.copy_disks(images)
     }
 
     pub(super) fn bases(&self) -> &[Base] {

@@ -6,8 +6,6 @@ use std::str::FromStr;
 
 use serde::{Serialize, Serializer};
 
-use super::timeline::Timeline;
-
 /// More than any command line holds in earnest, and little enough to expand.
 const MAX_LOSSES: u64 = 1 << 24;
 
@@ -42,6 +40,10 @@ impl State {
         self.cut
     }
 
+    pub(super) fn losses(&self) -> &[Loss] {
+        &self.losses
+    }
+
     /// The losses, grouped by change.
     pub(super) fn lost_changes(&self) -> impl Iterator<Item = &[Loss]> {
         self.losses.chunk_by(|a, b| a.change == b.change)
@@ -67,29 +69,6 @@ impl State {
 
     pub(super) fn loses_all_of(&self, other: &Self) -> bool {
         other.losses.iter().all(|&loss| self.loses(loss))
-    }
-
-    /// Says why no power cut could leave this state. `timeline` has gone to its cut, if it can.
-    pub(super) fn validate(&self, timeline: &Timeline) -> Result<(), String> {
-        if timeline.cut() != self.cut {
-            return Err(format!("the nearest cut is {}", timeline.cut()));
-        }
-        self.losses.iter().try_for_each(|&Loss { change, sector }| {
-            match (timeline.find(change), sector) {
-                (None, _) => Err(format!(
-                    "change {change} is durable by then, or not yet issued"
-                )),
-                (Some(volatile), Some(sector))
-                    if timeline
-                        .parts(volatile, true)
-                        .nth(sector as usize)
-                        .is_none() =>
-                {
-                    Err(format!("change {change} has no sector {sector}"))
-                }
-                _ => Ok(()),
-            }
-        })
     }
 }
 

@@ -6,10 +6,22 @@ use std::ops::Range;
 
 use headcrash_disk::log::{Change, Record};
 use headcrash_disk::{Disk, Durability, ExtentMap, LogPosition, atomic_parts};
+use serde::Serialize;
 
 use super::recording::{Reader, Recording};
-use super::report::Flush;
 use crate::{Control, Error};
+
+/// A completed flush.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Flush {
+    /// Counted from 1.
+    pub number: u64,
+    /// The disk's number.
+    pub disk: usize,
+    /// How many writes and trims had completed.
+    pub after_change: u64,
+}
 
 /// What a range of a disk holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +38,8 @@ pub(super) enum Content {
 pub(super) struct Volatile {
     /// Writes and trims are numbered from 1, in the order in which they completed.
     pub(super) number: u64,
+    /// How many commands have completed once it has, flushes included.
+    pub(super) cut: u64,
     pub(super) change: Change,
     pub(super) in_flight: bool,
     /// What a later durable write has replaced.
@@ -233,6 +247,7 @@ impl<'a> Timeline<'a> {
                     self.changes_read += 1;
                     Entry::Change(Volatile {
                         number: self.changes_read,
+                        cut: self.commands_read + 1,
                         change,
                         in_flight: true,
                         superseded: ExtentMap::default(),

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use headcrash_faults::{Kind, Rule};
 
-use super::Commands;
+use super::attempt::Commands;
 use crate::Shard;
 
 /// A fault kind with its settings, and perhaps `disk=` and `op=`: a rule that picks no command.

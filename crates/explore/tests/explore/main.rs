@@ -1,6 +1,7 @@
 //! Exploration with real checks.
 
 mod crash;
+mod program;
 
 /// The text of each element called `name`, as Python's XML parser reads it.
 fn xml_texts(document: &str, name: &str) -> Vec<String> {

@@ -10,12 +10,12 @@ use anyhow::{Context, Result};
 use headcrash_cache::{Cache, PAGE_SIZE, Policy, Settings, Stats, Writes};
 use headcrash_rt::block::{BlockIo, DeviceId, Geometry, Request};
 use headcrash_rt::{DmaBuffer, Executor};
+use headcrash_runner::Status;
 use headcrash_text::{self as text, counted};
 use serde::Serialize;
 use vm_memory::MmapRegion;
 
 use self::trace::Trace;
-use crate::status::Status;
 
 const EXAMPLES: &str = "\
 Examples:

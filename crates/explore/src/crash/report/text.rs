@@ -4,7 +4,11 @@ use std::fmt;
 
 use headcrash_text::counted;
 
-use super::{Checked, Coverage, Failure, Flush, LostChange, Report, Totals};
+use super::{Checked, Report};
+use crate::crash::coverage::Coverage;
+use crate::crash::failure::{Failure, LostChange};
+use crate::crash::recording::Totals;
+use crate::crash::timeline::Flush;
 use crate::text::{excerpt, verdict};
 
 /// How many lost changes of one failure the text lists.

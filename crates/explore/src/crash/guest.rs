@@ -1,0 +1,67 @@
+//! Recording a run of a guest, and exploring that.
+
+use std::path::Path;
+
+use headcrash_runner::{Io, Run, Status};
+
+use super::explorer::explore;
+use super::options::Options;
+use super::recording::Recording;
+use super::report::Report;
+use crate::{Check, Control, Error, Source, files};
+
+/// Makes `run` once, and runs `check` on the states that a power cut during it could leave.
+///
+/// The images are left as they are. The write log is kept if the run names a file for it.
+pub fn explore_run(
+    run: &Run,
+    check: &Check,
+    options: &Options,
+    control: &Control,
+) -> Result<Report, Error> {
+    // Keeps writers off the images between the run and the checks.
+    let _locked = run.on_snapshots().open_disks()?;
+    let workspace = files::workspace()?;
+    let log = run.record.clone().unwrap_or(workspace.path().join("log"));
+    let recorded = record(run, &log, Io::default(), control)?;
+    if recorded.verdict.status == Status::CouldNotRun {
+        return Err(Error::GuestCannotRun(recorded.verdict.reason));
+    }
+    let mut report = explore(
+        &Recording::of_run(&log, run, control)?,
+        check,
+        options,
+        control,
+    )?;
+    report.judge_run(recorded.verdict.status);
+    Ok(report)
+}
+
+/// Makes `run` on snapshots of its images, with its writes in `log`.
+pub fn record(
+    run: &Run,
+    log: &Path,
+    io: Io,
+    control: &Control,
+) -> Result<headcrash_runner::Report, Error> {
+    let mut run = run.on_snapshots();
+    run.record = Some(log.into());
+    control.execute(&run, io)
+}
+
+impl Recording {
+    /// Like [`open`](Self::open), on the disks of `run`.
+    pub fn of_run(log: &Path, run: &Run, control: &Control) -> Result<Self, Error> {
+        let sources = Source::of_disks(run).into_iter().map(|(source, _)| source);
+        Self::open(log, &Vec::from_iter(sources), control)
+    }
+}
+
+impl Report {
+    /// Fails the report unless the recorded run passed, or lost power as planned.
+    pub fn judge_run(&mut self, status: Status) {
+        if !matches!(status, Status::Passed | Status::PowerCut) {
+            self.fail_for_run(status.code());
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! Which states to explore.
+
+use std::num::NonZeroUsize;
+
+/// Which states to explore. Start from the default and set fields.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Options {
+    /// Whether any of a write's sectors may survive without the others.
+    pub torn: bool,
+    /// The most states to check, over all shards. The default is 1,000.
+    pub max_states: NonZeroUsize,
+    /// Chooses among the states when there are more.
+    pub seed: u64,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            torn: false,
+            max_states: const { NonZeroUsize::new(1000).unwrap() },
+            seed: 0,
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! A guest that a [`Run`] describes, run in this process.
+
+use std::fs::File;
+use std::time::Duration;
+
+use headcrash_disk::Format;
+use headcrash_faults::Rule;
+use headcrash_runner::{Io, Medium, Report, Run, Status};
+use headcrash_text::format_duration;
+
+use super::attempt::{Attempt, Observed, Request, Rerun};
+use super::options::Options;
+use super::report::Outcome;
+use crate::{Control, Error, Exit, Finished, files};
+
+pub(super) struct Described<'a> {
+    /// As the user gave it.
+    pub(super) run: &'a Run,
+    pub(super) options: &'a Options,
+}
+
+impl Described<'_> {
+    fn with(&self, fault: Option<&Rule>, timeout: Option<Duration>) -> Run {
+        let mut run = self.run.on_snapshots();
+        run.rules.extend(fault.cloned());
+        run.timeout = timeout;
+        run
+    }
+}
+
+impl Rerun for Described<'_> {
+    fn attempt(
+        &self,
+        request: &Request,
+        console: File,
+        control: &Control,
+    ) -> Result<Attempt, Error> {
+        let mut run = self.with(request.fault, request.timeout);
+        for (disk, copy) in run.disks.iter_mut().zip(request.copies) {
+            if let Some(copy) = copy {
+                (disk.medium, disk.format) = (Medium::Image(copy.clone()), Some(Format::Raw));
+                disk.snapshot = false;
+            }
+        }
+        if request.fault.is_some() {
+            run.forget_output_files();
+        }
+        let messages = request.directory.join("messages");
+        let mut io = Io::default();
+        io.console = Box::new(console);
+        io.messages = Box::new(File::create(&messages)?);
+        let report = control.execute(&run, io).map_err(|error| match error {
+            Error::Run(cause) => Error::GuestCannotRun(cause.to_string()),
+            other => other,
+        })?;
+        if report.verdict.status == Status::CouldNotRun {
+            return Err(Error::GuestCannotRun(report.verdict.reason));
+        }
+        let summary = report.summary().into_iter();
+        let summary = String::from_iter(summary.map(|line| format!("headcrash: {line}\n")));
+        Ok(Attempt {
+            finished: Finished {
+                exit: Exit::Status(report.verdict.status.code().into()),
+                output: files::tail(&messages)? + &summary,
+            },
+            observed: observe(&report),
+        })
+    }
+
+    fn repeat(&self, fault: Option<&Rule>, timeout: Option<Duration>, outcome: Outcome) -> String {
+        let check = self
+            .options
+            .check
+            .as_ref()
+            .filter(|_| outcome == Outcome::FailedCheck);
+        let Some((command, limit)) =
+            check.and_then(|check| Some((check.shell_command()?, check.timeout)))
+        else {
+            return self.with(fault, timeout).command_line("run").to_string();
+        };
+        // Only a sweep runs a check.
+        let mut line = self.run.command_line("sweep");
+        line.options("--only", fault.map(Rule::to_string))
+            .option("--check", command)
+            .option("--check-timeout", format_duration(limit));
+        if self.options.check_errors {
+            line.word("--check-errors");
+        }
+        line.to_string()
+    }
+}
+
+fn observe(report: &Report) -> Observed {
+    let mut observed = Observed {
+        // The swept fault is the last rule.
+        fired: (report.setup.rules.last()).is_some_and(|rule| rule.firings > Some(0)),
+        broke_protocol: report.verdict.strict_failed,
+        guest_time: report.elapsed,
+        ..Observed::default()
+    };
+    for (number, disk) in report.setup.disks.iter().enumerate() {
+        let counts = disk.activity.iter().flat_map(|activity| &activity.commands);
+        (observed.commands).extend(counts.map(|(&op, &count)| ((number, op), count)));
+    }
+    observed
+}

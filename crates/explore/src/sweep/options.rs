@@ -1,0 +1,43 @@
+//! What to sweep.
+
+use std::num::NonZeroU64;
+use std::time::Duration;
+
+use headcrash_faults::Rule;
+
+use super::faults::Pattern;
+use crate::Check;
+
+/// What to sweep. Start from the default and set fields.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The faults to try.
+    pub patterns: Vec<Pattern>,
+    /// If not empty, try just these rules instead.
+    pub only: Vec<Rule>,
+    /// How many commands in a row each fault strikes. The default is one.
+    pub burst: NonZeroU64,
+    /// For each run. The default follows from the clean run and the fault.
+    pub timeout: Option<Duration>,
+    /// Judges the disks after each run that passed or whose power was cut.
+    pub check: Option<Check>,
+    /// Run the check after a reported error too.
+    pub check_errors: bool,
+    /// Count a reported error as a failure.
+    pub fail_on_error: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            patterns: Vec::new(),
+            only: Vec::new(),
+            burst: NonZeroU64::MIN,
+            timeout: None,
+            check: None,
+            check_errors: false,
+            fail_on_error: false,
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! The clean run, the faulty runs, and the outcome of each.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use headcrash_faults::Rule;
+
+use super::attempt::{Attempt, Observed, Request, Rerun};
+use super::faults;
+use super::options::Options;
+use super::report::{Outcome, Report, Run};
+use crate::check::{self, Subject};
+use crate::{Control, Error, Exit, Source, files};
+
+/// A run that takes this many times as long as the clean one, and its fault's due, has hung.
+const SLOWDOWN: u32 = 10;
+
+pub(super) struct Sweeper<'a> {
+    pub(super) guest: &'a dyn Rerun,
+    pub(super) disks: &'a [(Source, u32)],
+    pub(super) options: &'a Options,
+    pub(super) control: &'a Control,
+}
+
+impl Sweeper<'_> {
+    pub(super) fn sweep(&self) -> Result<Report, Error> {
+        let Self {
+            options, control, ..
+        } = self;
+        let (clean, observed) = self.run(None, options.timeout)?;
+        let commands = observed.commands;
+        let clean_time = Duration::from_millis(clean.elapsed_ms).max(observed.guest_time);
+        let faults = if clean.outcome != Outcome::Passed {
+            Vec::new()
+        } else if options.only.is_empty() {
+            let list = |shard| faults::list(&options.patterns, &commands, options.burst, shard);
+            if list(crate::Shard::WHOLE).is_empty() {
+                return Err(Error::NothingToSweep);
+            }
+            list(control.shard)
+        } else {
+            let ours = options
+                .only
+                .iter()
+                .zip(0..)
+                .filter(|&(_, index)| control.shard.takes(index));
+            ours.map(|(rule, _)| rule.clone()).collect()
+        };
+        let timeout = |fault: &Rule| {
+            let stalls = fault
+                .kind()
+                .stall()
+                .saturating_mul(options.burst.get().min(10) as u32);
+            let derived = stalls.saturating_add(clean_time * SLOWDOWN);
+            options
+                .timeout
+                .unwrap_or(Duration::from_secs(derived.as_secs().saturating_add(1)))
+        };
+        let run = |(): &mut (), fault: &Rule| Ok(self.run(Some(fault), Some(timeout(fault)))?.0);
+        let runs = control.map(&faults, || Ok(()), run, |run| run.failed)?;
+        Ok(Report::new(
+            clean,
+            commands.values().sum(),
+            runs,
+            control.shard,
+        ))
+    }
+
+    fn run(
+        &self,
+        fault: Option<&Rule>,
+        timeout: Option<Duration>,
+    ) -> Result<(Run, Observed), Error> {
+        let workspace = files::workspace()?;
+        let [console, directory, temporary] =
+            ["console", "run", "tmp"].map(|name| workspace.path().join(name));
+        files::renew_directory(&directory)?;
+        let copies = self.copy_disks(workspace.path())?;
+        let request = Request {
+            fault,
+            copies: &copies,
+            timeout,
+            directory: &directory,
+        };
+
+        let start = Instant::now();
+        let Attempt { finished, observed } =
+            (self.guest).attempt(&request, File::create(&console)?, self.control)?;
+        let elapsed = start.elapsed();
+        let mut outcome = classify(finished.exit, &observed, fault.is_some());
+
+        let console_tail = files::tail(&console)?;
+        let is_checked = matches!(
+            outcome,
+            Outcome::Passed | Outcome::NotReached | Outcome::PowerCut
+        ) || outcome == Outcome::ReportedError && self.options.check_errors;
+        let mut failed_check = None;
+        if let Some(check) = self.options.check.as_ref().filter(|_| is_checked) {
+            let disks: Vec<_> = copies
+                .iter()
+                .map(|copy| copy.clone().unwrap_or_default())
+                .collect();
+            let checked = check.run(
+                &Subject {
+                    disks: &disks,
+                    console: &console,
+                    temporary: &temporary,
+                },
+                self.control,
+            )?;
+            if fault.is_none() && check::did_not_start(&checked) {
+                return Err(check::cannot_run(&checked));
+            }
+            if !checked.succeeded() {
+                (outcome, failed_check) = (Outcome::FailedCheck, Some(checked));
+            }
+        }
+        let failed = match outcome {
+            Outcome::Passed | Outcome::NotReached => false,
+            Outcome::PowerCut => fault.is_none(),
+            Outcome::ReportedError => fault.is_none() || self.options.fail_on_error,
+            Outcome::Hung | Outcome::Crashed | Outcome::BrokeProtocol | Outcome::FailedCheck => {
+                true
+            }
+        };
+        let is_notable = failed || outcome == Outcome::ReportedError;
+        let run = Run {
+            fault: fault.map(Rule::to_string),
+            outcome,
+            failed,
+            elapsed_ms: elapsed.as_millis().try_into().unwrap_or(u64::MAX),
+            command: self.guest.repeat(fault, timeout, outcome),
+            console: is_notable.then_some(console_tail),
+            run: (is_notable || fault.is_none()).then_some(finished),
+            check: failed_check,
+        };
+        Ok((run, observed))
+    }
+
+    /// Only the disks that the check names need a copy.
+    fn copy_disks(&self, directory: &Path) -> Result<Vec<Option<PathBuf>>, Error> {
+        let copy = |(disk, (source, sector_size)): (usize, &(Source, u32))| {
+            if !self
+                .options
+                .check
+                .as_ref()
+                .is_some_and(|check| check.names(disk, self.disks.len()))
+            {
+                return Ok(None);
+            }
+            let path = directory.join(files::image_name(disk));
+            files::export(&mut source.open(*sector_size)?, &path, self.control)?;
+            Ok(Some(path))
+        };
+        self.disks.iter().enumerate().map(copy).collect()
+    }
+}
+
+/// The outcome that a status of `headcrash run` stands for.
+fn classify(exit: Exit, observed: &Observed, has_fault: bool) -> Outcome {
+    match exit {
+        Exit::Status(0 | 1 | 3) if observed.broke_protocol => Outcome::BrokeProtocol,
+        Exit::Status(0) if has_fault && !observed.fired => Outcome::NotReached,
+        Exit::Status(0) => Outcome::Passed,
+        Exit::Status(1) => Outcome::ReportedError,
+        Exit::Status(3) => Outcome::PowerCut,
+        Exit::Status(124) | Exit::TimedOut => Outcome::Hung,
+        _ => Outcome::Crashed,
+    }
+}

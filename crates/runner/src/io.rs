@@ -1,0 +1,59 @@
+//! What joins a run to the program around it.
+
+use std::fmt;
+use std::fs::File;
+use std::io::{self, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+
+/// Where a run's words go, and what can reach it. The default is silent, and has no input.
+#[non_exhaustive]
+pub struct Io {
+    /// Takes what the guest prints, as it does.
+    pub console: Box<dyn Write + Send>,
+    /// Takes Headcrash's own notes and warnings, a line at a time.
+    pub messages: Box<dyn Write + Send>,
+    /// A terminal, pipe or file for the guest to read.
+    pub input: Option<File>,
+    /// Ends the run from another thread.
+    pub stop: Stop,
+}
+
+impl Default for Io {
+    fn default() -> Io {
+        Io {
+            console: Box::new(io::sink()),
+            messages: Box::new(io::sink()),
+            input: None,
+            stop: Stop::default(),
+        }
+    }
+}
+
+/// Writes one message. A failure has nowhere to go.
+pub(crate) fn say(messages: &mut dyn Write, message: impl fmt::Display) {
+    // One write, so that parallel jobs do not mix their lines.
+    let _ = messages.write_all(format!("headcrash: {message}\n").as_bytes());
+}
+
+/// Asks one run at a time to stop, on either backend. Its clones share one request.
+#[derive(Clone, Debug, Default)]
+pub struct Stop {
+    pub(crate) kvm: headcrash_vmm::Stop,
+    pub(crate) hosted: Arc<AtomicBool>,
+    signal: Arc<OnceLock<u8>>,
+}
+
+impl Stop {
+    /// Ends the run as [interrupted](crate::Status::Interrupted) by this signal, such as 2 for
+    /// Ctrl-C. The drives' caches are written back, and the output files completed.
+    pub fn request(&self, signal: u8) {
+        self.signal.get_or_init(|| signal);
+        self.hosted.store(true, Ordering::Relaxed);
+        self.kvm.request();
+    }
+
+    pub(crate) fn signal(&self) -> Option<u8> {
+        self.signal.get().copied()
+    }
+}

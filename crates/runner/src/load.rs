@@ -1,0 +1,82 @@
+//! Reading the guest's files.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use headcrash_text::Size;
+use headcrash_vmm::{Boot, Module};
+
+use crate::error::refusal;
+use crate::{Error, Run};
+
+/// Far above any kernel with its debug information, and quick to reach in `/dev/zero`.
+const MAX_KERNEL: Size = Size(1 << 30);
+
+pub(crate) fn boot(run: &Run) -> Result<Boot, Error> {
+    let line = run.append.as_deref().unwrap_or_default();
+    let boot = if let Some(path) = &run.bios {
+        let image = read("--bios", path, MAX_KERNEL)?;
+        let video_rom = path.with_file_name(headcrash_vmm::VIDEO_ROM_NAME);
+        let video_rom = (video_rom.exists()).then(|| read("the video ROM", &video_rom, MAX_KERNEL));
+        Boot::bios(&path.to_string_lossy(), image, video_rom.transpose()?)
+    } else if let Some(path) = &run.kernel {
+        let image = read("--kernel", path, MAX_KERNEL)?;
+        Boot::kernel(&path.to_string_lossy(), image, line, modules(run)?)
+    } else {
+        Boot::kernel("headcrash", headcrash_builtin::IMAGE, line, Vec::new())
+    };
+    Ok(boot?)
+}
+
+fn modules(run: &Run) -> Result<Vec<Module>, Error> {
+    let initrd = run.initrd.iter();
+    let initrd = initrd.map(|path| ("--initrd", path.as_os_str(), path.clone()));
+    let modules = run.modules.iter();
+    let modules = modules.map(|text| ("--module", text.as_os_str(), module_path(text)));
+    initrd
+        .chain(modules)
+        .map(|(flag, text, path)| {
+            Ok(Module {
+                name: text.to_string_lossy().into_owned(),
+                data: read(flag, &path, Size(run.memory))?,
+            })
+        })
+        .collect()
+}
+
+/// The file in a `--module`: the longest run of its first words that names one.
+pub(crate) fn module_path(module: &OsStr) -> PathBuf {
+    let bytes = module.as_bytes();
+    let word_ends = (1..=bytes.len()).filter(|&end| matches!(bytes.get(end), None | Some(b' ')));
+    let mut candidates = word_ends.map(|end| Path::new(OsStr::from_bytes(&bytes[..end])));
+    let first_word = candidates.next().unwrap_or(Path::new(""));
+    candidates
+        .rfind(|path| path.exists())
+        .unwrap_or(first_word)
+        .to_owned()
+}
+
+/// Reads a file or a pipe.
+fn read(what: &str, path: &Path, limit: Size) -> Result<Vec<u8>, Error> {
+    let shown = path.display();
+    let unreadable = || Error::file(format!("cannot read {what} {shown}; check the path"));
+    let file = File::open(path).map_err(unreadable())?;
+    let length = file.metadata().map_err(unreadable())?.len();
+    let mut bytes = Vec::new();
+    if length <= limit.0 {
+        bytes.reserve_exact(length as usize);
+        let mut file = file.take(limit.0.saturating_add(1));
+        file.read_to_end(&mut bytes).map_err(unreadable())?;
+    }
+    if length.max(bytes.len() as u64) > limit.0 {
+        let advice = match limit {
+            MAX_KERNEL => "a disk image goes with --disk",
+            _ => "give the guest more with --memory",
+        };
+        return Err(refusal!("{what} {shown} is larger than {limit}; {advice}"));
+    }
+    Ok(bytes)
+}

@@ -1,0 +1,92 @@
+//! Files that the first release wrote still open, and its reports keep every key.
+
+use serde_json::Value;
+
+use crate::support::{Sandbox, project_path};
+
+const GUEST: &str = "--backend hosted --disk size=8K --append verify";
+
+fn sandbox() -> Sandbox {
+    let sandbox = Sandbox::new();
+    let fixtures = project_path("tests/fixtures/release-1");
+    std::os::unix::fs::symlink(fixtures, sandbox.path("old")).unwrap();
+    sandbox
+}
+
+/// Every key of `old` is in `new`, with a value of the same type.
+#[track_caller]
+fn assert_keeps_shape(old: &Value, new: &Value, path: &str) {
+    assert_eq!(
+        std::mem::discriminant(old),
+        std::mem::discriminant(new),
+        "{path}"
+    );
+    for (key, value) in old.as_object().into_iter().flatten() {
+        let kept = new
+            .get(key)
+            .unwrap_or_else(|| panic!("{path}.{key} is gone"));
+        assert_keeps_shape(value, kept, &format!("{path}.{key}"));
+    }
+    if let Some(first) = old.get(0) {
+        assert_keeps_shape(first, &new[0], &format!("{path}[0]"));
+    }
+}
+
+#[track_caller]
+fn assert_like_released(sandbox: &Sandbox, name: &str) {
+    let (old, new) = (sandbox.json(&format!("old/{name}")), sandbox.json(name));
+    assert_eq!(
+        (&old["format"], &old["version"]),
+        (&new["format"], &new["version"])
+    );
+    assert_keeps_shape(&old, &new, name);
+}
+
+#[test]
+fn a_plan_and_its_seed_strike_as_they_did() {
+    let sandbox = sandbox();
+    let run = sandbox.headcrash("run --faults old/plan.toml --seed 3 --report run.json");
+    run.words(GUEST).passes();
+    assert_like_released(&sandbox, "run.json");
+    assert_eq!(
+        sandbox.json("run.json")["rules"],
+        sandbox.json("old/run.json")["rules"]
+    );
+}
+
+#[test]
+fn a_trace_is_drawn() {
+    let sandbox = sandbox();
+    let view = sandbox.headcrash("view old/trace.jsonl -o -").passes();
+    view.stdout_has("WRITE_FPDMA_QUEUED")
+        .never_says("has no end");
+}
+
+#[test]
+fn a_write_log_has_the_states_that_it_had() {
+    let sandbox = sandbox();
+    let crash = sandbox.headcrash("crash --log old/writes.log --disk size=8K --report crash.json");
+    crash
+        .args(["--check", "cmp -s -n 512 {} /dev/zero"])
+        .exits(1);
+    assert_like_released(&sandbox, "crash.json");
+    assert_eq!(
+        sandbox.json("crash.json")["states"],
+        sandbox.json("old/crash.json")["states"]
+    );
+}
+
+#[test]
+fn sweep_and_cachesim_report_as_they_did() {
+    let sandbox = sandbox();
+    sandbox
+        .headcrash("sweep --kinds abrt --report sweep.json")
+        .words(GUEST)
+        .passes();
+    assert_like_released(&sandbox, "sweep.json");
+    let replay = sandbox
+        .headcrash("cachesim - --blocks 2 --json")
+        .stdin("1\n2\n1\n3\n");
+    sandbox.write("cachesim.json", replay.passes().stdout);
+    assert_like_released(&sandbox, "cachesim.json");
+}
