@@ -9,6 +9,8 @@ use std::{env, fs};
 /// The host's own target, so that users need no other. Its `core` uses SSE and the red zone, which
 /// are safe in ring 3.
 const TARGET: &str = "x86_64-unknown-linux-gnu";
+/// The crates outside `guest/` that the guest is built from.
+const SHARED_CRATES: [&str; 2] = ["crates/ata", "crates/text"];
 const PROFILE: &str = "guest";
 const PROFILE_SETTINGS: [&str; 8] = [
     "inherits='release'",
@@ -39,14 +41,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     }
     fs::write(out_dir.join("test_guests.rs"), test_guests)?;
 
-    watch(workspace, &workspace.join("Cargo.toml"));
-    for member in fs::read_dir(workspace.join("guest"))? {
-        let manifest = member?.path().join("Cargo.toml");
-        if manifest.exists() {
-            watch(workspace, &manifest);
-        }
-    }
-    Ok(())
+    watch_manifests(workspace)
 }
 
 /// Debug, release and lint builds want the same guest, so they share a directory beside theirs.
@@ -121,6 +116,20 @@ fn watch_sources(workspace: &Path, rule: &Path) -> Result<(), Box<dyn Error>> {
     let rule = fs::read_to_string(rule)?.replace("\\ ", "\0");
     for source in rule.split_ascii_whitespace().skip(1) {
         watch(workspace, Path::new(&source.replace('\0', " ")));
+    }
+    Ok(())
+}
+
+/// Cargo's rule for an image lists the sources of every crate in it, but not their manifests.
+fn watch_manifests(workspace: &Path) -> Result<(), Box<dyn Error>> {
+    let mut folders = vec![workspace.to_owned()];
+    folders.extend(SHARED_CRATES.map(|folder| workspace.join(folder)));
+    for member in fs::read_dir(workspace.join("guest"))? {
+        folders.push(member?.path());
+    }
+    let manifests = folders.iter().map(|folder| folder.join("Cargo.toml"));
+    for manifest in manifests.filter(|manifest| manifest.exists()) {
+        watch(workspace, &manifest);
     }
     Ok(())
 }

@@ -15,6 +15,9 @@ use crate::{Cache, Flushers, OnLocked, WritebackControl};
 
 /// The pages that a background job starts before it looks again at how much is dirty.
 const BATCH_PAGES: usize = 1024;
+/// Pages age in whole milliseconds, so more frequent rounds would find nothing new. And a foreman
+/// whose next round is always due would never sleep, nor let another task run.
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Job {
@@ -95,7 +98,8 @@ impl Crew {
             }
         });
         if anything_dirty {
-            next_round.get_or_insert(now.saturating_add(self.settings.interval));
+            let interval = self.settings.interval.max(SHORTEST_INTERVAL);
+            next_round.get_or_insert(now.saturating_add(interval));
         }
         let mut roster = self.roster.lock();
         jobs.retain(|job| !roster.waiting.contains(job) && !roster.running.contains(job));

@@ -11,9 +11,9 @@ use core::time::Duration;
 use headcrash_drivers::DriveInfo;
 use headcrash_rt::DmaBuffer;
 use headcrash_rt::block::{self, DeviceId, InFlight};
+use headcrash_text::counted;
 
 use crate::pattern::{Stamp, UNIT, split_mix};
-use crate::value::Count;
 use crate::{CommandLine, Failure, Guest, Size, Workload};
 
 /// Without `count`, a test ends at the first of these.
@@ -91,7 +91,7 @@ impl Workload for Bench {
                 cache_hits(guest, device).await.map_err(on_device)?;
             }
         }
-        Ok(format!("measured {}", Count(disks.len() as u64, "disk")))
+        Ok(format!("measured {}", counted(disks.len(), "disk")))
     }
 }
 

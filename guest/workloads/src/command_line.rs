@@ -79,7 +79,7 @@ impl CommandLine {
     pub(crate) fn choice<T: Copy>(
         &mut self,
         key: &'static str,
-        choices: &[(&str, T)],
+        choices: &[(&'static str, T)],
     ) -> Result<Option<T>, Failure> {
         let word = self.setting::<String>(key)?;
         word.map(|word| choose(key, &word, choices)).transpose()
@@ -88,10 +88,13 @@ impl CommandLine {
     /// Fails if a word is left.
     pub(crate) fn finish(mut self) -> Result<(), Failure> {
         self.known.sort_unstable();
-        match (self.settings.first(), self.arguments.front()) {
-            (Some((key, _)), _) => Err(unknown("setting", key, &self.known)),
-            (_, Some(word)) => Err(failure!("unexpected '{word}'; a setting is key=value")),
-            (None, None) => Ok(()),
+        if let Some((key, _)) = self.settings.first() {
+            // Every known key has been taken, so this fails, and names the nearest of them.
+            headcrash_text::choose("setting", key, &self.known, |known| known)?;
+        }
+        match self.arguments.front() {
+            Some(word) => Err(failure!("unexpected '{word}'; a setting is key=value")),
+            None => Ok(()),
         }
     }
 }
@@ -115,36 +118,11 @@ fn next_word(rest: &mut &str) -> Result<String, Failure> {
 }
 
 /// The choice whose name is `word`, in any letter case. The error calls the word a `what`.
-pub(crate) fn choose<T: Copy>(what: &str, word: &str, choices: &[(&str, T)]) -> Result<T, Failure> {
-    let names = || choices.iter().map(|&(name, _)| name);
-    match names().position(|name| name.eq_ignore_ascii_case(word)) {
-        Some(index) => Ok(choices[index].1),
-        None => Err(unknown(what, word, &names().collect::<Vec<_>>())),
-    }
-}
-
-fn unknown(what: &str, word: &str, names: &[&str]) -> Failure {
-    let lower = word.to_ascii_lowercase();
-    let edits = names.iter().map(|name| (edit_distance(&lower, name), name));
-    let near = edits.filter(|&(edits, name)| edits <= name.len().div_ceil(3));
-    match near.min() {
-        Some((_, name)) => failure!("unknown {what} '{word}'; did you mean '{name}'?"),
-        None => failure!(
-            "unknown {what} '{word}'; expected one of: {}",
-            names.join(", ")
-        ),
-    }
-}
-
-fn edit_distance(from: &str, to: &str) -> usize {
-    let mut row: Vec<usize> = (0..=to.len()).collect();
-    for (done, a) in from.bytes().enumerate() {
-        let mut diagonal = mem::replace(&mut row[0], done + 1);
-        for (column, b) in to.bytes().enumerate() {
-            let replace = diagonal + usize::from(a != b);
-            let best = replace.min(row[column] + 1).min(row[column + 1] + 1);
-            diagonal = mem::replace(&mut row[column + 1], best);
-        }
-    }
-    row[to.len()]
+pub(crate) fn choose<T: Copy>(
+    what: &str,
+    word: &str,
+    choices: &[(&'static str, T)],
+) -> Result<T, Failure> {
+    let (_, chosen) = headcrash_text::choose(what, word, choices, |(name, _)| name)?;
+    Ok(chosen)
 }

@@ -12,8 +12,9 @@ use headcrash_queue::Queue;
 use headcrash_queue::partition::Table;
 use headcrash_rt::Machine;
 use headcrash_rt::block::{BlockIo, DeviceId};
+use headcrash_text::counted;
 
-use crate::value::{Count, Size};
+use crate::value::Size;
 use crate::{CommandLine, Failure};
 
 /// The settings that every workload has.
@@ -100,7 +101,7 @@ impl Guest {
     /// Every disk, or `only` one.
     pub(crate) fn disks(&self, only: Option<u16>) -> Result<Vec<(u16, &DriveInfo)>, Failure> {
         let mut disks: Vec<_> = self.queue.drives().collect();
-        let all = Count(disks.len() as u64, "disk");
+        let all = counted(disks.len(), "disk");
         disks.retain(|&(number, _)| only.is_none_or(|only| only == number));
         match only {
             Some(only) if disks.is_empty() => {
@@ -137,7 +138,7 @@ impl Guest {
         writeln!(self.machine, "queue: {}", self.queue.stats());
         if let by_device @ [_, _, ..] = &self.queue.errors()[..] {
             for &(device, errors) in by_device {
-                writeln!(self.machine, "{device}: {}", Count(errors, "error"));
+                writeln!(self.machine, "{device}: {}", counted(errors, "error"));
             }
         }
         closed.map_err(|(device, error)| failure!("{device}: cannot flush: {error}"))

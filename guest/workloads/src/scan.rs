@@ -9,8 +9,8 @@ use core::time::Duration;
 
 use headcrash_cache::PAGE_SIZE;
 use headcrash_rt::block::{self, DeviceId, IoError};
+use headcrash_text::counted;
 
-use crate::value::Count;
 use crate::{CommandLine, Failure, Guest, Size, Workload};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
@@ -61,8 +61,8 @@ impl Workload for Scan {
             bytes += (sectors.end - sectors.start) * scanner.sector_size;
             disks += 1;
         }
-        let scanned = format!("{} on {}", Size(bytes), Count(disks, "disk"));
-        let found = format!("{} in {scanned}", Count(unreadable, "unreadable sector"));
+        let scanned = format!("{} on {}", Size(bytes), counted(disks, "disk"));
+        let found = format!("{} in {scanned}", counted(unreadable, "unreadable sector"));
         match (unreadable, self.expected) {
             _ if disks == 0 => Err(failure!("from={} is past the last sector", self.from)),
             (0, 0) => Ok(format!("read every sector of {scanned}")),

@@ -1,8 +1,11 @@
 //! The values of settings, and amounts as they are printed.
 
+use alloc::format;
 use alloc::string::String;
 use core::fmt;
 use core::time::Duration;
+
+use headcrash_text::{parse_duration, parse_number, parse_switch};
 
 /// What can follow the `=` of a setting.
 pub(crate) trait Value: Sized {
@@ -12,12 +15,9 @@ pub(crate) trait Value: Sized {
     fn parse(text: &str) -> Option<Self>;
 }
 
-/// A number of bytes.
+/// A number of bytes. It is read as [`headcrash_text::Size`] is, but prints rounded: `1.5 MiB`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Size(pub(crate) u64);
-
-/// A number and its noun, which takes an `s` unless there is one.
-pub(crate) struct Count(pub(crate) u64, pub(crate) &'static str);
 
 macro_rules! whole_numbers {
     ($($type:ty),*) => {$(
@@ -25,11 +25,7 @@ macro_rules! whole_numbers {
             const EXPECTED: &str = "a whole number that is not too large";
 
             fn parse(text: &str) -> Option<Self> {
-                let digits = text.replace('_', "").to_ascii_lowercase();
-                match digits.strip_prefix("0x") {
-                    Some(hex) => Self::from_str_radix(hex, 16).ok(),
-                    None => digits.parse().ok(),
-                }
+                parse_number(text)?.try_into().ok()
             }
         }
     )*};
@@ -41,11 +37,7 @@ impl Value for bool {
     const EXPECTED: &str = "on or off";
 
     fn parse(text: &str) -> Option<Self> {
-        match text.to_ascii_lowercase().as_str() {
-            "on" | "yes" | "true" | "1" => Some(true),
-            "off" | "no" | "false" | "0" => Some(false),
-            _ => None,
-        }
+        parse_switch(text)
     }
 }
 
@@ -57,27 +49,12 @@ impl Value for String {
     }
 }
 
-/// Splits `64KiB` into 64 and `kib`.
-fn with_unit(text: &str) -> Option<(u64, String)> {
-    let number = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
-    let unit = text[number.len()..].to_ascii_lowercase();
-    Some((number.parse().ok()?, unit))
-}
-
 impl Value for Size {
     const EXPECTED: &str = "a size such as 512, 64K or 16M";
 
     fn parse(text: &str) -> Option<Self> {
-        let (number, unit) = with_unit(text)?;
-        let shift = match unit.as_str() {
-            "" | "b" => 0,
-            "k" | "kb" | "kib" => 10,
-            "m" | "mb" | "mib" => 20,
-            "g" | "gb" | "gib" => 30,
-            "t" | "tb" | "tib" => 40,
-            _ => return None,
-        };
-        number.checked_mul(1 << shift).map(Self)
+        let headcrash_text::Size(bytes) = text.parse().ok()?;
+        Some(Self(bytes))
     }
 }
 
@@ -85,17 +62,20 @@ impl Value for Duration {
     const EXPECTED: &str = "a time such as 500ms or 30s";
 
     fn parse(text: &str) -> Option<Self> {
-        let (number, unit) = with_unit(text)?;
-        let micros = match unit.as_str() {
-            "us" => 1,
-            "ms" => 1_000,
-            "s" => 1_000_000,
-            "m" => 60_000_000,
-            "" if number == 0 => 0,
-            _ => return None,
-        };
-        number.checked_mul(micros).map(Self::from_micros)
+        match parse_number(text) {
+            // Zero needs no unit, however it is spelt.
+            Some(0) => Some(Self::ZERO),
+            _ => parse_duration(text).or_else(|| centuries(text)),
+        }
     }
+}
+
+/// Reads a time like `99999999999s`, a way to say "never" that overflows [`parse_duration`].
+fn centuries(text: &str) -> Option<Duration> {
+    let number = text.trim_end_matches(char::is_alphabetic);
+    let unit = parse_duration(&format!("1{}", &text[number.len()..]))?;
+    let micros = u128::from(number.parse::<u64>().ok()?) * unit.as_micros();
+    micros.try_into().ok().map(Duration::from_micros)
 }
 
 impl fmt::Display for Size {
@@ -111,9 +91,43 @@ impl fmt::Display for Size {
     }
 }
 
-impl fmt::Display for Count {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self(number, noun) = self;
-        write!(f, "{number} {noun}{}", if *number == 1 { "" } else { "s" })
+#[cfg(test)]
+mod tests {
+    use alloc::string::ToString;
+
+    use super::*;
+
+    #[test]
+    fn a_number_must_fit_its_type() {
+        assert_eq!(u16::parse("0xFF_FF"), Some(u16::MAX));
+        assert_eq!(u16::parse("65_536"), None);
+    }
+
+    #[test]
+    fn sizes_take_every_form_and_print_rounded() {
+        for (text, printed) in [
+            ("0x200", "512 bytes"),
+            ("1_024k", "1 MiB"),
+            ("1.5M", "1.5 MiB"),
+            ("1025KiB", "1 MiB"),
+        ] {
+            assert_eq!(Size::parse(text).unwrap().to_string(), printed);
+        }
+    }
+
+    #[test]
+    fn times_take_every_form_and_length() {
+        for (text, micros) in [
+            ("00", 0),
+            ("500US", 500),
+            ("1.5s", 1_500_000),
+            ("2m30s", 150_000_000),
+            ("99999999999s", 99_999_999_999_000_000),
+        ] {
+            assert_eq!(Duration::parse(text), Some(Duration::from_micros(micros)));
+        }
+        for text in ["", "5", "s", "5x", "-1s", "99999999999999999s"] {
+            assert_eq!(Duration::parse(text), None, "{text}");
+        }
     }
 }

@@ -24,7 +24,7 @@ fn a_mistake_in_the_command_line_is_named_before_any_disk_is_touched() {
         ("scan profle=v6", "did you mean 'profile'?"),
         ("verify now", "unexpected 'now'"),
         ("verify tasks=0", "tasks is 0: expected 1 to 256"),
-        ("verify size=1.5M", "size=1.5M: expected a size"),
+        ("verify size=1.5X", "size=1.5X: expected a size"),
         ("scan irq=msix", "unknown irq 'msix'; did you mean 'msi'?"),
         ("scan timeout=5", "expected a time"),
         ("scan from=9 to=3", "from=9 is after to=3"),
@@ -48,6 +48,14 @@ fn words_may_come_in_any_order_and_letter_case() {
         .passes()
         .says("INTx")
         .says("16 KiB");
+}
+
+#[test]
+fn the_workload_the_queue_and_the_cache_read_values_alike() {
+    let line = "verify size=1.5M tasks=0x3 retries=0x10 timeout=2m30s write-deadline=500us \
+                buffers=0x10 dirty-expire=500us flush-interval=1ns flusher-patience=1ns";
+    let run = Setup::on(Bus::Ahci).run(line).passes();
+    run.says("3 tasks wrote 1.5 MiB to 1 disk twice");
 }
 
 #[test]

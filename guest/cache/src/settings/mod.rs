@@ -133,9 +133,9 @@ pub struct Flushers {
     pub background_percent: u8,
     /// Writers wait while this share of the pool is dirty or being written.
     pub limit_percent: u8,
-    /// How often they write superblocks and old pages.
+    /// How often they write superblocks and old pages: once a millisecond at most.
     pub interval: Duration,
-    /// A page is old when it has been dirty this long.
+    /// A page is old when it has been dirty this long. Ages are counted in whole milliseconds.
     pub expire: Duration,
 }
 

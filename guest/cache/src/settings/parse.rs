@@ -5,6 +5,8 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
+use headcrash_text::{LONGEST_TIME, Size, choose, parse_duration, parse_number};
+
 use super::{Buckets, Policy, Profile, Settings, SettingsError, Writes};
 use crate::{BlockSize, PAGE_SIZE};
 
@@ -33,6 +35,8 @@ impl Settings {
 
     /// Reads keys and values, in any letter case. `profile` applies first, wherever it stands.
     ///
+    /// Numbers may be written as `0x10` or `1_000`, sizes as `1.5M`, and times as `500us` or `2m30s`.
+    ///
     /// ```
     /// # use headcrash_cache::{Policy, Settings};
     /// let settings = Settings::parse([("cache", "4M"), ("profile", "v6")])?;
@@ -59,7 +63,7 @@ impl Settings {
         match key {
             "profile" => *self = Self::of(choice(value, Profile::ALL, Profile::name)?),
             "cache" => self.pages = pages(value)?,
-            "buffers" => self.pages = value.parse().map_err(|_| "a number")?,
+            "buffers" => self.pages = number(value).ok_or("a number")?,
             "block" => {
                 let size = bytes(value).and_then(BlockSize::new);
                 self.block_size = size.ok_or("512, 1K, 2K or 4K")?;
@@ -82,28 +86,19 @@ impl Settings {
 }
 
 fn choice<T: Copy>(value: &str, all: &[T], name: fn(T) -> &'static str) -> Parsed<T> {
-    let names: Vec<_> = all.iter().copied().map(name).collect();
-    match names.iter().position(|name| *name == value) {
-        Some(found) => Ok(all[found]),
-        None => Err(format!("one of {}", names.join(", "))),
-    }
+    choose("value", value, all, name).map_err(|_| {
+        let names: Vec<_> = all.iter().copied().map(name).collect();
+        format!("one of {}", names.join(", "))
+    })
 }
 
-fn number_and_unit(value: &str) -> Option<(u64, &str)> {
-    let unit = value.trim_start_matches(|c: char| c.is_ascii_digit());
-    Some((value.strip_suffix(unit)?.parse().ok()?, unit))
+fn number(value: &str) -> Option<usize> {
+    parse_number(value)?.try_into().ok()
 }
 
 fn bytes(value: &str) -> Option<usize> {
-    let (number, unit) = number_and_unit(value)?;
-    let shift = match unit {
-        "" | "b" => 0,
-        "k" | "kb" | "kib" => 10,
-        "m" | "mb" | "mib" => 20,
-        "g" | "gb" | "gib" => 30,
-        _ => return None,
-    };
-    number.checked_mul(1 << shift)?.try_into().ok()
+    let Size(bytes) = value.parse().ok()?;
+    bytes.try_into().ok()
 }
 
 fn pages(value: &str) -> Parsed<usize> {
@@ -115,32 +110,28 @@ fn buckets(value: &str) -> Parsed<Buckets> {
     Ok(match value {
         "auto" => Buckets::Auto,
         "device" => Buckets::PerDevice,
-        _ => Buckets::Fixed(value.parse().map_err(|_| "a number, auto or device")?),
+        _ => Buckets::Fixed(number(value).ok_or("a number, auto or device")?),
     })
 }
 
 fn range(value: &str) -> Parsed<(usize, usize)> {
     let (min, max) = value.split_once("..").unwrap_or((value, value));
-    let both = min.parse().ok().zip(max.parse().ok());
+    let both = number(min).zip(number(max));
     Ok(both.ok_or("a number, or a range such as 2..8")?)
 }
 
 fn percent(value: &str) -> Parsed<u8> {
-    match number_and_unit(value) {
-        Some((percent @ 0..=100, "" | "%")) => Ok(percent as u8),
+    match number(value.strip_suffix('%').unwrap_or(value)) {
+        Some(percent @ 0..=100) => Ok(percent as u8),
         _ => Err("0% to 100%".into()),
     }
 }
 
 fn duration(value: &str) -> Parsed<Duration> {
-    const DAY: Duration = Duration::from_secs(24 * 60 * 60);
-    let duration = match number_and_unit(value) {
-        Some((0, "")) => Some(Duration::ZERO),
-        Some((number, "ms")) => Some(Duration::from_millis(number)),
-        Some((number, "s")) => Some(Duration::from_secs(number)),
-        Some((number, "m")) => number.checked_mul(60).map(Duration::from_secs),
-        _ => None,
+    let duration = match number(value) {
+        // Zero needs no unit, however it is spelt.
+        Some(0) => Some(Duration::ZERO),
+        _ => parse_duration(value).filter(|duration| *duration <= LONGEST_TIME),
     };
-    let duration = duration.filter(|duration| *duration <= DAY);
     Ok(duration.ok_or("a time of up to a day, such as 500ms, 30s or 2m")?)
 }

@@ -54,6 +54,28 @@ fn pages_are_written_at_the_first_round_after_thirty_seconds() {
 }
 
 #[test]
+fn rounds_and_ages_are_no_finer_than_a_millisecond() {
+    for (words, written_at) in [
+        ("flush-interval=1ns dirty-expire=0", 1_000),
+        ("flush-interval=1us dirty-expire=500us", 1_000),
+        ("flush-interval=1us dirty-expire=2.5ms", 3_000),
+        ("flush-interval=1.5ms dirty-expire=2ms", 3_000),
+        (
+            "flush-interval=1ms dirty-expire=1ns flushers=1..8 flusher-patience=1ns",
+            1_000,
+        ),
+    ] {
+        run(words, async |rig| {
+            rig.dirty([1], 7).await;
+            rig.sleep(100).await;
+            let log = &rig.disks.state().log;
+            let times: Vec<_> = log.iter().map(|request| request.time).collect();
+            assert_eq!(times, [Duration::from_micros(written_at)], "{words}");
+        });
+    }
+}
+
+#[test]
 fn delayed_writes_have_no_timer() {
     run("profile=v6", async |rig| {
         rig.dirty([1], 7).await;

@@ -47,6 +47,28 @@ fn keys_override_the_profile_in_any_order_and_case() {
 }
 
 #[test]
+fn numbers_sizes_and_times_take_every_form() {
+    for (words, plain) in [
+        ("buffers=0x10 buckets=1_000", "buffers=16 buckets=1000"),
+        ("flushers=0x2..0x1_0", "flushers=2..16"),
+        ("dirty-limit=0x20%", "dirty-limit=32"),
+        ("cache=1.5M block=0.5KiB", "buffers=384 block=512"),
+        (
+            "cluster=0x2000 read-ahead=1_024k",
+            "cluster=8K read-ahead=1M",
+        ),
+        ("flush-interval=2m30s", "flush-interval=150s"),
+        ("flusher-patience=1.5S", "flusher-patience=1500ms"),
+        ("dirty-expire=24h", "dirty-expire=1440m"),
+        ("dirty-expire=00", "dirty-expire=0s"),
+    ] {
+        assert_eq!(parse(words), Ok(parse(plain).unwrap()), "{words}");
+    }
+    let expire = parse("dirty-expire=500us").unwrap().flushers.expire;
+    assert_eq!(expire, Duration::from_micros(500));
+}
+
+#[test]
 fn every_key_refuses_nonsense_by_name() {
     for key in Settings::KEYS {
         for value in ["", "soon", "-1", "99999999999999999999G"] {
@@ -71,6 +93,10 @@ fn errors_say_what_would_do() {
         ("flushers=4..2", "flushers=4..2 must be a rising range"),
         ("dirty-background=50", "must not exceed dirty-limit=40%"),
         ("flush-interval=0", "longer than 0s"),
+        ("flush-interval=0.1ns", "longer than 0s"),
+        ("dirty-expire=24h1us", "a time of up to a day"),
+        ("dirty-limit=0x100", "0% to 100%"),
+        ("cache=1.1M", "a multiple of 4K"),
     ] {
         let error = parse(words).unwrap_err();
         assert!(error.contains(expected), "{error}");

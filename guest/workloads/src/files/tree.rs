@@ -7,8 +7,9 @@ use alloc::{format, vec};
 use core::fmt;
 
 use headcrash_fs::{Attributes, Cursor, Error, FileSystem, Kind, Metadata, New, Node, Result};
+use headcrash_text::counted;
 
-use crate::value::{Count, Size};
+use crate::value::Size;
 
 const CHUNK: usize = 256 << 10;
 
@@ -226,7 +227,7 @@ impl<'a, F: FileSystem> Copier<'a, F> {
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} in {}", Size(self.bytes), Count(self.files, "file"))?;
+        write!(f, "{} in {}", Size(self.bytes), counted(self.files, "file"))?;
         match self.directories {
             0 => {}
             1 => write!(f, ", 1 directory")?,
@@ -234,7 +235,7 @@ impl fmt::Display for Tally {
         }
         match self.links {
             0 => Ok(()),
-            links => write!(f, ", {}", Count(links, "symbolic link")),
+            links => write!(f, ", {}", counted(links, "symbolic link")),
         }
     }
 }

@@ -12,10 +12,10 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use headcrash_queue::partition::Table;
+use headcrash_text::counted;
 
 use self::pass::{Action, Pass};
 use self::volume::Volume;
-use crate::value::Count;
 use crate::{CommandLine, Failure, Guest, Size, Workload};
 
 const ROUNDS: u32 = 2;
@@ -59,10 +59,10 @@ impl Workload for Verify {
         let partitions = tables
             .iter()
             .map(|(_, table)| table.partitions.len() as u64);
-        let disks = Count(tables.len() as u64, "disk");
+        let disks = counted(tables.len(), "disk");
         let place = match partitions.sum() {
-            0 => format!("{disks}"),
-            partitions => format!("{disks} with {}", Count(partitions, "partition")),
+            0 => disks,
+            partitions => format!("{disks} with {}", counted(partitions, "partition")),
         };
 
         if let Some(round) = self.synced {
@@ -76,7 +76,7 @@ impl Workload for Verify {
         for (drive, table) in tables.iter().filter(|(_, t)| !t.partitions.is_empty()) {
             expect_table(guest, *drive, table).await?;
         }
-        let tasks = Count((self.tasks * volumes.len()) as u64, "task");
+        let tasks = counted(self.tasks * volumes.len(), "task");
         Ok(format!(
             "{tasks} wrote {bytes} to {place} twice, and read it back from cache and disk"
         ))

@@ -16,6 +16,7 @@ mod load;
 use alloc::vec::Vec;
 
 use headcrash_rt::Machine;
+use headcrash_text::parse_number;
 
 use load::Load;
 
@@ -26,7 +27,7 @@ async fn run(machine: Machine, command_line: &str) -> u32 {
     let [driver, op, numbers @ ..] = &words[..] else {
         return 0;
     };
-    let numbers: Vec<u64> = numbers.iter().flat_map(|word| word.parse()).collect();
+    let numbers: Vec<u64> = numbers.iter().copied().filter_map(parse_number).collect();
     let [commands, sectors, depth, salt] = numbers[..] else {
         panic!("expected four numbers in `{command_line}`");
     };

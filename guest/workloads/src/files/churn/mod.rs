@@ -13,9 +13,9 @@ use core::time::Duration;
 
 use fastrand::Rng;
 use headcrash_fs::{Error, Ext2, Ext2Options, FileSystem, Format, New, Node};
+use headcrash_text::counted;
 
 use super::{DISK, file_systems, on, unmount_after};
-use crate::value::Count;
 use crate::{CommandLine, Failure, Guest, Size, Workload};
 
 /// The version of the console's lines, which docs/filesystems.md describes.
@@ -142,7 +142,7 @@ impl Churn {
         match (files + 2) * size.0 {
             needed if needed > room => Err(failure!(
                 "{} of up to {size} need {} of memory, and {} is free: lower files= or size=",
-                Count(files, "file"),
+                counted(files, "file"),
                 Size(needed),
                 Size(room)
             )),
@@ -180,10 +180,10 @@ impl Run<'_> {
         let bytes = self.files.iter().map(|file| file.bytes.len() as u64).sum();
         Ok(format!(
             "{} with {} left {} in {}",
-            Count(self.settings.operations, "operation"),
-            Count(self.fsyncs, "fsync"),
+            counted(self.settings.operations, "operation"),
+            counted(self.fsyncs, "fsync"),
             Size(bytes),
-            Count(self.files.len() as u64, "file"),
+            counted(self.files.len(), "file"),
         ))
     }
 
