@@ -5,7 +5,7 @@ use core::ops::Range;
 
 use headcrash_rt::block::{self, IoError};
 
-use crate::pool::{Access, Copies};
+use crate::pool::{Access, Copies, RivalWrites};
 use crate::sectors::{PagePart, Placement, Run, SECTOR_BYTES, Sectors, page_parts};
 use crate::space::{mapped_bytes, readable, short_count};
 use crate::{AddressSpace, BlockMap, Error};
@@ -237,9 +237,9 @@ impl AddressSpace {
         new: Sectors,
         copies: Copies,
     ) -> Result<(), Error> {
-        let (name, mut wrote) = (self.name(index), false);
+        let (name, mut writes) = (self.name(index), RivalWrites::NotStarted);
         self.cache()
-            .run(|pool| pool.write_copies(name, placement, new, copies, &mut wrote))
+            .run(|pool| pool.write_copies(name, placement, new, copies, &mut writes))
             .await
     }
 }

@@ -1,69 +1,34 @@
-//! `getblk`, `bread` and `brelse`, for buffers and pages alike.
+//! Turns an [`Access`] into a [`Grant`]: `getblk` and `bread`, for buffers and pages alike.
+//!
+//! 1. Find the page's frame, or have `reclaim` assign it one. Take a reference, so that the frame
+//!    is not evicted during the later steps.
+//! 2. `claim` the disk sectors for that frame, so that no other has a copy of them.
+//! 3. Read those that are needed and not yet in memory.
+//! 4. Lock them.
+//!
+//! Any of the first three may have to wait. The task then sleeps, and starts again from the top,
+//! since other tasks may have changed anything. [`Progress`] keeps it from doing a thing twice.
 
-use core::ops::Range;
-
-use headcrash_rt::DmaBuffer;
 use headcrash_rt::block::Urgency;
 
 use super::frame::Flags;
-use super::{Blocked, Channel, FrameId, PageName, Pool};
-use crate::policy::{Touch, Use};
-use crate::sectors::{Placement, SECTOR_SIZE, Sectors};
-use crate::{BlockSize, Writes};
+use super::reclaim::StuckRetry;
+use super::{Access, Blocked, Channel, FrameId, Grant, PageName, Pool, RivalWrites};
+use crate::sectors::{Placement, Sectors};
 
-/// What a task wants of a page.
-pub(crate) struct Access {
-    pub(crate) page: PageName,
-    pub(crate) block_size: BlockSize,
-    /// The blocks that hold these bytes are locked.
-    pub(crate) bytes: Range<usize>,
-    /// Those of them whose contents are needed.
-    pub(crate) needed: Sectors,
-    /// Those of them that were just allocated, whose old contents mean nothing.
-    pub(crate) new: Sectors,
-    /// Where they lie. If a read is needed, it takes in any other blocks mapped here.
-    pub(crate) placement: Placement,
-}
-
-impl Access {
-    /// Wants the contents of these bytes, without yet knowing where they lie.
-    pub(crate) fn reading(page: PageName, block_size: BlockSize, bytes: Range<usize>) -> Self {
-        Self {
-            page,
-            block_size,
-            needed: block_size.covering(&bytes),
-            bytes,
-            new: Sectors::empty(),
-            placement: Placement::default(),
-        }
-    }
-
-    pub(crate) fn sectors(&self) -> Sectors {
-        self.block_size.covering(&self.bytes)
-    }
-}
-
-/// What an access has done before it slept.
+/// What the earlier tries at one access have done.
 #[derive(Default)]
 pub(crate) struct Progress {
-    /// The frame that it holds a reference to.
+    /// The frame that it has a reference to. A task that gives up must release it.
     pub(crate) frame: Option<FrameId>,
+    /// The sectors that it has started to read. If one of them fails, so does the access.
     read: Sectors,
-    wrote_rivals: bool,
-    retried_stuck: bool,
-}
-
-/// A reference to a frame, and the lock of some of its sectors.
-pub(crate) struct Grant {
-    pub(crate) frame: FrameId,
-    pub(crate) sectors: Sectors,
-    pub(crate) bytes: DmaBuffer,
-    /// Sectors that hold leftovers. The holder zeroes them, outside the pool's lock.
-    pub(crate) blank: Sectors,
+    rival_writes: RivalWrites,
+    stuck_retry: StuckRetry,
 }
 
 impl Pool {
-    /// One try at an access.
+    /// One try at an access. After a sleep, call it again with the same `progress`.
     pub(crate) fn acquire(
         &mut self,
         access: &Access,
@@ -75,31 +40,25 @@ impl Pool {
                 self.wait_unlocked(id, sectors)?;
                 id
             }
-            None => {
-                let id = match self.find_unlocked(access)? {
-                    Some(id) => id,
-                    None => self.assign(access.page, &mut progress.retried_stuck)?,
-                };
-                self.begin_use(id, access);
-                *progress.frame.insert(id)
-            }
+            None => self.take_frame(access, progress)?,
         };
-        // A device's valid sectors are always mapped, but a file's may have been holes.
-        let is_file = self.spaces[access.page.space].inode.is_some();
-        if is_file || !self.frame(id).valid.contains(sectors) {
+        if !self.is_claimed_and_valid(id, access.page, sectors) {
             let placement = access.placement.only(sectors);
-            self.claim(id, placement, access.new, &mut progress.wrote_rivals)?;
+            self.claim(id, placement, access.new, &mut progress.rival_writes)?;
             self.read_needed(id, access, progress)?;
         }
+        // The reference passes to the grant.
         progress.frame = None;
         let mut grant = self.lock(id, sectors);
         grant.blank |= access.new;
-        // What is needed and still not valid is a hole, which reads as zeros.
+        // A needed sector that is still not valid is a hole in a file. It is among the blank ones,
+        // and zeros are its true contents.
         self.frames[id as usize].valid |= access.needed;
         Ok(grant)
     }
 
-    /// Grants a read only if its bytes are cached, so that a hit needs no placement.
+    /// Grants a read if its bytes are cached, and otherwise returns `None`. A file's reader tries
+    /// this first, so that on a hit it need not ask the file system for a placement.
     pub(crate) fn acquire_cached<E>(
         &mut self,
         access: &Access,
@@ -112,7 +71,19 @@ impl Pool {
         }))
     }
 
-    /// The first two cases of `getblk`. The sleeper holds no reference, and searches again.
+    /// Finds or assigns the page's frame, and takes a reference to it.
+    fn take_frame(&mut self, access: &Access, progress: &mut Progress) -> Result<FrameId, Blocked> {
+        let id = match self.find_unlocked(access)? {
+            Some(id) => id,
+            None => self.assign(access.page, &mut progress.stuck_retry)?,
+        };
+        self.begin_use(id, access);
+        progress.frame = Some(id);
+        Ok(id)
+    }
+
+    /// The page's frame, if it has one. While the wanted sectors are locked, the task sleeps with
+    /// no reference, as in `getblk`. The frame may be evicted meanwhile, so it searches again.
     fn find_unlocked<E>(&mut self, access: &Access) -> Result<Option<FrameId>, Blocked<E>> {
         let found = self.find_buffer(access.page, access.sectors());
         if let Some(id) = found {
@@ -122,53 +93,13 @@ impl Pool {
         Ok(found)
     }
 
-    pub(crate) fn wait_unlocked<E>(&self, id: FrameId, sectors: Sectors) -> Result<(), Blocked<E>> {
-        if self.frame(id).locked.intersects(sectors) {
-            return Err(Blocked::Sleep(Channel::Unlocked(id)));
-        }
-        Ok(())
+    /// Whether there is surely nothing to claim or read. That is never sure of a file's page: a
+    /// valid sector may be the zeros of a hole, which this access is giving a block.
+    fn is_claimed_and_valid(&self, id: FrameId, page: PageName, sectors: Sectors) -> bool {
+        self.spaces[page.space].inode.is_none() && self.frame(id).valid.contains(sectors)
     }
 
-    /// Takes a reference, and tells the counters and the policy.
-    pub(crate) fn begin_use(&mut self, id: FrameId, access: &Access) {
-        let sectors = access.sectors();
-        let key = self.key(id);
-        let space = &mut self.spaces[access.page.space];
-        let frame = &mut self.frames[id as usize];
-        frame.references += 1;
-        let hit = frame.valid.contains(sectors);
-        self.stats.hits += u64::from(hit);
-        self.stats.misses += u64::from(!hit);
-        self.stats.read_ahead_used += u64::from(hit && frame.flags.contains(Flags::AHEAD));
-        frame.flags -= Flags::AHEAD;
-
-        // Short reads in sequence share a sector at each seam, which is no reuse of it.
-        let mut asked = BlockSize::SECTOR.covering(&access.bytes);
-        if space.cursor == (access.page.index, access.bytes.start) {
-            asked -= Sectors::span(0..access.bytes.start.div_ceil(SECTOR_SIZE));
-        }
-        space.cursor = (access.page.index, access.bytes.end);
-        space.block_size = access.block_size;
-        let kind = if frame.touched.is_empty() {
-            Use::First
-        } else if frame.touched.intersects(asked) {
-            frame.touched = Sectors::empty();
-            Use::Repeated
-        } else {
-            Use::Continued
-        };
-        frame.touched |= BlockSize::SECTOR.covering(&access.bytes);
-        if space.inode.is_none() {
-            self.recent[self.runtime.current_cpu()].move_to_front((access.page, sectors), id);
-        }
-        let touch = Touch {
-            kind,
-            key,
-            spare_room: self.stats.cached_pages < self.settings.pages,
-        };
-        self.policy.touch(id, touch);
-    }
-
+    /// Succeeds once the needed sectors are in memory. Until then, it starts a read and sleeps.
     fn read_needed(
         &mut self,
         id: FrameId,
@@ -179,16 +110,19 @@ impl Pool {
         if missing.is_empty() {
             return Ok(());
         }
+        // Only this access's own read can fail it. A sector that failed earlier gets another try.
         if let Some(error) = self.failure(id, missing & progress.read) {
             return Err(Blocked::Failed(error.into()));
         }
         progress.read |= missing;
-        let beside = self.claim_missing(id, access.placement.only(!access.sectors()));
-        self.read(id, missing | beside, Urgency::WaitedFor);
+        let rest_of_page = access.placement.only(!access.sectors());
+        let along = self.claim_uncontested(id, rest_of_page);
+        self.read(id, missing | along, Urgency::WaitedFor);
         Err(Blocked::Sleep(Channel::Unlocked(id)))
     }
 
-    /// Starts to read what is not cached of `placement`, and holds no reference.
+    /// Starts to read what is not cached of `placement`. These are the same steps, but with no
+    /// reference and no lock for the task, since nobody has asked for the page yet.
     pub(crate) fn read_ahead(
         &mut self,
         page: PageName,
@@ -196,64 +130,19 @@ impl Pool {
     ) -> Result<(), Blocked> {
         let id = match self.find(page) {
             Some(id) => id,
-            None => self.assign(page, &mut true)?,
+            // A guess is not worth repeating failed writes to make room for.
+            None => self.assign(page, &mut StuckRetry::Spent)?,
         };
-        let missing = self.claim_missing(id, placement);
-        let frame = &mut self.frames[id as usize];
+        let missing = self.claim_uncontested(id, placement);
         if missing.is_empty() {
+            // Frees the frame, if it was assigned for nothing.
             self.update(id, |frame| frame.flags |= Flags::DISCARD);
             return Ok(());
         }
+        let frame = &mut self.frames[id as usize];
         self.stats.read_ahead += u64::from(!frame.flags.contains(Flags::AHEAD));
         frame.flags |= Flags::AHEAD;
         self.read(id, missing, Urgency::ReadAhead);
         Ok(())
-    }
-
-    /// Takes a reference that does not count as a use.
-    pub(crate) fn refer(&mut self, id: FrameId) {
-        self.frames[id as usize].references += 1;
-    }
-
-    /// Notes an unlocked reference to `sectors`, which are then not written until it is gone.
-    pub(crate) fn share(&mut self, id: FrameId, sectors: Sectors) {
-        self.frames[id as usize].shared |= sectors;
-    }
-
-    /// Locks unlocked sectors, for a caller that has a reference.
-    pub(crate) fn lock(&mut self, id: FrameId, sectors: Sectors) -> Grant {
-        let frame = &mut self.frames[id as usize];
-        frame.locked |= sectors;
-        Grant {
-            frame: id,
-            sectors,
-            bytes: frame.memory.take(sectors, &mut self.spare_runs),
-            blank: sectors - frame.valid,
-        }
-    }
-
-    /// Gives back a lock, and keeps the reference.
-    pub(crate) fn unlock(&mut self, id: FrameId, sectors: Sectors, bytes: DmaBuffer) {
-        let memory = &mut self.frames[id as usize].memory;
-        memory.put(sectors, bytes, &mut self.spare_runs);
-        self.update(id, |frame| frame.locked -= sectors);
-        if self.frame(id).flags.contains(Flags::DEFERRED) {
-            self.write_dirty(id, Urgency::DelayedWrite);
-            let frame = &mut self.frames[id as usize];
-            frame.flags.set(Flags::DEFERRED, !frame.dirty.is_empty());
-        }
-    }
-
-    /// Gives back a reference.
-    pub(crate) fn release(&mut self, id: FrameId) {
-        let frame = &mut self.frames[id as usize];
-        if frame.references == 1 {
-            frame.shared = Sectors::empty();
-        }
-        if self.settings.writes == Writes::OnRelease {
-            let released = !(frame.shared | frame.unwritten);
-            self.write(id, released, Urgency::DelayedWrite);
-        }
-        self.update(id, |frame| frame.references -= 1);
     }
 }

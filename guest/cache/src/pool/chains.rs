@@ -35,12 +35,22 @@ struct Extent {
     home: bool,
 }
 
-/// Sectors that one frame wants and another has.
+/// A frame that has disk sectors which another page wants.
 #[derive(Clone, Copy)]
 pub(super) struct Rival {
     pub(super) frame: FrameId,
+    /// Where they are in the rival's page.
     pub(super) theirs: Sectors,
+    /// Where they belong in the page that wants them.
     pub(super) ours: Sectors,
+}
+
+impl Rival {
+    /// Each sector by itself, as `(ours, theirs)`.
+    pub(super) fn pairs(&self) -> impl Iterator<Item = (Sectors, Sectors)> {
+        let each = |sectors: Sectors| sectors.each().map(Sectors::one);
+        each(self.ours).zip(each(self.theirs))
+    }
 }
 
 impl Chains {

@@ -3,18 +3,37 @@
 //! Nothing here sleeps or calls a device. A step that cannot go on returns [`Blocked`], and is
 //! run again from the top after the wake-up. Requests and wake-ups wait in the [`Outbox`] until
 //! the lock is released.
+//!
+//! | Term | Meaning |
+//! | --- | --- |
+//! | Page | 4 KiB of a file or of a device, cached or not. A [`PageName`] says which. |
+//! | Space | All the pages of one file, or of one device. |
+//! | Frame | 4 KiB of the pool's memory, which holds one page at a time. |
+//! | Sector | An eighth of a page. Each is locked, valid (holds its contents) and dirty by itself. |
+//! | Placement | Where a page's sectors lie on the device. A file's may be scattered, or be holes. |
+//! | Claim | To make a frame the only one that caches some of the device's sectors. |
+//! | Rival | Another frame that has those sectors, and must give them up first. |
+//! | Access | A task's request to lock part of a page. |
+//! | Grant | The answer: that part's lock and memory, and a reference that keeps the frame. |
+//!
+//! Start with `acquire`, which follows an access from beginning to end.
 
+mod access;
 mod acquire;
 mod chains;
 mod claim;
 mod dirty;
+mod discard;
 mod frame;
+mod locks;
 mod memory;
 mod radix;
 mod recent;
 mod reclaim;
+mod rivals;
 mod spaces;
 mod transfer;
+mod usage;
 
 use alloc::boxed::Box;
 use alloc::collections::{BTreeMap, BTreeSet};
@@ -24,15 +43,16 @@ use alloc::vec::Vec;
 use headcrash_rt::block::{DeviceId, IoError};
 use headcrash_rt::{DmaBuffer, Runtime};
 
-pub(crate) use self::acquire::{Access, Grant, Progress};
+pub(crate) use self::access::{Access, Grant};
+pub(crate) use self::acquire::Progress;
 use self::chains::Chains;
-pub(crate) use self::claim::Copies;
 pub(crate) use self::dirty::{Selection, Target};
 pub(crate) use self::frame::FrameId;
 use self::frame::{Flags, Frame};
 use self::memory::SpareRuns;
 use self::radix::{Forest, Tags};
 use self::recent::RecentBuffers;
+pub(crate) use self::rivals::{Copies, RivalWrites};
 pub(crate) use self::spaces::SpaceId;
 use self::spaces::{Device, Space};
 pub(crate) use self::transfer::Transfer;

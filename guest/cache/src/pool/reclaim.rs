@@ -13,18 +13,27 @@ use crate::{Error, PAGE_SIZE};
 /// How many pages whose writes failed are tried again before the pool is called clogged.
 const RETRIED_PAGES: usize = 16;
 
+/// A page whose write failed is stuck: it cannot be evicted. When only such pages could make room,
+/// a task may try their writes again, once. It keeps this across its sleeps.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum StuckRetry {
+    #[default]
+    Available,
+    /// If stuck pages are still in the way, the task fails with [`Error::Clogged`].
+    Spent,
+}
+
 impl Pool {
-    /// Gives a frame to a page that has none. `retried` remembers that failed writes have had
-    /// another chance.
+    /// Gives a frame to a page that has none, and evicts another page if need be.
     pub(super) fn assign(
         &mut self,
         name: PageName,
-        retried: &mut bool,
+        retry: &mut StuckRetry,
     ) -> Result<FrameId, Blocked> {
         let id = loop {
             match self.take_free() {
                 Some(id) => break id,
-                None => self.reclaim(retried)?,
+                None => self.reclaim(retry)?,
             }
         };
         let frame = &mut self.frames[id as usize];
@@ -58,10 +67,10 @@ impl Pool {
     }
 
     /// One try for a victim: the last three cases of `getblk`.
-    fn reclaim(&mut self, retried: &mut bool) -> Result<(), Blocked> {
+    fn reclaim(&mut self, retry: &mut StuckRetry) -> Result<(), Blocked> {
         let cost = |frame: FrameId| self.frames[frame as usize].cost();
         let Some(id) = self.policy.candidate(&cost) else {
-            return self.without_victim(retried);
+            return self.without_victim(retry);
         };
         let victim = self.frame(id);
         if victim.references > 0 || victim.is_stuck() {
@@ -95,7 +104,7 @@ impl Pool {
     }
 
     /// Waits for a release, unless failed writes are in the way: those may never end.
-    fn without_victim(&mut self, retried: &mut bool) -> Result<(), Blocked> {
+    fn without_victim(&mut self, retry: &mut StuckRetry) -> Result<(), Blocked> {
         let stuck: Vec<_> = (self.failures.keys().copied())
             .filter(|&id| self.frame(id).is_stuck() && self.frame(id).is_unused())
             .take(RETRIED_PAGES)
@@ -105,9 +114,10 @@ impl Pool {
             self.stats.pool_waits += 1;
             return Err(Blocked::Sleep(Channel::Released));
         };
-        if core::mem::replace(retried, true) {
+        if *retry == StuckRetry::Spent {
             return Err(Blocked::Failed(Error::Clogged(cause)));
         }
+        *retry = StuckRetry::Spent;
         for id in stuck {
             self.write_dirty(id, Urgency::WaitedFor);
         }
