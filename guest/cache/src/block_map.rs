@@ -2,7 +2,7 @@
 
 use headcrash_rt::block::IoError;
 
-use crate::sectors::{Placement, Run, Sectors};
+use crate::sectors::{DeviceSector, Placement, Run, Sectors};
 use crate::{Error, Superblock};
 
 /// The block that a write is to use.
@@ -113,17 +113,15 @@ impl Superblock {
     /// The file's blocks in `sectors` of a page, each with its part of the page.
     fn blocks_of(&self, index: u64, sectors: Sectors) -> impl Iterator<Item = (u64, Sectors)> {
         let size = self.block_size();
-        let first = index.saturating_mul(size.per_page());
-        let number =
-            move |part: Sectors| first.saturating_add((part.first() / size.sectors()) as u64);
-        size.split(sectors).map(move |part| (number(part), part))
+        size.split(sectors)
+            .map(move |part| (size.block_at(index, part), part))
     }
 
     fn run(&self, sectors: Sectors, on_device: u64) -> Result<Run, Error> {
         if on_device >= self.blocks() {
             return Err(IoError::OutOfRange.into());
         }
-        let start = on_device * self.block_size().sectors() as u64;
+        let start = DeviceSector::of_block(on_device, self.block_size());
         Ok(Run { sectors, start })
     }
 }

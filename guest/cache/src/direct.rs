@@ -6,7 +6,7 @@ use core::ops::Range;
 use headcrash_rt::block::{self, IoError};
 
 use crate::pool::{Access, Copies, RivalWrites};
-use crate::sectors::{PagePart, Placement, Run, SECTOR_BYTES, Sectors, page_parts};
+use crate::sectors::{PagePart, Placement, Run, Sectors, page_parts};
 use crate::space::{mapped_bytes, readable, short_count};
 use crate::{AddressSpace, BlockMap, Error};
 
@@ -39,7 +39,7 @@ impl Stretches {
             }
         };
         let next = Stretch {
-            position: run.start * SECTOR_BYTES + (start - whole.start) as u64,
+            position: run.start.position() + (start - whole.start) as u64,
             bytes: offset + start - wanted.start..offset + end - wanted.start,
             padding: (
                 pad(run.sectors.first(), start - whole.start),
@@ -215,7 +215,7 @@ impl AddressSpace {
         }
         self.drop_copies(&[(index, placement, run.sectors)]).await?;
         let zeros = Stretch {
-            position: run.start * SECTOR_BYTES,
+            position: run.start.position(),
             bytes: 0..0,
             padding: (0, run.sectors.bytes().len()),
         };

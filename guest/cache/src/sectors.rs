@@ -9,7 +9,6 @@ pub const PAGE_SIZE: usize = 4096;
 pub(crate) const SECTOR_SIZE: usize = 512;
 pub(crate) const SECTORS_PER_PAGE: usize = PAGE_SIZE / SECTOR_SIZE;
 pub(crate) const PAGE_BYTES: u64 = PAGE_SIZE as u64;
-pub(crate) const SECTOR_BYTES: u64 = SECTOR_SIZE as u64;
 
 /// The size of a buffer: 512, 1024, 2048 or 4096 bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -34,7 +33,7 @@ impl BlockSize {
         self.0 as usize
     }
 
-    pub(crate) fn sectors(self) -> usize {
+    fn sectors(self) -> usize {
         self.bytes() / SECTOR_SIZE
     }
 
@@ -47,6 +46,12 @@ impl BlockSize {
         let first = (block % self.per_page()) as usize * self.sectors();
         let sectors = Sectors::span(first..first + self.sectors());
         (block / self.per_page(), sectors)
+    }
+
+    /// The block that holds the first of `sectors` of page `index`: the reverse of `locate`.
+    pub(crate) fn block_at(self, index: u64, sectors: Sectors) -> u64 {
+        let first = index.saturating_mul(self.per_page());
+        first.saturating_add((sectors.first() / self.sectors()) as u64)
     }
 
     /// The whole blocks that hold some of a page's `bytes`.
@@ -117,35 +122,71 @@ impl Sectors {
     }
 }
 
+/// The number of a 512-byte sector on a device. It has a type of its own because block numbers,
+/// page indexes and byte positions are all `u64` too.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct DeviceSector(u64);
+
+impl DeviceSector {
+    /// The first sector of one of the device's blocks.
+    pub(crate) fn of_block(block: u64, size: BlockSize) -> Self {
+        Self(block * size.sectors() as u64)
+    }
+
+    /// The first sector of one of the device's own pages.
+    pub(crate) fn of_page(index: u64) -> Self {
+        Self::of_block(index, BlockSize::PAGE)
+    }
+
+    pub(crate) fn plus(self, sectors: usize) -> Self {
+        Self(self.0 + sectors as u64)
+    }
+
+    /// The index of the device's own page that holds it.
+    pub(crate) fn page(self) -> u64 {
+        self.0 / SECTORS_PER_PAGE as u64
+    }
+
+    /// Which of that page's sectors it is.
+    pub(crate) fn place_in_page(self) -> usize {
+        (self.0 % SECTORS_PER_PAGE as u64) as usize
+    }
+
+    /// Its first byte on the device.
+    pub(crate) fn position(self) -> u64 {
+        self.0 * SECTOR_SIZE as u64
+    }
+}
+
 /// Sectors that are consecutive both in a page and on its device.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Run {
     pub(crate) sectors: Sectors,
     /// The device's sector for the first of them.
-    pub(crate) start: u64,
+    pub(crate) start: DeviceSector,
 }
 
 /// Where each sector of a page lies on its device. Holes, and parts not looked up, are unmapped.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Placement {
     pub(crate) mapped: Sectors,
-    on_device: [u64; SECTORS_PER_PAGE],
+    on_device: [DeviceSector; SECTORS_PER_PAGE],
 }
 
 impl Placement {
     /// These sectors of a device's own page.
     pub(crate) fn identity(index: u64, sectors: Sectors) -> Self {
-        let first = index * SECTORS_PER_PAGE as u64;
+        let first = DeviceSector::of_page(index);
         Self {
             mapped: sectors,
-            on_device: core::array::from_fn(|sector| first + sector as u64),
+            on_device: core::array::from_fn(|sector| first.plus(sector)),
         }
     }
 
     pub(crate) fn add(&mut self, run: Run) {
         self.mapped |= run.sectors;
-        for (sector, on_device) in run.sectors.each().zip(run.start..) {
-            self.on_device[sector] = on_device;
+        for (nth, sector) in run.sectors.each().enumerate() {
+            self.on_device[sector] = run.start.plus(nth);
         }
     }
 
@@ -169,16 +210,16 @@ impl Placement {
 
     /// Runs that each lie within one page of the device.
     pub(crate) fn runs_by_device_page(self) -> impl Iterator<Item = Run> {
-        self.runs_until(|next| next % SECTORS_PER_PAGE as u64 == 0)
+        self.runs_until(|next| next.place_in_page() == 0)
     }
 
-    fn runs_until(mut self, boundary: impl Fn(u64) -> bool) -> impl Iterator<Item = Run> {
+    fn runs_until(mut self, boundary: impl Fn(DeviceSector) -> bool) -> impl Iterator<Item = Run> {
         core::iter::from_fn(move || {
             let first = self.mapped.each().next()?;
             let start = self.on_device[first];
             let more = (first + 1..SECTORS_PER_PAGE)
-                .zip(start + 1..)
-                .take_while(|&(sector, next)| {
+                .take_while(|&sector| {
+                    let next = start.plus(sector - first);
                     self.mapped.contains(Sectors::one(sector))
                         && self.on_device[sector] == next
                         && !boundary(next)

@@ -10,7 +10,7 @@ use headcrash_rt::block::DeviceId;
 
 use super::FrameId;
 use crate::Buckets;
-use crate::sectors::{Placement, Run, SECTORS_PER_PAGE, Sectors};
+use crate::sectors::{DeviceSector, Placement, Run, SECTORS_PER_PAGE, Sectors};
 use crate::slab::{NIL, Slab};
 
 pub(super) struct Chains {
@@ -131,7 +131,7 @@ impl Chains {
                 let place = (sector + usize::from(extent.rotation)) % SECTORS_PER_PAGE;
                 placement.add(Run {
                     sectors: Sectors::one(sector),
-                    start: extent.block * SECTORS_PER_PAGE as u64 + place as u64,
+                    start: DeviceSector::of_page(extent.block).plus(place),
                 });
             }
         }
@@ -224,9 +224,9 @@ impl Chains {
 
 /// A run's hashed block and rotation.
 fn locate(run: Run) -> (u64, usize) {
-    let place = (run.start % SECTORS_PER_PAGE as u64) as usize;
+    let place = run.start.place_in_page();
     let rotation = (place + SECTORS_PER_PAGE - run.sectors.first()) % SECTORS_PER_PAGE;
-    (run.start / SECTORS_PER_PAGE as u64, rotation)
+    (run.start.page(), rotation)
 }
 
 fn next_prime(mut number: usize) -> usize {

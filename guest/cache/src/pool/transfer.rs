@@ -5,7 +5,7 @@ use headcrash_rt::block::{DeviceId, IoError, Op, Urgency};
 
 use super::frame::Flags;
 use super::{FrameId, Pool};
-use crate::sectors::{SECTOR_BYTES, Sectors};
+use crate::sectors::Sectors;
 
 /// A request that lacks only its completer.
 pub(crate) struct Transfer {
@@ -86,7 +86,7 @@ impl Pool {
             self.outbox.transfers.push(Transfer {
                 device: self.spaces[frame.space].device,
                 op,
-                position: run.start * SECTOR_BYTES,
+                position: run.start.position(),
                 buffer: frame.memory.take(run.sectors, &mut self.spare_runs),
                 urgency,
                 token: ticket.to_token(),
