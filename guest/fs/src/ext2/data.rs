@@ -9,6 +9,7 @@ use headcrash_cache::Change;
 use super::Ext2;
 use super::inode::{Inode, POINTERS};
 use super::map::Map;
+use super::units::FileBlock;
 use super::volume::Durable;
 use crate::error::damaged;
 use crate::{Error, Kind, Node, Result};
@@ -97,7 +98,7 @@ impl Ext2 {
         if size > self.volume.layout.max_file_size() {
             return Err(Error::FileTooLarge);
         }
-        let keep = size.div_ceil(self.volume.layout.block_bytes());
+        let keep = FileBlock::after(size, self.volume.layout.block_size);
         let pages = self.volume.pages_of(inode.number);
         let mut map = Map::new(&mut self.volume, inode);
         pages.truncate(&mut map, size).await?;
@@ -108,10 +109,13 @@ impl Ext2 {
 
     pub(super) async fn find_data(&mut self, file: Node, from: u64) -> Result<Option<Range<u64>>> {
         let mut inode = self.inode(file).await?.into_file()?;
-        let (size, block) = (inode.size, self.volume.layout.block_bytes());
+        let (size, block_size) = (inode.size, self.volume.layout.block_size);
+        let rest = FileBlock::holding(from, block_size)..FileBlock::after(size, block_size);
         let mut map = Map::new(&mut self.volume, &mut inode);
-        let blocks = map.next_data(from / block..size.div_ceil(block)).await?;
-        let bytes = blocks.map(|run| from.max(run.start * block)..size.min(run.end * block));
+        let blocks = map.next_data(rest).await?;
+        let bytes = blocks.map(|run| {
+            from.max(run.start.position(block_size))..size.min(run.end.position(block_size))
+        });
         Ok(bytes.filter(|bytes| !bytes.is_empty()))
     }
 

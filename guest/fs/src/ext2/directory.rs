@@ -7,6 +7,7 @@ use headcrash_cache::Buffer;
 use super::inode::Inode;
 use super::map::Map;
 use super::record::{self, BrokenChain, Record, Target};
+use super::units::FileBlock;
 use super::volume::{BLOCKS_AHEAD, Durable, Volume};
 use crate::error::damaged;
 use crate::{Cursor, Error, Result};
@@ -90,14 +91,14 @@ impl<'a> Directory<'a> {
         if size >= 1 << 31 {
             return Err(Error::FileTooLarge);
         }
-        let index = self.blocks();
-        self.0.fill(index).await?;
-        let block = self.0.require(index).await?;
+        let added = self.end();
+        self.0.fill(added).await?;
+        let block = self.0.require(added).await?;
         let mut buffer = self.0.volume.device.sb_getblk(block.into()).await?;
         record::format(&mut buffer);
         self.0.volume.put(buffer, Durable::AtCommit);
         self.0.inode.size = size;
-        self.0.inode.room_hint = index;
+        self.0.inode.room_hint = added.0;
         Ok(())
     }
 
@@ -139,18 +140,23 @@ impl<'a> Directory<'a> {
     }
 
     async fn read(&mut self, index: u64) -> Result<Buffer> {
-        let block = self.0.require(index).await?.into();
+        let block = self.0.require(FileBlock(index)).await?.into();
         let mut ahead = Vec::new();
         if self.0.volume.device.sb_find_get_block(block).is_none() {
             for next in index + 1..self.blocks().min(index + 1 + BLOCKS_AHEAD) {
-                ahead.push(self.0.require(next).await?.into());
+                ahead.push(self.0.require(FileBlock(next)).await?.into());
             }
         }
         Ok(self.0.volume.device.sb_breada(block, ahead).await?)
     }
 
     fn blocks(&self) -> u64 {
-        self.0.inode.size / self.0.volume.layout.block_bytes()
+        self.end().0
+    }
+
+    /// The block after its last. A directory's size is always whole blocks.
+    fn end(&self) -> FileBlock {
+        FileBlock::holding(self.0.inode.size, self.0.volume.layout.block_size)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use super::field::{U16, U32};
 use super::superblock::Layout;
+use super::units::{FileBlock, SectorCount};
 use crate::error::damaged;
 use crate::{Attributes, Error, Kind, Metadata, Node, Result, Special};
 
@@ -62,8 +63,8 @@ pub(super) struct Inode {
     pub(super) changed: u32,
     pub(super) size: u64,
     pub(super) links: u16,
-    /// The room that its data, indirect and attribute blocks take, in units of 512 bytes.
-    pub(super) sectors: u32,
+    /// The room that its data, indirect and attribute blocks take.
+    pub(super) sectors: SectorCount,
     pub(super) blocks: [u32; POINTERS],
     pub(super) attribute_block: u32,
     /// For a directory, the block where the last search ended. Not stored.
@@ -125,7 +126,7 @@ impl Inode {
             changed: CHANGED.get(slot),
             size: u64::from(size_high) << 32 | u64::from(SIZE[0].get(slot)),
             links: LINKS.get(slot),
-            sectors: SECTORS.get(slot),
+            sectors: SectorCount(SECTORS.get(slot)),
             blocks: core::array::from_fn(|index| BLOCKS.nth(index).get(slot)),
             attribute_block: ATTRIBUTE_BLOCK.get(slot),
             search_hint: 0,
@@ -147,7 +148,7 @@ impl Inode {
         SIZE[0].set(slot, self.size as u32);
         SIZE[1].set(slot, (self.size >> 32) as u32);
         LINKS.set(slot, self.links);
-        SECTORS.set(slot, self.sectors);
+        SECTORS.set(slot, self.sectors.0);
         FLAGS.set(slot, self.flags);
         for (index, &block) in self.blocks.iter().enumerate() {
             BLOCKS.nth(index).set(slot, block);
@@ -156,12 +157,12 @@ impl Inode {
 
     /// Checks an inode that a directory names. The limits bound every walk over its blocks.
     pub(super) fn check(&self, layout: &Layout) -> Result<()> {
-        let blocks = self.sectors / layout.sectors_per_block();
+        let blocks = self.sectors.whole_blocks(layout.block_size);
         let size_is_possible = match self.kind() {
             Kind::File => self.size <= layout.max_file_size(),
             Kind::Directory => {
-                self.size.is_multiple_of(layout.block_bytes())
-                    && (1..=blocks.into()).contains(&(self.size / layout.block_bytes()))
+                let end = FileBlock::holding(self.size, layout.block_size);
+                end.position(layout.block_size) == self.size && (1..=blocks.into()).contains(&end.0)
             }
             Kind::Symlink => (1..layout.block_bytes()).contains(&self.size),
             Kind::Special(_) => true,
@@ -223,10 +224,12 @@ impl Inode {
 
     /// Whether `blocks` holds pointers, rather than a device number or a short link's text.
     pub(super) fn has_pointers(&self, layout: &Layout) -> bool {
-        let attribute_sectors = u32::from(self.attribute_block != 0) * layout.sectors_per_block();
+        let attribute_blocks = u32::from(self.attribute_block != 0);
         match self.kind() {
             Kind::File | Kind::Directory => true,
-            Kind::Symlink => self.sectors > attribute_sectors,
+            Kind::Symlink => self
+                .sectors
+                .exceeds_blocks(attribute_blocks, layout.block_size),
             Kind::Special(_) => false,
         }
     }

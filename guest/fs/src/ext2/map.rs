@@ -10,6 +10,7 @@ use headcrash_cache::{Allocation, BlockMap, Change};
 
 use super::field::U32;
 use super::inode::{DIRECT_BLOCKS, Inode, POINTERS};
+use super::units::{FileBlock, SectorCount};
 use super::volume::{Durable, Volume};
 use crate::error::damaged;
 use crate::{Error, Result};
@@ -25,7 +26,7 @@ pub(super) struct Map<'a> {
     /// A copy of the indirect block last used, so that a run of blocks costs one read and one write.
     leaf: Option<Leaf>,
     /// The block after the last that the operation may allocate.
-    end: u64,
+    end: FileBlock,
     /// Allocated ahead, for the rest of the operation.
     run: Range<u32>,
     /// The cache reports an error after some bytes as a short write, but this one must not be lost.
@@ -51,7 +52,7 @@ impl<'a> Map<'a> {
             volume,
             inode,
             leaf: None,
-            end: 0,
+            end: FileBlock(0),
             run: 0..0,
             fault: None,
         }
@@ -59,7 +60,7 @@ impl<'a> Map<'a> {
 
     /// Announces a write that ends at this byte, so that its blocks are allocated together.
     pub(super) fn writing_to(mut self, end: u64) -> Self {
-        self.end = end.div_ceil(self.volume.layout.block_bytes());
+        self.end = FileBlock::after(end, self.volume.layout.block_size);
         self
     }
 
@@ -71,28 +72,31 @@ impl<'a> Map<'a> {
     }
 
     /// The block at `index`, which must not be a hole.
-    pub(super) async fn require(&mut self, index: u64) -> Result<u32> {
+    pub(super) async fn require(&mut self, FileBlock(index): FileBlock) -> Result<u32> {
         match self.find(index).await? {
             Found::Block(block) => Ok(block),
             Found::Hole(_) => Err(damaged!("inode {} has a hole", self.inode.number)),
         }
     }
 
-    /// The first run of blocks among `indexes` that are not holes.
-    pub(super) async fn next_data(&mut self, indexes: Range<u64>) -> Result<Option<Range<u64>>> {
+    /// The first run of blocks `among` these that are not holes.
+    pub(super) async fn next_data(
+        &mut self,
+        among: Range<FileBlock>,
+    ) -> Result<Option<Range<FileBlock>>> {
         // Pointers that repeat could make a small tree seem vast.
         let layout = self.volume.layout;
-        let blocks = u64::from(self.inode.sectors / layout.sectors_per_block());
+        let blocks = u64::from(self.inode.sectors.whole_blocks(layout.block_size));
         let mut pointers_left = POINTERS as u64 + blocks * layout.pointers_per_block();
-        let mut start = indexes.start;
-        while start < indexes.end {
+        let (FileBlock(mut start), FileBlock(stop)) = (among.start, among.end);
+        while start < stop {
             let Found::Hole(blocks) = self.find(start).await? else {
-                let limit = indexes.end.min(start + MAX_DATA_RUN);
+                let limit = stop.min(start + MAX_DATA_RUN);
                 let mut end = start + 1;
                 while end < limit && matches!(self.find(end).await?, Found::Block(_)) {
                     end += 1;
                 }
-                return Ok(Some(start..end));
+                return Ok(Some(FileBlock(start)..FileBlock(end)));
             };
             start += blocks;
             let left = pointers_left.checked_sub(1);
@@ -112,14 +116,15 @@ impl<'a> Map<'a> {
     }
 
     /// Gives a hole a block.
-    pub(super) async fn fill(&mut self, index: u64) -> Result<Allocation> {
+    pub(super) async fn fill(&mut self, hole: FileBlock) -> Result<Allocation> {
+        let FileBlock(index) = hole;
         self.descend(index, true).await?;
         if let block @ 1.. = self.pointer(index) {
             return Ok(Allocation::Existing(self.check(block)?.into()));
         }
         let block = if self.inode.is_directory() {
             self.take_zeroed().await?
-        } else if index * self.volume.layout.block_bytes() < self.inode.size {
+        } else if hole.position(self.volume.layout.block_size) < self.inode.size {
             // These bytes read as zeros until now, and may have been promised by an fsync.
             let block = self.take_zeroed().await?;
             self.volume.device.bforget(block.into()).await;
@@ -220,7 +225,7 @@ impl<'a> Map<'a> {
     async fn take_any(&mut self, index: u64) -> Result<u32> {
         let sectors = self.sectors_with_one_more()?;
         if self.run.is_empty() {
-            let wanted = self.end.saturating_sub(index).try_into();
+            let wanted = self.end.0.saturating_sub(index).try_into();
             let wanted = wanted.unwrap_or(u32::MAX);
             self.run = self.volume.allocate_blocks(wanted).await?;
         }
@@ -241,13 +246,13 @@ impl<'a> Map<'a> {
         Ok(block)
     }
 
-    fn sectors_with_one_more(&self) -> Result<u32> {
-        let more = self.volume.layout.sectors_per_block();
-        (self.inode.sectors.checked_add(more)).ok_or(Error::FileTooLarge)
+    fn sectors_with_one_more(&self) -> Result<SectorCount> {
+        let sectors = self.inode.sectors.plus_block(self.volume.layout.block_size);
+        sectors.ok_or(Error::FileTooLarge)
     }
 
     /// Retires every block from index `keep` on. The inode must then be stored for the next commit.
-    pub(super) async fn cut(mut self, keep: u64) -> Result<()> {
+    pub(super) async fn cut(mut self, FileBlock(keep): FileBlock) -> Result<()> {
         for index in keep..DIRECT_BLOCKS as u64 {
             if let block @ 1.. = mem::take(&mut self.inode.blocks[index as usize]) {
                 self.retire(block, self.inode.is_directory()).await?;
@@ -295,8 +300,10 @@ impl<'a> Map<'a> {
 
     async fn retire(&mut self, block: u32, is_metadata: bool) -> Result<()> {
         self.check(block)?;
-        let per_block = self.volume.layout.sectors_per_block();
-        let sectors = self.inode.sectors.checked_sub(per_block);
+        let sectors = self
+            .inode
+            .sectors
+            .minus_block(self.volume.layout.block_size);
         self.inode.sectors = sectors.ok_or_else(|| self.miscounted())?;
         if is_metadata {
             self.volume.device.bforget(block.into()).await;
@@ -337,7 +344,7 @@ impl BlockMap for Map<'_> {
     }
 
     async fn allocate(&mut self, index: u64) -> Result<Allocation> {
-        let allocation = self.fill(index).await;
+        let allocation = self.fill(FileBlock(index)).await;
         allocation.map_err(|error| self.remember(error))
     }
 }

@@ -21,6 +21,7 @@ mod names;
 mod nodes;
 mod record;
 mod superblock;
+mod units;
 mod volume;
 
 use alloc::boxed::Box;

@@ -5,6 +5,7 @@ use super::Ext2;
 use super::field::U32;
 use super::inode::{self, Inode};
 use super::map::Map;
+use super::units::FileBlock;
 use super::volume::Durable;
 use crate::error::damaged;
 use crate::{Error, Kind, Node, Result};
@@ -76,7 +77,7 @@ impl Ext2 {
             let pages = self.volume.pages_of(number);
             let mut map = Map::new(&mut self.volume, &mut inode);
             pages.truncate(&mut map, 0).await?;
-            map.cut(0).await?;
+            map.cut(FileBlock(0)).await?;
         }
         if inode.attribute_block != 0 {
             self.leave_attribute_block(&inode).await?;

@@ -132,11 +132,6 @@ impl Layout {
         self.block_size.bytes() as u64
     }
 
-    /// What one block adds to an inode's count of 512-byte sectors.
-    pub(super) fn sectors_per_block(&self) -> u32 {
-        self.block_size.bytes() as u32 / 512
-    }
-
     pub(super) fn pointers_per_block(&self) -> u64 {
         self.block_bytes() / 4
     }
@@ -176,7 +171,12 @@ impl Layout {
     /// The block and offset of a group's descriptor.
     pub(super) fn place_of_descriptor(&self, group: u32) -> (u64, usize) {
         let position = u64::from(group) * group::DESCRIPTOR_SIZE;
-        let block = u64::from(self.first_block) + 1 + position / self.block_bytes();
+        self.place_in_table(self.first_block + 1, position)
+    }
+
+    /// The block and offset of a byte of the table that starts at `first_block`.
+    pub(super) fn place_in_table(&self, first_block: u32, position: u64) -> (u64, usize) {
+        let block = u64::from(first_block) + position / self.block_bytes();
         (block, (position % self.block_bytes()) as usize)
     }
 

@@ -82,11 +82,9 @@ impl Volume {
     pub(super) async fn read_slot(&self, number: u32) -> Result<(Buffer, Range<usize>)> {
         let (group, index) = self.layout.place_of_inode(number);
         let table = &self.groups[group as usize].inode_table;
-        let position = index as usize * self.layout.inode_size;
-        let block_bytes = self.layout.block_size.bytes();
-        let block = u64::from(table.start) + (position / block_bytes) as u64;
+        let position = u64::from(index) * self.layout.inode_size as u64;
+        let (block, offset) = self.layout.place_in_table(table.start, position);
         let buffer = read_table(&self.device, block..table.end.into()).await?;
-        let offset = position % block_bytes;
         Ok((buffer, offset..offset + self.layout.inode_size))
     }
 
