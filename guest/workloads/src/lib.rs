@@ -14,6 +14,7 @@ mod files;
 mod guest;
 mod pattern;
 mod scan;
+mod sectors;
 mod value;
 mod verify;
 

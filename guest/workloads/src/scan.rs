@@ -11,6 +11,7 @@ use headcrash_cache::PAGE_SIZE;
 use headcrash_rt::block::{self, DeviceId, IoError};
 use headcrash_text::counted;
 
+use crate::sectors::{Lba, SectorSize};
 use crate::{CommandLine, Failure, Guest, Size, Workload};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
@@ -19,8 +20,8 @@ const LONG_SCAN: Size = Size(16 << 30);
 
 pub(crate) struct Scan {
     disk: Option<u16>,
-    from: u64,
-    to: u64,
+    from: Lba,
+    to: Lba,
     /// The most unreadable sectors to list.
     limit: u64,
     /// How many unreadable sectors make the run pass.
@@ -31,8 +32,8 @@ impl Workload for Scan {
     fn parse(line: &mut CommandLine) -> Result<Self, Failure> {
         let scan = Self {
             disk: line.setting("disk")?,
-            from: line.setting("from")?.unwrap_or(0),
-            to: line.setting("to")?.unwrap_or(u64::MAX),
+            from: Lba(line.setting("from")?.unwrap_or(0)),
+            to: Lba(line.setting("to")?.unwrap_or(u64::MAX)),
             limit: line.bounded("limit", 1..=u64::MAX)?.unwrap_or(10_000),
             expected: line.setting("unreadable")?.unwrap_or(0),
         };
@@ -45,20 +46,20 @@ impl Workload for Scan {
     async fn run(self, guest: &Arc<Guest>) -> Result<String, Failure> {
         let (mut bytes, mut disks, mut unreadable) = (0_u64, 0, 0);
         for (drive, info) in guest.disks(self.disk)? {
-            let sectors = self.from..info.geometry.sectors.min(self.to.saturating_add(1));
+            let sectors = self.from..Lba(info.geometry.sectors).min(self.to.next());
             if sectors.is_empty() {
                 continue;
             }
             let mut scanner = Scanner {
                 guest,
                 device: DeviceId::new(drive, 0),
-                sector_size: info.geometry.sector_size.into(),
+                sector_size: SectorSize::of(info.geometry),
                 unreadable,
                 limit: self.limit,
             };
             scanner.scan(sectors.clone()).await?;
             unreadable = scanner.unreadable;
-            bytes += (sectors.end - sectors.start) * scanner.sector_size;
+            bytes += scanner.sector_size.size_of(sectors).0;
             disks += 1;
         }
         let scanned = format!("{} on {}", Size(bytes), counted(disks, "disk"));
@@ -76,17 +77,17 @@ impl Workload for Scan {
 struct Scanner<'a> {
     guest: &'a Guest,
     device: DeviceId,
-    sector_size: u64,
+    sector_size: SectorSize,
     unreadable: u64,
     limit: u64,
 }
 
 impl Scanner<'_> {
-    async fn scan(&mut self, sectors: Range<u64>) -> Result<(), Failure> {
+    async fn scan(&mut self, sectors: Range<Lba>) -> Result<(), Failure> {
         let runtime = &self.guest.machine.runtime;
-        let per_page = PAGE_SIZE as u64 / self.sector_size;
+        let sector_size = self.sector_size;
         let mut page = vec![0; PAGE_SIZE];
-        let size = Size((sectors.end - sectors.start) * self.sector_size);
+        let size = sector_size.size_of(sectors.clone());
         if size > LONG_SCAN {
             let (machine, device) = (&self.guest.machine, self.device);
             writeln!(
@@ -98,17 +99,19 @@ impl Scanner<'_> {
         let mut next_report = started + PROGRESS_INTERVAL;
         let mut lba = sectors.start;
         while lba < sectors.end {
-            let end = (lba + 1).next_multiple_of(per_page).min(sectors.end);
-            let bytes = &mut page[..((end - lba) * self.sector_size) as usize];
-            let position = lba * self.sector_size;
+            let end = sector_size.next_page(lba).min(sectors.end);
+            let bytes = &mut page[..sector_size.size_of(lba..end).0 as usize];
+            let position = sector_size.position_of(lba);
             let read = self.guest.cache.read(self.device, position, bytes).await;
             if read.is_err() {
-                self.one_by_one(lba..end, bytes).await?;
+                self.one_by_one(lba, bytes).await?;
             }
             lba = end;
             let now = runtime.now();
             if now >= next_report {
-                self.report(lba - sectors.start, sectors.end - lba, now - started);
+                let done = sector_size.size_of(sectors.start..lba);
+                let left = sector_size.size_of(lba..sectors.end);
+                self.report(done, left, now - started);
                 next_report = now + PROGRESS_INTERVAL;
             }
         }
@@ -116,10 +119,11 @@ impl Scanner<'_> {
     }
 
     /// The cache fails a whole block, so this asks the queue for each of its sectors.
-    async fn one_by_one(&mut self, sectors: Range<u64>, bytes: &mut [u8]) -> Result<(), Failure> {
+    async fn one_by_one(&mut self, first: Lba, bytes: &mut [u8]) -> Result<(), Failure> {
         let (guest, device) = (self.guest, self.device);
-        for (lba, sector) in sectors.zip(bytes.chunks_mut(self.sector_size as usize)) {
-            let read = block::read_bytes(&*guest.io, device, lba * self.sector_size, sector);
+        for (lba, sector) in self.sector_size.split(first, bytes) {
+            let position = self.sector_size.position_of(lba);
+            let read = block::read_bytes(&*guest.io, device, position, sector);
             match read.await {
                 Ok(()) => continue,
                 Err(error @ (IoError::NoDevice | IoError::Offline)) => {
@@ -146,14 +150,13 @@ impl Scanner<'_> {
         Ok(())
     }
 
-    fn report(&self, done: u64, left: u64, elapsed: Duration) {
-        let minutes = (elapsed.as_millis() * u128::from(left) / u128::from(done)).div_ceil(60_000);
+    fn report(&self, done: Size, left: Size, elapsed: Duration) {
+        let millis = elapsed.as_millis() * u128::from(left.0) / u128::from(done.0);
+        let minutes = millis.div_ceil(60_000);
         writeln!(
             self.guest.machine,
-            "{}: {} read, {} to go, about {minutes} min",
+            "{}: {done} read, {left} to go, about {minutes} min",
             self.device,
-            Size(done * self.sector_size),
-            Size(left * self.sector_size),
         );
     }
 }

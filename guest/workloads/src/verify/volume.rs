@@ -7,6 +7,7 @@ use headcrash_queue::partition::Table;
 use headcrash_rt::block::{DeviceId, Geometry};
 
 use crate::Failure;
+use crate::sectors::{Lba, SectorSize};
 
 /// The bytes that are written in one place.
 pub(super) const STRIPE: u64 = 8192;
@@ -17,12 +18,12 @@ const BOUNDARIES: [u64; 2] = [1 << 28, 1 << 32];
 /// A partition, or a disk that has none.
 pub(super) struct Volume {
     pub(super) device: DeviceId,
-    /// Where its stripes start, in order.
+    /// The bytes at which its stripes start, in order.
     pub(super) stripes: Vec<u64>,
     /// What follows the last whole stripe.
     pub(super) tail: Range<u64>,
-    first_sector: u64,
-    sector_size: u64,
+    first_sector: Lba,
+    sector_size: SectorSize,
 }
 
 impl Volume {
@@ -52,22 +53,25 @@ impl Volume {
                 sectors,
                 ..geometry
             };
-            Self::new(DeviceId::new(drive, number), start, geometry, share)
+            Self::new(DeviceId::new(drive, number), Lba(start), geometry, share)
         };
         Ok(spans.into_iter().map(volume).collect())
     }
 
     /// Spreads the stripes evenly from the first to the last, and adds those at the boundaries.
-    fn new(device: DeviceId, first_sector: u64, geometry: Geometry, bytes: u64) -> Self {
-        let sector_size = u64::from(geometry.sector_size);
+    fn new(device: DeviceId, first_sector: Lba, geometry: Geometry, bytes: u64) -> Self {
+        let sector_size = SectorSize::of(geometry);
         let whole = geometry.bytes() / STRIPE;
         let count = (bytes / STRIPE).max(2).min(whole);
         let spread = (0..count).map(|index| {
             (u128::from(index) * u128::from(whole - 1) / u128::from(count.max(2) - 1)) as u64
         });
-        let boundaries = BOUNDARIES.iter().flat_map(|&sector| [sector - 1, sector]);
+        let boundaries = BOUNDARIES
+            .iter()
+            .flat_map(|&sector| [Lba(sector - 1), Lba(sector)]);
         let crossed = boundaries
-            .filter_map(|sector| Some(sector.checked_sub(first_sector)? * sector_size / STRIPE))
+            .filter(|&sector| sector >= first_sector)
+            .map(|sector| sector_size.size_of(first_sector..sector).0 / STRIPE)
             .filter(|&stripe| stripe < whole);
         let mut stripes: Vec<u64> = spread.chain(crossed).map(|n| n * STRIPE).collect();
         stripes.sort_unstable();
@@ -87,7 +91,7 @@ impl Volume {
     }
 
     /// The disk's sector that holds a byte of the volume.
-    pub(super) fn lba(&self, position: u64) -> u64 {
-        self.first_sector + position / self.sector_size
+    pub(super) fn lba(&self, position: u64) -> Lba {
+        self.sector_size.sector_at(self.first_sector, position)
     }
 }
