@@ -11,6 +11,7 @@ use headcrash_rt::{DmaArena, DmaBuffer, Runtime, SpinLock, WaitQueue};
 use crate::elevator::{Elevator, Entry};
 use crate::overlap::{Claim, Overlaps};
 use crate::partition::Partition;
+use crate::sectors::SectorSize;
 use crate::{Settings, Stats, piecewise};
 
 pub(crate) struct Lane {
@@ -54,9 +55,8 @@ impl Lane {
             return self.enqueue(request, None);
         }
         state.transfers += 1;
-        let sector_size = self.sector_size() as u64;
-        let end = request.position + request.buffer.len() as u64;
-        let sectors = request.position / sector_size..end.div_ceil(sector_size);
+        let len = request.buffer.len();
+        let sectors = self.sector_size().covering(request.position, len);
         let free = state.overlaps.claim(sectors, request);
         drop(state);
         if let Some((request, claim)) = free {
@@ -66,8 +66,7 @@ impl Lane {
 
     fn admit(self: &Arc<Self>, request: Request, claim: Claim) {
         let len = request.buffer.len();
-        let whole_sectors =
-            (request.position | len as u64).is_multiple_of(self.sector_size() as u64);
+        let whole_sectors = self.sector_size().is_aligned(request.position, len);
         if whole_sectors && len <= self.drive.max_bytes && self.can_reach(&request.buffer) {
             self.enqueue(request, Some(claim));
         } else {
@@ -101,8 +100,8 @@ impl Lane {
         }
     }
 
-    pub(crate) fn sector_size(&self) -> usize {
-        self.drive.geometry.sector_size as usize
+    pub(crate) fn sector_size(&self) -> SectorSize {
+        SectorSize::of(self.drive.geometry)
     }
 
     pub(crate) fn can_reach(&self, buffer: &DmaBuffer) -> bool {

@@ -22,6 +22,7 @@ mod overlap;
 pub mod partition;
 mod piecewise;
 mod queue;
+mod sectors;
 mod service;
 mod settings;
 mod stats;

@@ -7,17 +7,19 @@ use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use crate::sectors::Lba;
+
 /// A request's hold on its sectors.
 #[derive(Debug)]
 pub(crate) struct Claim {
     id: u64,
-    sectors: Range<u64>,
+    sectors: Range<Lba>,
 }
 
 pub(crate) struct Overlaps<T> {
     last_id: u64,
     /// Disjoint runs of sectors, by their first.
-    latest: BTreeMap<u64, Run>,
+    latest: BTreeMap<Lba, Run>,
     /// For a claim, those that wait for it, once for each run that they took from it.
     successors: BTreeMap<u64, Vec<u64>>,
     waiting: BTreeMap<u64, Waiting<T>>,
@@ -25,7 +27,7 @@ pub(crate) struct Overlaps<T> {
 
 #[derive(Clone, Copy)]
 struct Run {
-    end: u64,
+    end: Lba,
     owner: u64,
 }
 
@@ -48,7 +50,7 @@ impl<T> Default for Overlaps<T> {
 
 impl<T> Overlaps<T> {
     /// Gives `item` back if it may go now. Otherwise a later [`release`](Self::release) does.
-    pub(crate) fn claim(&mut self, sectors: Range<u64>, item: T) -> Option<(T, Claim)> {
+    pub(crate) fn claim(&mut self, sectors: Range<Lba>, item: T) -> Option<(T, Claim)> {
         self.last_id += 1;
         let (id, Range { start, end }) = (self.last_id, sectors);
         let mut predecessors = 0;
@@ -83,7 +85,7 @@ impl<T> Overlaps<T> {
 
     /// Ends a claim, and returns the items that waited only for it.
     pub(crate) fn release(&mut self, claim: Claim) -> Vec<(T, Claim)> {
-        let still_latest = |_: &u64, run: &mut Run| run.owner == claim.id;
+        let still_latest = |_: &Lba, run: &mut Run| run.owner == claim.id;
         let runs = self.latest.extract_if(claim.sectors, still_latest);
         runs.for_each(drop);
         let successors = self.successors.remove(&claim.id).unwrap_or_default();

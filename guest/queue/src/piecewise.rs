@@ -9,6 +9,7 @@ use headcrash_rt::block::{self, BlockIo, DeviceId, Geometry, IoError, Op, Reques
 use crate::elevator::Entry;
 use crate::lane::Lane;
 use crate::overlap::Claim;
+use crate::sectors::{Lba, SectorCount};
 
 /// The most that is copied at a time for a buffer that the drive cannot reach.
 const BOUNCE_BYTES: usize = 64 << 10;
@@ -65,11 +66,14 @@ impl Pieces<'_> {
         rest: &mut DmaBuffer,
     ) -> (DmaBuffer, Result<(), IoError>) {
         let sector_size = self.lane.sector_size();
-        let skip = (position % sector_size as u64) as usize;
-        let whole = (rest.len() / sector_size * sector_size).min(self.lane.drive.max_bytes);
+        let skip = sector_size.offset_at(position);
+        let whole = sector_size
+            .round_down(rest.len())
+            .min(self.lane.drive.max_bytes);
         if skip != 0 || whole == 0 {
-            let mut piece = rest.split_to(rest.len().min(sector_size - skip));
-            let sector = position - skip as u64;
+            let to_sector_end = sector_size.len_of(SectorCount::ONE) - skip;
+            let mut piece = rest.split_to(rest.len().min(to_sector_end));
+            let sector = sector_size.sector_at(position);
             let result = self
                 .within_sector(device, op, sector, skip, &mut piece)
                 .await;
@@ -95,11 +99,13 @@ impl Pieces<'_> {
         &self,
         device: DeviceId,
         op: Op,
-        position: u64,
+        lba: Lba,
         skip: usize,
         bytes: &mut [u8],
     ) -> Result<(), IoError> {
-        let sector = self.allocate(self.lane.sector_size());
+        let sector_size = self.lane.sector_size();
+        let position = sector_size.position_of(lba);
+        let sector = self.allocate(sector_size.len_of(SectorCount::ONE));
         let sector = sector.ok_or(IoError::NoMemory)?;
         let (mut sector, result) = block::read_block(self, device, position, sector).await;
         result?;

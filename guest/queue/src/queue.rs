@@ -10,6 +10,7 @@ use headcrash_rt::{DmaArena, DmaBuffer, Runtime, SpinLock, WaitQueue};
 use crate::lane::Lane;
 use crate::partition::{self, Source, Table, TableError};
 use crate::piecewise::Pieces;
+use crate::sectors::Lba;
 use crate::service::hd_service;
 use crate::{Settings, Stats};
 
@@ -22,6 +23,7 @@ pub struct Queue {
 /// Where a device lies on its drive.
 struct Extent<'a> {
     lane: &'a Arc<Lane>,
+    /// Its first byte.
     start: u64,
     geometry: Geometry,
 }
@@ -103,7 +105,7 @@ impl Queue {
             let state = lane.state.lock();
             let mut all = state.partitions.iter();
             let partition = all.find(|partition| partition.number == device.partition())?;
-            start = partition.start * u64::from(geometry.sector_size);
+            start = lane.sector_size().position_of(Lba(partition.start));
             geometry.sectors = partition.sectors;
         }
         Some(Extent {

@@ -15,6 +15,7 @@ use headcrash_rt::block::{IoError, Op};
 
 use crate::elevator::Entry;
 use crate::lane::{Lane, State};
+use crate::sectors::Lba;
 
 /// The most timeouts for one command.
 const MAX_TIMEOUTS: u32 = 4;
@@ -106,6 +107,9 @@ impl Service {
             && let Some(token) = self.free_tokens.pop()
         {
             let op = job.op();
+            let Lba(lba) = lane
+                .sector_size()
+                .sector_at(job.entries[0].request.position);
             state.stats.commands += 1;
             state.unflushed |= op == Op::Write;
             let transfers = job.entries.iter_mut().filter(|_| op != Op::Flush);
@@ -113,7 +117,7 @@ impl Service {
             new.push(Command {
                 op,
                 buffers: buffers.collect(),
-                lba: job.entries[0].request.position / lane.sector_size() as u64,
+                lba,
                 timeout: self.timeout(job.timeouts),
                 token,
             });

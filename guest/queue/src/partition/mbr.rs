@@ -6,7 +6,9 @@ use byteorder::{ByteOrder, LittleEndian};
 use headcrash_rt::block::IoError;
 
 use super::{Reader, Source};
+use crate::sectors::{Lba, SectorCount};
 
+const MBR: Lba = Lba(0);
 const ENTRIES: usize = 446;
 const ENTRY_BYTES: usize = 16;
 const SIGNATURE: [u8; 2] = [0x55, 0xAA];
@@ -19,17 +21,18 @@ const TYPES_EXTENDED: [u8; 3] = [0x05, 0x0F, 0x85];
 #[derive(Clone, Copy)]
 pub(super) struct Entry {
     kind: u8,
-    start: u64,
-    sectors: u64,
+    /// How far it starts from sector 0, or from another place in an extended partition.
+    offset: SectorCount,
+    sectors: SectorCount,
 }
 
 impl Entry {
     fn is_extended(&self) -> bool {
-        self.sectors != 0 && TYPES_EXTENDED.contains(&self.kind)
+        self.sectors != SectorCount::ZERO && TYPES_EXTENDED.contains(&self.kind)
     }
 
     fn is_data(&self) -> bool {
-        self.sectors != 0 && !self.is_extended()
+        self.sectors != SectorCount::ZERO && !self.is_extended()
     }
 }
 
@@ -41,8 +44,8 @@ pub(super) fn parse(sector: &[u8]) -> Option<[Entry; 4]> {
     (signature == SIGNATURE && plausible).then(|| {
         core::array::from_fn(|index| Entry {
             kind: entries[index][4],
-            start: LittleEndian::read_u32(&entries[index][8..]).into(),
-            sectors: LittleEndian::read_u32(&entries[index][12..]).into(),
+            offset: SectorCount(LittleEndian::read_u32(&entries[index][8..]).into()),
+            sectors: SectorCount(LittleEndian::read_u32(&entries[index][12..]).into()),
         })
     })
 }
@@ -56,32 +59,32 @@ pub(super) async fn read(
     entries: [Entry; 4],
 ) -> Result<(), IoError> {
     for (number, entry) in (1..).zip(entries).filter(|(_, entry)| entry.is_data()) {
-        reader.add(number, entry.start, entry.sectors);
+        reader.add(number, MBR + entry.offset, entry.sectors);
     }
     match entries.into_iter().find(Entry::is_extended) {
-        Some(extended) => read_logical(reader, extended.start).await,
+        Some(extended) => read_logical(reader, MBR + extended.offset).await,
         None => Ok(()),
     }
 }
 
 /// A record's partition counts from the record, and its link from the extended partition's `base`.
-async fn read_logical(reader: &mut Reader<'_, impl Source>, base: u64) -> Result<(), IoError> {
-    let mut visited = Vec::from([0]);
+async fn read_logical(reader: &mut Reader<'_, impl Source>, base: Lba) -> Result<(), IoError> {
+    let mut visited = Vec::from([MBR]);
     let mut number = FIRST_LOGICAL;
     let mut next = Some(base);
     while let Some(record) = next
-        && record < reader.geometry.sectors
+        && record < reader.end
         && visited.len() <= MAX_RECORDS
         && !visited.contains(&record)
-        && let Some(entries) = parse(&reader.sectors(record, 1).await?)
+        && let Some(entries) = parse(&reader.sector(record).await?)
     {
         visited.push(record);
         if let Some(data) = entries.into_iter().find(Entry::is_data) {
-            reader.add(number, record + data.start, data.sectors);
+            reader.add(number, record + data.offset, data.sectors);
             number += 1;
         }
         let link = entries.into_iter().find(Entry::is_extended);
-        next = link.map(|link| base + link.start);
+        next = link.map(|link| base + link.offset);
     }
     Ok(())
 }

@@ -12,6 +12,8 @@ use core::task::{Context, Poll, Waker};
 use crc::{CRC_32_ISO_HDLC, Crc};
 use headcrash_rt::block::{Geometry, IoError};
 
+use crate::sectors::{Lba, SectorCount, SectorSize};
+
 static CRC32: Crc<u32> = Crc::<u32>::new(&CRC_32_ISO_HDLC);
 
 /// A part of a drive. It is never empty, never holds sector 0, and ends within the drive.
@@ -99,10 +101,11 @@ impl Source for &[u8] {
 pub(crate) async fn read(source: &impl Source, geometry: Geometry) -> Result<Table, TableError> {
     let mut reader = Reader {
         source,
-        geometry,
+        sector_size: SectorSize::of(geometry),
+        end: Lba(geometry.sectors),
         table: Table::default(),
     };
-    match mbr::parse(&reader.sectors(0, 1).await?) {
+    match mbr::parse(&reader.sector(Lba(0)).await?) {
         Some(entries) if mbr::protects_gpt(&entries) => gpt::read(&mut reader).await?,
         Some(entries) => mbr::read(&mut reader, entries).await?,
         None => {}
@@ -113,17 +116,23 @@ pub(crate) async fn read(source: &impl Source, geometry: Geometry) -> Result<Tab
 /// A table in the making.
 struct Reader<'a, S> {
     source: &'a S,
-    geometry: Geometry,
+    sector_size: SectorSize,
+    /// One past the drive's last sector.
+    end: Lba,
     table: Table,
 }
 
 impl<S: Source> Reader<'_, S> {
-    async fn sectors(&mut self, first: u64, count: usize) -> Result<Vec<u8>, IoError> {
-        if first.saturating_add(count as u64) > self.geometry.sectors {
+    async fn sector(&mut self, lba: Lba) -> Result<Vec<u8>, IoError> {
+        self.sectors(lba, SectorCount::ONE).await
+    }
+
+    async fn sectors(&mut self, first: Lba, count: SectorCount) -> Result<Vec<u8>, IoError> {
+        if first + count > self.end {
             return Err(IoError::OutOfRange);
         }
-        let mut bytes = vec![0; count * self.geometry.sector_size as usize];
-        let position = first * u64::from(self.geometry.sector_size);
+        let mut bytes = vec![0; self.sector_size.len_of(count)];
+        let position = self.sector_size.position_of(first);
         self.source.read(position, &mut bytes).await?;
         self.table.checksum = self.table.checksum.rotate_left(1) ^ CRC32.checksum(&bytes);
         Ok(bytes)
@@ -131,13 +140,13 @@ impl<S: Source> Reader<'_, S> {
 
     /// Adds the part of a partition that is on the drive. An entry that starts at sector 0 is a
     /// bare file system's description of itself.
-    fn add(&mut self, number: u16, start: u64, sectors: u64) {
-        let sectors = sectors.min(self.geometry.sectors.saturating_sub(start));
-        if start != 0 && sectors != 0 {
+    fn add(&mut self, number: u16, start: Lba, sectors: SectorCount) {
+        let sectors = sectors.min(start.until(self.end));
+        if start != Lba(0) && sectors != SectorCount::ZERO {
             self.table.partitions.push(Partition {
                 number,
-                start,
-                sectors,
+                start: start.0,
+                sectors: sectors.0,
             });
         }
     }
