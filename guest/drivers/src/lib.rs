@@ -1,6 +1,6 @@
 //! IDE and AHCI drivers, and PCI enumeration.
 //!
-//! [`probe`] finds the machine's disks. A driver brings its drive back to order after any failure,
+//! [`probe()`] finds the machine's disks. A driver brings its drive back to order after any failure,
 //! and says which command was at fault. Whether to try again is for the caller to decide.
 //!
 //! This guest reads two sectors, of which one is bad. `headcrash-hosted` stands in for the machine.

@@ -1,7 +1,7 @@
 //! ext2 and FAT32 on Headcrash's cache.
 //!
 //! [`Ext2`] and [`Fat`] implement [`FileSystem`], whose calls name a file by its [`Node`].
-//! [`path`] finds nodes, and [`probe`] tells what a device holds.
+//! [`path`] finds nodes, and [`probe()`] tells what a device holds.
 //!
 //! ```
 //! use headcrash_cache::Cache;
