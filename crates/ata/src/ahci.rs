@@ -6,6 +6,14 @@ use byteorder::{ByteOrder, LittleEndian};
 macro_rules! offsets {
     ($($name:ident = $offset:literal: $meaning:literal,)*) => {
         $(#[doc = $meaning] pub const $name: u64 = $offset;)*
+
+        /// The constant's name for an offset.
+        pub const fn name(offset: u64) -> Option<&'static str> {
+            match offset {
+                $($offset => Some(stringify!($name)),)*
+                _ => None,
+            }
+        }
     };
 }
 
@@ -57,6 +65,10 @@ pub mod received {
 
 /// Where the PRDs start in a command table; the command FIS is at 0.
 pub const PRD_TABLE: u64 = 0x80;
+/// Where an ATAPI command's packet lies in a command table.
+pub const PACKET: u64 = 0x40;
+/// PxSIG for an ATAPI drive.
+pub const SIGNATURE_ATAPI: u32 = 0xEB14_0101;
 /// PxSIG for an ATA drive.
 pub const SIGNATURE_ATA: u32 = 0x0000_0101;
 /// The DET field of PxSSTS and PxSCTL.
@@ -200,6 +212,11 @@ impl CommandHeader {
         LittleEndian::write_u16_into(&[flags, self.prd_count], &mut bytes[..4]);
         LittleEndian::write_u64(&mut bytes[8..], self.table);
         bytes
+    }
+
+    /// Whether an entry's A bit is set: the command table holds a packet.
+    pub fn has_packet(bytes: &[u8; Self::BYTES]) -> bool {
+        bytes[0] & 1 << 5 != 0
     }
 
     /// Reads an entry.

@@ -20,6 +20,7 @@ macro_rules! opcodes {
 opcodes! {
     NOP = 0x00,
     DATA_SET_MANAGEMENT = 0x06,
+    DEVICE_RESET = 0x08,
     RECALIBRATE = 0x10,
     READ_SECTORS = 0x20,
     READ_SECTORS_NO_RETRY = 0x21,
@@ -44,6 +45,7 @@ opcodes! {
     SEEK = 0x70,
     EXECUTE_DEVICE_DIAGNOSTIC = 0x90,
     INITIALIZE_DEVICE_PARAMETERS = 0x91,
+    PACKET = 0xA0,
     IDENTIFY_PACKET_DEVICE = 0xA1,
     SMART = 0xB0,
     READ_MULTIPLE = 0xC4,

@@ -8,12 +8,14 @@ use clap::error::{ContextKind, ContextValue, ErrorKind};
 use crate::commands::Cli;
 
 /// QEMU's flags, and what to do in their place.
-const QEMU_FLAGS: [(&[&str], &str); 11] = [
+const QEMU_FLAGS: [(&[&str], &str); 13] = [
     (&["kernel"], "use --kernel"),
     (&["initrd"], "use --initrd"),
     (&["append"], "use --append"),
     (&["bios"], "use --bios"),
     (&["debugcon"], "use --debugcon"),
+    (&["cdrom"], "use --cdrom"),
+    (&["boot"], "use --boot"),
     (&["m"], "use --memory"),
     (&["hda", "hdb", "hdc", "hdd"], "use --disk FILE,bus=ide"),
     (&["drive", "blockdev"], "use --disk FILE"),
@@ -35,9 +37,9 @@ const QEMU_FLAGS: [(&[&str], &str); 11] = [
     ),
 ];
 
-/// Prints help or an error and exits, unless the arguments name work to do.
-pub(crate) fn parse() -> Cli {
-    Cli::try_parse().unwrap_or_else(|error| improve(error, std::env::args_os().skip(1)).exit())
+/// The work that the arguments name, or else help or an error to print.
+pub(crate) fn parse(words: &[OsString]) -> Result<Cli, clap::Error> {
+    Cli::try_parse_from(words).map_err(|error| improve(error, words.iter().skip(1).cloned()))
 }
 
 fn improve(mut error: clap::Error, words: impl Iterator<Item = OsString>) -> clap::Error {
@@ -75,6 +77,6 @@ fn qemu_advice(error: &clap::Error, words: impl Iterator<Item = OsString>) -> Op
         .find_map(|word| {
             let name = word.trim_start_matches('-');
             let (_, advice) = QEMU_FLAGS.iter().find(|(names, _)| names.contains(&name))?;
-            Some(format!("{word} is a flag of QEMU's; {advice}\n"))
+            Some(format!("{word} is a flag of QEMU's; {advice}\nTo keep QEMU's flags as they are, put --qemu before them.\n"))
         })
 }

@@ -121,7 +121,10 @@ impl WorkOptions {
         other_input: Option<&Path>,
         other_outputs: &[(&str, Option<&Path>)],
     ) -> Result<()> {
-        ensure!(!run.disks.is_empty(), "give the guest's disks with --disk");
+        ensure!(
+            run.disks.len() + run.cdroms.len() > 0,
+            "give the guest's disks with --disk"
+        );
         self.report = run.report.take();
         let mut inputs = run.input_files(&run.on_snapshots().open_disks()?);
         inputs.extend(other_input.map(PathBuf::from));

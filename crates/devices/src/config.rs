@@ -1,5 +1,8 @@
 //! The disks, faults and quirks of a machine.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
 use headcrash_disk::Disk;
 use headcrash_faults::{DiskShape, Rule, RuleError};
 
@@ -23,6 +26,8 @@ pub struct DriveConfig {
     pub model: Option<String>,
     /// The serial number that IDENTIFY reports: up to 20 ASCII characters.
     pub serial: Option<String>,
+    /// Whether it is an ATAPI CD-ROM drive, whose disc is never written.
+    pub is_optical: bool,
 }
 
 impl DriveConfig {
@@ -34,13 +39,23 @@ impl DriveConfig {
             port: None,
             model: None,
             serial: None,
+            is_optical: false,
+        }
+    }
+
+    /// Bytes in a logical sector.
+    pub fn sector_size(&self) -> u32 {
+        if self.is_optical {
+            2048
+        } else {
+            self.disk.sector_size()
         }
     }
 
     /// What rules are checked against.
     pub fn shape(&self) -> DiskShape {
         DiskShape {
-            sectors: self.disk.size() / u64::from(self.disk.sector_size()),
+            sectors: self.disk.size() / u64::from(self.sector_size()),
             has_link: self.bus == Bus::Ahci,
         }
     }
@@ -60,6 +75,8 @@ pub struct StorageConfig {
     pub quirks: Vec<Quirk>,
     /// Mistakes that are not reported.
     pub allowed: Vec<Mistake>,
+    /// If given, rules neither count nor strike a command until this is set.
+    pub armed: Option<Arc<AtomicBool>>,
     /// Receives the events.
     pub observer: Option<Box<dyn Observer>>,
 }
@@ -101,6 +118,8 @@ pub enum ConfigError {
         other: usize,
         place: Place,
     },
+    #[error("disk {0}: a CD holds at least one sector of 2048 bytes")]
+    EmptyDisc(usize),
 }
 
 impl StorageConfig {
@@ -108,6 +127,9 @@ impl StorageConfig {
     pub fn check(&self) -> Result<(), ConfigError> {
         self.places()?;
         for (disk, drive) in self.drives.iter().enumerate() {
+            if drive.is_optical && drive.shape().sectors == 0 {
+                return Err(ConfigError::EmptyDisc(disk));
+            }
             check_text(disk, "model", MODEL_BYTES, &drive.model)?;
             check_text(disk, "serial number", SERIAL_BYTES, &drive.serial)?;
         }

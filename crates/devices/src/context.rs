@@ -1,11 +1,13 @@
 //! What every part of the devices shares: the clock, events, findings, quirks and the power.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use headcrash_disk::Keep;
 
 use crate::finding::Findings;
-use crate::{Event, Finding, Host, Mistake, Observer, Quirk};
+use crate::{CommandRecord, CommandResult, Event, Finding, Host, Mistake, Observer, Quirk};
 
 /// A power cut that has happened.
 #[derive(Clone, Copy)]
@@ -20,6 +22,10 @@ pub(crate) struct Context {
     pub(crate) power_cut: Option<PowerCut>,
     /// The earliest time that something waits for. Polling clears it, and each waiter asks anew.
     pub(crate) deadline: Option<Duration>,
+    pub(crate) armed: Option<Arc<AtomicBool>>,
+    /// The present access is the firmware's, and not the guest's.
+    pub(crate) firmware_is_driving: bool,
+    pub(crate) last_command: Option<CommandRecord>,
     observer: Option<Box<dyn Observer>>,
     wants_commands: bool,
     quirks: Vec<Quirk>,
@@ -41,6 +47,9 @@ impl Context {
             host,
             power_cut: None,
             deadline: None,
+            armed: None,
+            firmware_is_driving: false,
+            last_command: None,
             wants_commands: observer.as_ref().is_some_and(|it| it.wants_commands()),
             observer,
             quirks,
@@ -62,7 +71,7 @@ impl Context {
     }
 
     pub(crate) fn has(&self, quirk: Quirk) -> bool {
-        self.quirks.contains(&quirk)
+        self.quirks.contains(&quirk) && !(self.firmware_is_driving && quirk.stalls_firmware())
     }
 
     /// `delay` under the quirk, and otherwise no time at all.
@@ -74,8 +83,19 @@ impl Context {
         }
     }
 
-    pub(crate) fn wants_commands(&self) -> bool {
-        self.wants_commands
+    /// Whether rules count commands and strike them yet.
+    pub(crate) fn faults_are_armed(&self) -> bool {
+        (self.armed.as_ref()).is_none_or(|armed| armed.load(Ordering::Acquire))
+    }
+
+    pub(crate) fn note_command(&mut self, command: CommandRecord) {
+        if self.wants_commands {
+            self.emit(|_| Event::Command(command.clone()));
+        }
+        // An aborted one only shared the fate of another, which says more.
+        if command.result != CommandResult::Aborted || self.last_command.is_none() {
+            self.last_command = Some(command);
+        }
     }
 
     /// Sends the event that `make` builds from the present time.
@@ -96,8 +116,17 @@ impl Context {
         self.findings.add(mistake, disk, first);
     }
 
+    /// A command has failed. If the driver ignores that, the finding points at its next access.
+    pub(crate) fn note_error(&mut self, disk: usize) {
+        self.findings.await_error_place(disk);
+    }
+
     pub(crate) fn has_new_findings(&self) -> bool {
         self.findings.has_news()
+    }
+
+    pub(crate) fn wants_location(&self) -> bool {
+        self.findings.has_news() || self.findings.awaits_error_place()
     }
 
     /// Sends new findings to the observer. They wait for this so that they can carry a location.

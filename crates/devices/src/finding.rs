@@ -1,5 +1,6 @@
 //! The mistakes that a run's driver has made.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::Serialize;
@@ -47,6 +48,10 @@ pub(crate) struct Findings {
     allowed: Vec<Mistake>,
     list: Vec<Finding>,
     announced: usize,
+    /// The disk whose command has just failed.
+    unplaced_error: Option<usize>,
+    /// For each disk, where the driver was when its last command failed.
+    error_places: BTreeMap<usize, u64>,
 }
 
 impl Findings {
@@ -82,16 +87,33 @@ impl Findings {
         }
     }
 
+    pub(crate) fn await_error_place(&mut self, disk: usize) {
+        self.unplaced_error = Some(disk);
+    }
+
+    pub(crate) fn awaits_error_place(&self) -> bool {
+        self.unplaced_error.is_some()
+    }
+
     pub(crate) fn has_news(&self) -> bool {
         self.announced < self.list.len()
     }
 
     /// The findings that are new since the last call, placed at `location`.
     pub(crate) fn take_news(&mut self, location: Option<u64>) -> &[Finding] {
+        if let Some(location) = location
+            && let Some(disk) = self.unplaced_error.take()
+        {
+            self.error_places.insert(disk, location);
+        }
         let first = std::mem::replace(&mut self.announced, self.list.len());
         let news = &mut self.list[first..];
         for finding in &mut *news {
-            finding.location = location;
+            let ignored = finding
+                .disk
+                .filter(|_| finding.mistake == Mistake::IgnoredError);
+            finding.location =
+                location.or(ignored.and_then(|disk| self.error_places.get(&disk).copied()));
         }
         news
     }

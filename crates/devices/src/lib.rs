@@ -58,6 +58,8 @@ pub use event::{CommandRecord, CommandResult, Event, FaultRecord, Observer, Rese
 pub use finding::Finding;
 pub use host::{Console, Ending, Host};
 pub use mistake::Mistake;
+#[doc(hidden)]
+pub use pci::PCI_CONFIG_WINDOW;
 pub use place::{Bus, Place};
 pub use quirk::Quirk;
 pub use storage::Storage;

@@ -31,6 +31,7 @@ named_enum! {
         IgnoredError = "ignored-error": "Any command can fail: check ERR, and read the Error register or PxTFD.",
         NoRestart = "no-restart": "After an error an AHCI port runs nothing until PxCMD.ST is cleared and set again.",
         UnflushedPowerOff = "unflushed-power-off": "Cached writes are lost with the power: send FLUSH CACHE first.",
+        AtapiBit = "atapi-bit": "The A bit must be set for a PACKET command: without it the controller sends no packet.",
     }
 }
 

@@ -13,3 +13,11 @@ named_enum! {
         OutOfOrder = "out-of-order": "Queued commands take up to 4 ms each, and so complete out of order.",
     }
 }
+
+impl Quirk {
+    /// Whether SeaBIOS cannot boot under it, so that it spares the firmware's own accesses.
+    #[doc(hidden)]
+    pub fn stalls_firmware(self) -> bool {
+        matches!(self, Quirk::StaleStatus | Quirk::TfesOnly)
+    }
+}

@@ -1,6 +1,9 @@
-//! What a VMM needs in order to spare the guest exits. Not part of the stable interface.
+//! What a VMM needs beyond the registers. Not part of the stable interface.
+
+use std::time::Duration;
 
 use crate::Storage;
+use crate::drive::Drive;
 
 #[doc(hidden)]
 impl Storage {
@@ -28,6 +31,32 @@ impl Storage {
     /// Whether a write to an IDE Data register could raise an interrupt.
     pub fn ide_awaits_data(&self) -> bool {
         self.ide.awaits_data()
+    }
+
+    /// Whether a new finding waits for its location.
+    pub fn has_unplaced_finding(&self) -> bool {
+        self.cx.has_new_findings()
+    }
+
+    /// Says who makes the accesses that follow. Some quirks spare the firmware.
+    pub fn set_firmware_driving(&mut self, is_firmware: bool) {
+        self.cx.firmware_is_driving = is_firmware;
+    }
+
+    /// When the last command that has ended began.
+    pub fn last_command_start(&self) -> Duration {
+        Duration::from_nanos(
+            self.cx
+                .last_command
+                .as_ref()
+                .map_or(0, |command| command.start_ns),
+        )
+    }
+
+    /// Whether nothing more will happen unless the guest makes an access.
+    pub fn is_at_rest(&self) -> bool {
+        let mut drives = self.ide.drives().chain(self.ahci.drives());
+        self.deadline().is_none() && !drives.any(Drive::awaits_host)
     }
 
     /// Keeps new AHCI interrupts back, or delivers those that still have a cause.

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use vm_memory::GuestMemoryMmap;
 
-use crate::ahci::Ahci;
+use crate::ahci::{self, Ahci};
 use crate::context::Context;
 use crate::dma::Ram;
 use crate::drive::Drive;
 use crate::ide::{self, Ide};
-use crate::pci::{AHCI_BYTES, Pci};
+use crate::pci::{AHCI_BYTES, PCI_CONFIG_WINDOW, Pci};
 use crate::{Bus, ConfigError, Ending, Host, StorageConfig, Summary};
 
 /// A machine's PCI bus, its IDE and AHCI controllers, and their drives.
@@ -39,7 +39,8 @@ impl Storage {
     ) -> Result<Self, ConfigError> {
         config.check()?;
         let places = config.places()?;
-        let cx = Context::new(host, config.observer, config.quirks, config.allowed);
+        let mut cx = Context::new(host, config.observer, config.quirks, config.allowed);
+        cx.armed = config.armed;
         let empty = |bus: Bus| Vec::from_iter((0..bus.room()).map(|_| None));
         let (mut on_ide, mut on_ahci) = (empty(Bus::Ide), empty(Bus::Ahci));
         for (number, (drive, place)) in config.drives.into_iter().zip(places).enumerate() {
@@ -92,12 +93,17 @@ impl Storage {
                 for access in data.chunks(width) {
                     self.pci.write(port, access);
                 }
-                self.ide.set_bus_mastering(self.pci.ide.is_bus_master());
-                self.ahci.advance(&mut self.pci.ahci, &mut self.cx);
+                self.follow_pci();
             }
             Some(PortOwner::Ide(register)) => self.ide.write(register, width, data, &mut self.cx),
         }
         true
+    }
+
+    /// Lets the controllers act on a change of their configuration.
+    fn follow_pci(&mut self) {
+        self.ide.set_bus_mastering(self.pci.ide.is_bus_master());
+        self.ahci.advance(&mut self.pci.ahci, &mut self.cx);
     }
 
     fn owner(&self, port: u16, width: usize, len: usize) -> Option<PortOwner> {
@@ -117,8 +123,9 @@ impl Storage {
     pub fn mmio_read(&mut self, address: u64, data: &mut [u8]) -> bool {
         let powered = self.begin_access();
         match self.ahci_offset(address) {
-            None => return false,
-            Some(_) if !powered => data.fill(0xFF),
+            None if !PCI_CONFIG_WINDOW.contains(&address) => return false,
+            _ if !powered => data.fill(0xFF),
+            None => self.pci.read_window(address, data),
             Some(offset) => (self.ahci).read(offset, data, &mut self.pci.ahci, &mut self.cx),
         }
         true
@@ -128,11 +135,28 @@ impl Storage {
     pub fn mmio_write(&mut self, address: u64, data: &[u8]) -> bool {
         let powered = self.begin_access();
         match self.ahci_offset(address) {
-            None => return false,
-            Some(_) if !powered => {}
+            None if !PCI_CONFIG_WINDOW.contains(&address) => return false,
+            _ if !powered => {}
+            None => {
+                self.pci.write_window(address, data);
+                self.follow_pci();
+            }
             Some(offset) => (self.ahci).write(offset, data, &mut self.pci.ahci, &mut self.cx),
         }
         true
+    }
+
+    /// The name of the disk register at a port.
+    pub fn port_name(&self, port: u16) -> Option<String> {
+        match self.owner(port, 1, 1)? {
+            PortOwner::Pci => None,
+            PortOwner::Ide(register) => Some(register.name()),
+        }
+    }
+
+    /// The name of the disk register at an address.
+    pub fn mmio_name(&self, address: u64) -> Option<String> {
+        ahci::register_name(self.ahci_offset(address)?)
     }
 
     fn ahci_offset(&self, address: u64) -> Option<u64> {
@@ -169,10 +193,11 @@ impl Storage {
         self.cx.power_cut.is_some()
     }
 
-    /// Whether the last access was a new mistake, which [`set_location`](Self::set_location) can
-    /// place. Without that call, the finding is announced with the next access.
+    /// Whether the last access was a new mistake, or met an error, which
+    /// [`set_location`](Self::set_location) can place. Without that call, a finding is announced
+    /// with the next access.
     pub fn wants_location(&self) -> bool {
-        self.cx.has_new_findings()
+        self.cx.wants_location()
     }
 
     /// Says which guest instruction made the last access.
@@ -193,11 +218,12 @@ impl Storage {
                 *total += count;
             }
         }
-        let by_guest = matches!(ending, Ending::Exit(_) | Ending::PowerOff);
+        let by_guest = matches!(ending, Ending::Exit(_) | Ending::PowerOff | Ending::Reboot);
         let shut_down = |drive: Drive| drive.shut_down(by_guest, &mut cx);
         Summary {
             disks: drives.into_iter().map(shut_down).collect(),
             firings,
+            last_command: cx.last_command.take(),
             findings: cx.into_findings(),
         }
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use headcrash_faults::Op;
 use serde::Serialize;
 
-use crate::Finding;
+use crate::{CommandRecord, Finding};
 
 /// The totals of a run.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
@@ -17,6 +17,9 @@ pub struct Summary {
     pub firings: Vec<u64>,
     /// The driver's mistakes, in order of first occurrence.
     pub findings: Vec<Finding>,
+    /// The command that was still under way, or else the last to end.
+    #[serde(skip)]
+    pub last_command: Option<CommandRecord>,
 }
 
 /// The totals of one disk.
@@ -27,6 +30,9 @@ pub struct DiskSummary {
     pub place: String,
     /// The commands of each class, as rules count them.
     pub commands: BTreeMap<Op, u64>,
+    /// Those of them that came before the faults were [armed](crate::StorageConfig::armed).
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub commands_before_start: BTreeMap<Op, u64>,
     /// Sectors sent to the guest.
     pub sectors_read: u64,
     /// Sectors taken from the guest.

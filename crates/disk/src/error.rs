@@ -50,6 +50,8 @@ pub enum OpenError {
     CacheSize(usize),
     #[error("cannot open image {}: {cause}", path.display())]
     Io { path: PathBuf, cause: io::Error },
+    #[error("{} is an ISO image with no boot sector, so it is for a CD drive; give it to --cdrom, or add `,format=raw` to use its bytes as they are", .0.display())]
+    OnlyForCd(PathBuf),
 }
 
 impl OpenError {

@@ -31,6 +31,10 @@ pub enum Error {
     Output { path: PathBuf, cause: io::Error },
     #[error("the clean run gave no command that the chosen kinds of fault can strike")]
     NothingToSweep,
+    #[error(
+        "the recorded console never showed {0:?} for --start-at, so there is no state to check"
+    )]
+    NeverStarted(String),
     #[error("interrupted")]
     Interrupted,
     #[error("cannot work with the copies of the disks (TMPDIR is {}): {}", std::env::temp_dir().display(), .0)]

@@ -4,12 +4,12 @@ use std::fs::File;
 use std::io::Write;
 use std::time::Duration;
 
-use headcrash_devices::{Console, Ending, StorageConfig, Summary};
-use headcrash_vmm::{Boot, Exits};
+use headcrash_devices::{Ending, StorageConfig, Summary};
+use headcrash_vmm::{Boot, BootDevice, Exits, Line, Picture};
 
-use crate::error::refusal;
 use crate::io::say;
-use crate::{Backend, Error, Run, Stop, load};
+use crate::monitor::Monitor;
+use crate::{Backend, Error, Port, Run, Stop, load};
 
 /// What either backend says of a finished run.
 pub(super) struct Outcome {
@@ -20,6 +20,9 @@ pub(super) struct Outcome {
     pub(super) screen: String,
     /// What may explain a failure.
     pub(super) notes: Vec<String>,
+    pub(super) cannot_wake: bool,
+    pub(super) input_read: Vec<u8>,
+    pub(super) picture: Option<Picture>,
 }
 
 /// A guest that is ready to start.
@@ -31,23 +34,8 @@ pub(super) enum Guest {
 impl Guest {
     /// Reads and checks the guest's files, and decides what `--backend auto` means here.
     pub(super) fn load(run: &Run, messages: &mut dyn Write) -> Result<Guest, Error> {
-        if run.kernel.is_none() && !(run.initrd.is_empty() && run.modules.is_empty()) {
-            return Err(refusal!(
-                "--initrd and --module are for a kernel; give one with --kernel"
-            ));
-        }
-        if let Some(line) = run.append.as_ref().filter(|_| run.is_built_in()) {
-            headcrash_hosted::check_command_line(line)
-                .map_err(|error| refusal!("--append: {error}"))?;
-        }
-        match (run.backend, run.is_built_in()) {
-            (Backend::Hosted, true) => return Ok(Guest::Hosted),
-            (Backend::Hosted, false) => {
-                return Err(refusal!(
-                    "--backend hosted runs only the built-in guest; use --backend kvm for your own"
-                ));
-            }
-            _ => {}
+        if run.backend == Backend::Hosted {
+            return Ok(Guest::Hosted);
         }
         let boot = load::boot(run)?;
         match headcrash_vmm::probe() {
@@ -77,13 +65,13 @@ impl Guest {
         self,
         run: &Run,
         storage: StorageConfig,
-        console: Box<dyn Console>,
+        monitor: Monitor,
         input: Option<File>,
         stop: &Stop,
     ) -> Result<Outcome, Error> {
         match self {
-            Guest::Kvm(boot) => run_on_kvm(boot, run, storage, console, input, stop),
-            Guest::Hosted => run_hosted(run, storage, console, stop),
+            Guest::Kvm(boot) => run_on_kvm(boot, run, storage, monitor, input, stop),
+            Guest::Hosted => run_hosted(run, storage, monitor, stop),
         }
     }
 }
@@ -92,32 +80,55 @@ fn run_on_kvm(
     boot: Boot,
     run: &Run,
     storage: StorageConfig,
-    console: Box<dyn Console>,
+    monitor: Monitor,
     input: Option<File>,
     stop: &Stop,
 ) -> Result<Outcome, Error> {
+    let hint = (boot.wants_graphics() && run.framebuffer.is_none())
+        .then(|| "the kernel asks for graphics, and got text; try --framebuffer 1024x768".into());
     let mut config = headcrash_vmm::Config::new(boot);
     config.memory = run.memory;
     config.timeout = run.timeout;
     config.stop = stop.kvm.clone();
     config.input = input;
     config.debug_console = run.debugcon;
-    config.fast_paths = run.fast_paths;
-    let outcome = headcrash_vmm::run(config, storage, console)?;
+    config.port_e9 = run.e9.is_some();
+    // A deferred command could not be told from one that the start's text on the screen followed.
+    config.fast_paths = run.fast_paths && !(run.screen && run.start_at.is_some());
+    let usual_boot = if run.cdroms.is_empty() {
+        BootDevice::Disk
+    } else {
+        BootDevice::Cdrom
+    };
+    config.boot_device = run.boot.unwrap_or(usual_boot);
+    config.serial = std::array::from_fn(|number| match &run.com[number] {
+        Some(Port { console: true, .. }) => Line::Console,
+        None if number > 0 => Line::Absent,
+        _ => Line::Output,
+    });
+    config.keyboard = run.keyboard;
+    config.live_screen = run.screen;
+    config.frame_buffer = run.framebuffer;
+    config.takes_picture = run.screenshot.is_some();
+    config.exit_port = run.exit_port;
+    let outcome = headcrash_vmm::operate(config, storage, Box::new(monitor))?;
     Ok(Outcome {
         ending: outcome.ending,
         summary: outcome.summary,
         elapsed: outcome.elapsed,
         exits: Some(outcome.exits),
         screen: outcome.screen,
-        notes: outcome.notes,
+        notes: outcome.notes.into_iter().chain(hint).collect(),
+        cannot_wake: outcome.cannot_wake,
+        input_read: outcome.input_read,
+        picture: outcome.picture,
     })
 }
 
 fn run_hosted(
     run: &Run,
     storage: StorageConfig,
-    console: Box<dyn Console>,
+    monitor: Monitor,
     stop: &Stop,
 ) -> Result<Outcome, Error> {
     let mut config = headcrash_hosted::Config::default();
@@ -126,7 +137,7 @@ fn run_hosted(
     config.seed = run.seed;
     config.timeout = run.timeout;
     config.stop = stop.hosted.clone();
-    let outcome = headcrash_hosted::run(config, storage, console)?;
+    let outcome = headcrash_hosted::run(config, storage, Box::new(monitor))?;
     Ok(Outcome {
         ending: outcome.ending,
         summary: outcome.summary,
@@ -134,5 +145,8 @@ fn run_hosted(
         exits: None,
         screen: String::new(),
         notes: Vec::new(),
+        cannot_wake: false,
+        input_read: Vec::new(),
+        picture: None,
     })
 }

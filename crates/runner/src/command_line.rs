@@ -2,12 +2,13 @@
 
 use headcrash_faults::Rule;
 use headcrash_text::{Size, format_duration};
+use headcrash_vmm::{BootDevice, Source};
 
 use crate::shell::CommandLine;
-use crate::{Backend, DiskSpec, Run};
+use crate::{Backend, DiskSpec, Port, Run, Step};
 
 impl Run {
-    /// The command that gives these options again, less the output files.
+    /// The command that gives these options again, less the report, trace and write log.
     #[doc(hidden)]
     pub fn command_line(&self, subcommand: &str) -> CommandLine {
         let mut line = CommandLine::new(&self.program, subcommand);
@@ -18,10 +19,12 @@ impl Run {
             .options("--initrd", &self.initrd)
             .options("--module", &self.modules)
             .options("--bios", &self.bios)
+            .options("--boot", self.boot.map(BootDevice::name))
             .options("--append", &self.append)
             .options("--memory", memory)
             .options("--backend", backend)
             .options("--disk", self.disks.iter().map(DiskSpec::to_argument))
+            .options("--cdrom", self.cdroms.iter().map(DiskSpec::to_argument))
             .options("--faults", &self.plans)
             .options("--fault", self.rules.iter().map(Rule::to_string))
             .option("--seed", self.seed.to_string())
@@ -29,12 +32,35 @@ impl Run {
             .options("--allow", self.allowed.iter().map(|mistake| mistake.name()))
             .options("--timeout", self.timeout.map(format_duration))
             .options("--expect", &self.expect)
-            .options("--success-code", success_code);
+            .options("--success-code", success_code)
+            .options("--fail-on", &self.fail_on)
+            .options("--crash-on", &self.crash_on)
+            .options("--start-at", &self.start_at)
+            .options("--prompt", &self.prompt)
+            .options(
+                "--framebuffer",
+                self.framebuffer
+                    .map(|(width, height)| format!("{width}x{height}")),
+            )
+            .options(
+                "--exit-port",
+                self.exit_port.map(|port| format!("{port:#x}")),
+            )
+            .options("--screenshot", &self.screenshot);
+        for (flag, value) in self.steps.iter().map(Step::to_argument) {
+            line.option(flag, value);
+        }
+        for (flag, source, port) in self.ports() {
+            if (source, port) != (Source::Serial(0), &Port::console()) {
+                line.options(flag, port.to_arguments());
+            }
+        }
         for (switch, is_on) in [
             ("--debugcon", self.debugcon),
             ("--no-fast-paths", !self.fast_paths),
             ("--strict", self.strict),
             ("--screen", self.screen),
+            ("--keyboard", self.keyboard),
         ] {
             if is_on {
                 line.word(switch);

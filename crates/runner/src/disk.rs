@@ -1,21 +1,25 @@
 //! A disk as the user describes it: the value of `--disk`.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::{Path, PathBuf};
 
 use headcrash_devices::Bus;
 use headcrash_disk::{Disk, Format, OpenError, OpenOptions};
-use headcrash_text::{Size, choose, parse_switch};
+use headcrash_text::{Size, choose, parse_number, parse_switch};
 
 use crate::Error;
 use crate::error::refusal;
 
-const KEYS: [&str; 10] = [
+const KEYS: [&str; 11] = [
     "bus", "readonly", "snapshot", "format", "size", "sector", "model", "serial", "cache", "file",
+    "port",
 ];
+const CDROM_KEYS: [&str; 6] = ["bus", "port", "format", "model", "serial", "file"];
 
-/// One disk. Each field is a key of `--disk`.
+/// One disk or CD-ROM drive. Each field is a key of `--disk`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DiskSpec {
@@ -23,6 +27,9 @@ pub struct DiskSpec {
     pub medium: Medium,
     /// Its controller.
     pub bus: Bus,
+    /// Its place there. Without one, it takes the first that is free.
+    pub port: Option<usize>,
+    is_cdrom: bool,
     /// Whether it refuses the guest's writes.
     pub read_only: bool,
     /// Whether the guest's writes are discarded at the end.
@@ -93,6 +100,8 @@ impl DiskSpec {
         DiskSpec {
             medium,
             bus: BUSES[0].1,
+            port: None,
+            is_cdrom: false,
             read_only: false,
             snapshot: false,
             format: None,
@@ -103,10 +112,28 @@ impl DiskSpec {
         }
     }
 
+    /// A CD-ROM drive on the IDE bus, with this disc.
+    pub fn cdrom(path: impl Into<PathBuf>) -> DiskSpec {
+        DiskSpec {
+            bus: Bus::Ide,
+            is_cdrom: true,
+            ..DiskSpec::new(Medium::Image(path.into()))
+        }
+    }
+
     /// Reads `PATH[,KEY=VALUE]...`, as `--disk` does.
     pub fn parse(text: impl Into<OsString>) -> Result<DiskSpec, Error> {
-        let text = text.into();
-        let mut spec = DiskSpec::new(Medium::Scratch(0));
+        DiskSpec::new(Medium::Scratch(0)).with_settings(&text.into(), &KEYS)
+    }
+
+    /// The same, as `--cdrom` does.
+    pub fn parse_cdrom(text: impl Into<OsString>) -> Result<DiskSpec, Error> {
+        DiskSpec::cdrom("").with_settings(&text.into(), &CDROM_KEYS)
+    }
+
+    fn with_settings(self, text: &OsStr, keys: &[&'static str]) -> Result<DiskSpec, Error> {
+        let mut spec = self;
+        let keys = Vec::from_iter(keys.iter().map(|&key| (key, key)));
         let (mut path, mut size) = (None, None);
         let mut given = Vec::new();
         for (position, part) in split_at_commas(text.as_bytes()).into_iter().enumerate() {
@@ -115,10 +142,7 @@ impl DiskSpec {
             }
             let (key, value) = match split_setting(&part) {
                 _ if position == 0 && !is_setting(&part) => ("file", Some(&part[..])),
-                (key, value) => (
-                    value_of("disk key", &key, &KEYS.map(|key| (key, key)))?,
-                    value,
-                ),
+                (key, value) => (value_of("disk key", &key, &keys)?, value),
             };
             if given.contains(&key) {
                 return Err(refusal!("'{key}' is given twice"));
@@ -144,6 +168,7 @@ impl DiskSpec {
                 return Err(refusal!("a scratch disk has no 'format'"));
             }
             (None, Some(Size(bytes))) => Medium::Scratch(bytes),
+            (None, None) if spec.is_cdrom => return Err(refusal!("give the path of an ISO image")),
             (None, None) => {
                 return Err(refusal!(
                     "give an image's path, or size=64M for a scratch disk"
@@ -165,6 +190,11 @@ impl DiskSpec {
             || parse_switch(value).ok_or_else(|| refusal!("'{key}' is on or off, not '{value}'"));
         match key {
             "bus" => self.bus = value_of("bus", value, &BUSES)?,
+            "port" => {
+                let port = parse_number(value).and_then(|port| port.try_into().ok());
+                self.port =
+                    Some(port.ok_or_else(|| refusal!("'port' is a number from 0, not '{value}'"))?);
+            }
             "readonly" => self.read_only = switch()?,
             "snapshot" => self.snapshot = switch()?,
             "format" => self.format = Some(value_of("format", value, &FORMATS)?),
@@ -198,15 +228,16 @@ impl DiskSpec {
 
     /// Whether the guest's writes change a file of the user's.
     pub fn keeps_writes(&self) -> bool {
-        self.path().is_some() && !self.snapshot && !self.read_only
+        self.path().is_some() && !self.snapshot && !self.read_only && !self.is_cdrom
     }
 
     /// Opens and locks the image, or makes the scratch disk.
     pub(crate) fn open(&self) -> Result<Disk, OpenError> {
         let mut options = OpenOptions::default();
-        options.read_only = self.read_only;
+        options.read_only = self.read_only || self.is_cdrom;
         options.snapshot = self.snapshot;
-        options.format = self.format;
+        let is_disc = self.is_cdrom && self.path().is_some_and(is_iso);
+        options.format = self.format.or(is_disc.then_some(Format::Raw));
         options.sector_size = self.sectors.logical;
         if let Some(bytes) = self.cache {
             options.cache_bytes = bytes.try_into().unwrap_or(usize::MAX);
@@ -229,8 +260,10 @@ impl DiskSpec {
             },
         };
         let setting = |key: &str, value: &str| format!("{key}={value}");
+        let default_bus = if self.is_cdrom { Bus::Ide } else { Bus::Ahci };
         let settings = [
-            (self.bus != BUSES[0].1).then(|| setting("bus", word_for(self.bus, &BUSES))),
+            (self.bus != default_bus).then(|| setting("bus", word_for(self.bus, &BUSES))),
+            self.port.map(|port| setting("port", &port.to_string())),
             self.read_only.then(|| "readonly".to_owned()),
             self.snapshot.then(|| "snapshot".to_owned()),
             (self.format).map(|format| setting("format", word_for(format, &FORMATS))),
@@ -245,6 +278,18 @@ impl DiskSpec {
         let escaped: Vec<Vec<u8>> = parts.map(|part| double_commas(&part)).collect();
         OsString::from_vec(escaped.join(&b','))
     }
+}
+
+/// Whether the file holds an ISO 9660 file system.
+#[doc(hidden)]
+pub fn is_iso(path: &Path) -> bool {
+    let mut magic = [0; 5];
+    let read = |file: File| file.read_exact_at(&mut magic, 0x8001);
+    // Opening a pipe would wait for its writer.
+    let is_pipe = path
+        .metadata()
+        .is_ok_and(|metadata| metadata.file_type().is_fifo());
+    !is_pipe && File::open(path).and_then(read).is_ok() && magic == *b"CD001"
 }
 
 fn parse_size(word: &str) -> Result<Size, Error> {
@@ -263,7 +308,8 @@ fn is_setting(part: &[u8]) -> bool {
 }
 
 /// Splits at single commas; a doubled one stands for itself.
-fn split_at_commas(mut text: &[u8]) -> Vec<Vec<u8>> {
+#[doc(hidden)]
+pub fn split_at_commas(mut text: &[u8]) -> Vec<Vec<u8>> {
     let (mut parts, mut part) = (Vec::new(), Vec::new());
     while let [byte, rest @ ..] = text {
         text = rest;
@@ -295,6 +341,7 @@ mod tests {
             ("a.img,bus=ahci", Some("a.img"), "a.img"),
             ("a,,b=c,BUS=IDE", Some("a,b=c"), "a,,b=c,bus=ide"),
             ("a,,,readonly=on", Some("a,"), "a,,,readonly"),
+            ("a,port=0x2", Some("a"), "a,port=2"),
             ("snapshot,snapshot", Some("snapshot"), "snapshot,snapshot"),
             (
                 "format=raw,file=size=1",

@@ -116,8 +116,19 @@ pub struct OutputFile {
 
 impl OutputFile {
     pub fn create(path: &Path) -> Result<OutputFile, Error> {
+        OutputFile::open(path, false)
+    }
+
+    /// With `append`, the file keeps what it holds.
+    pub(crate) fn open(path: &Path, append: bool) -> Result<OutputFile, Error> {
         const BUFFER_BYTES: usize = 64 << 10;
-        let file = standard_stream(path).unwrap_or_else(|| File::create(path));
+        let mut options = File::options();
+        options
+            .create(true)
+            .write(true)
+            .append(append)
+            .truncate(!append);
+        let file = standard_stream(path).unwrap_or_else(|| options.open(path));
         let file = file.map_err(Error::file(format!("cannot create {}", path.display())))?;
         Ok(OutputFile {
             path: path.to_owned(),

@@ -15,30 +15,46 @@
 
 mod backend;
 mod command_line;
+mod conflicts;
 mod disk;
 mod error;
-mod expect;
 #[doc(hidden)]
 pub mod files;
+mod hints;
 mod io;
 mod load;
+mod merge;
 mod monitor;
+mod port;
 mod report;
 mod run;
+mod script;
+mod search;
 mod session;
 #[doc(hidden)]
 pub mod shell;
+mod sinks;
 mod status;
+mod step;
 mod storage;
 mod summary;
 #[doc(hidden)]
 pub mod trace;
+mod typist;
 mod verdict;
 
 pub use disk::{DiskSpec, Medium};
+#[doc(hidden)]
+pub use disk::{is_iso, split_at_commas};
 pub use error::Error;
+pub use headcrash_vmm::BootDevice;
 pub use io::{Io, Stop};
+pub use load::find_bios;
+pub use port::Port;
 pub use report::{DiskReport, Report, RuleReport, Setup};
 pub use run::{Backend, Run};
+#[doc(hidden)]
+pub use search::Finder;
 pub use status::Status;
+pub use step::Step;
 pub use verdict::Verdict;

@@ -15,12 +15,40 @@ use crate::{Error, Run};
 /// Far above any kernel with its debug information, and quick to reach in `/dev/zero`.
 const MAX_KERNEL: Size = Size(1 << 30);
 
+/// Where distributions install SeaBIOS.
+const BIOS_FOLDERS: [&str; 4] = [
+    "/usr/share/seabios",
+    "/usr/share/qemu",
+    "/usr/share/qemu-kvm",
+    "/usr/local/share/qemu",
+];
+const BIOS_NAMES: [&str; 2] = ["bios-256k.bin", "bios.bin"];
+
+/// The SeaBIOS image that this host has, if it has one in a usual place.
+pub fn find_bios() -> Option<PathBuf> {
+    let paths = BIOS_FOLDERS.map(|folder| BIOS_NAMES.map(|name| Path::new(folder).join(name)));
+    paths.into_iter().flatten().find(|path| path.is_file())
+}
+
+/// Debian and QEMU keep it beside the BIOS, and Fedora in a folder of its own.
+fn find_video_rom(bios: &Path) -> Option<PathBuf> {
+    let folders = [
+        bios.with_file_name(""),
+        bios.with_file_name("../seavgabios"),
+    ];
+    let paths = folders.map(|folder| folder.join(headcrash_vmm::VIDEO_ROM_NAME));
+    paths.into_iter().find(|path| path.exists())
+}
+
 pub(crate) fn boot(run: &Run) -> Result<Boot, Error> {
     let line = run.append.as_deref().unwrap_or_default();
-    let boot = if let Some(path) = &run.bios {
-        let image = read("--bios", path, MAX_KERNEL)?;
-        let video_rom = path.with_file_name(headcrash_vmm::VIDEO_ROM_NAME);
-        let video_rom = (video_rom.exists()).then(|| read("the video ROM", &video_rom, MAX_KERNEL));
+    let boot = if run.kernel.is_none() && !run.is_built_in() {
+        let path = run.bios.clone().or_else(find_bios).ok_or_else(|| {
+            let folders = BIOS_FOLDERS.join(", ");
+            refusal!("booting a drive needs SeaBIOS, which is not in {folders}; install the seabios package, or name an image with --bios")
+        })?;
+        let image = read("--bios", &path, MAX_KERNEL)?;
+        let video_rom = find_video_rom(&path).map(|rom| read("the video ROM", &rom, MAX_KERNEL));
         Boot::bios(&path.to_string_lossy(), image, video_rom.transpose()?)
     } else if let Some(path) = &run.kernel {
         let image = read("--kernel", path, MAX_KERNEL)?;

@@ -9,7 +9,7 @@ use serde::{Serialize, Serializer};
 
 use super::backend::Outcome;
 use super::verdict::Verdict;
-use crate::{Backend, Error, Run, Status};
+use crate::{Backend, Error, Run, Status, Step};
 
 const FORMAT: &str = "headcrash-run";
 const VERSION: u32 = 1;
@@ -24,7 +24,7 @@ pub struct Setup {
     pub backend: Backend,
     /// The seed of every random choice.
     pub seed: u64,
-    /// By number.
+    /// By number: the disks, then the CD-ROM drives.
     pub disks: Vec<DiskReport>,
     /// Those of each plan, and then the run's own.
     pub rules: Vec<RuleReport>,
@@ -87,12 +87,17 @@ pub struct Report {
     pub findings: Vec<Finding>,
     /// What may explain a failure.
     pub notes: Vec<String>,
-    /// The text screen, if it is all that the guest has said.
+    /// The text screen, if it shows something that the console has not.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub screen: String,
     /// The last MiB of the console. The JSON form leaves it out.
     #[serde(skip)]
     pub console: String,
+    /// What the guest read from a pipe or file, as steps that type it again.
+    #[serde(skip)]
+    pub piped_input: Vec<Step>,
+    #[serde(skip)]
+    pub(super) serial_was_silent: bool,
 }
 
 impl Setup {
@@ -101,11 +106,11 @@ impl Setup {
         if backend == Backend::Hosted {
             repeat.backend = backend;
         }
-        let disks = run.disks.iter().zip(&storage.drives);
+        let disks = run.drives().zip(&storage.drives);
         let disks = disks.map(|(spec, drive)| DiskReport {
             path: spec.path().map(|path| path.display().to_string()),
             sectors: drive.shape().sectors,
-            sector_size: drive.disk.sector_size(),
+            sector_size: drive.sector_size(),
             bus: spec.bus,
             keeps_writes: spec.keeps_writes(),
             activity: None,
@@ -165,6 +170,8 @@ impl Report {
             notes: Vec::new(),
             screen: String::new(),
             console: String::new(),
+            piped_input: Vec::new(),
+            serial_was_silent: false,
         }
     }
 

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use headcrash_devices::{Mistake, Quirk};
 use headcrash_faults::Rule;
+use headcrash_vmm::{BootDevice, Source};
 
-use crate::{DiskSpec, Error};
+use crate::{DiskSpec, Error, Port, Step};
 
 /// A machine, its faults, and what makes a run of it pass.
 ///
@@ -16,7 +17,7 @@ use crate::{DiskSpec, Error};
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Run {
-    /// The kernel to boot. With neither this nor a BIOS, the built-in guest runs.
+    /// The kernel to boot. With nothing else to boot, the built-in guest runs.
     pub kernel: Option<PathBuf>,
     /// The kernel's initial RAM disks, or its first Multiboot modules.
     pub initrd: Vec<PathBuf>,
@@ -24,12 +25,22 @@ pub struct Run {
     pub modules: Vec<OsString>,
     /// A SeaBIOS image, to boot from a drive.
     pub bios: Option<PathBuf>,
+    /// The drive that SeaBIOS boots. Without a kernel, the default is the CD if there is one.
+    pub boot: Option<BootDevice>,
     /// The guest's command line.
     pub append: Option<String>,
     /// Bytes of RAM.
     pub memory: u64,
     /// Whether port E9h is part of the console.
     pub debugcon: bool,
+    /// COM1 to COM4. The machine always has COM1, and by default it is the console.
+    pub com: [Option<Port>; 4],
+    /// Port E9h, without the BIOS's log that `debugcon` adds.
+    pub e9: Option<Port>,
+    /// The width and height that a Multiboot kernel gets if it asks for graphics.
+    pub framebuffer: Option<(u16, u16)>,
+    /// A port that ends the run as F4h does.
+    pub exit_port: Option<u16>,
     /// Whether a busy driver's register accesses may avoid exits.
     pub fast_paths: bool,
     /// What runs the guest.
@@ -37,6 +48,8 @@ pub struct Run {
 
     /// The disks, numbered from 0.
     pub disks: Vec<DiskSpec>,
+    /// The CD-ROM drives, numbered after the disks.
+    pub cdroms: Vec<DiskSpec>,
     /// Files of fault rules. Their rules are numbered before the others.
     pub plans: Vec<PathBuf>,
     /// Fault rules.
@@ -46,6 +59,19 @@ pub struct Run {
     /// Legal but awkward hardware.
     pub quirks: Vec<Quirk>,
 
+    /// What is typed, and what that waits for.
+    pub steps: Vec<Step>,
+    /// Each input waits for it. Without `expect`, its return after the last input passes the run.
+    pub prompt: Option<String>,
+    /// Whether input goes to the PS/2 keyboard, and not to a serial port.
+    pub keyboard: bool,
+
+    /// Texts that fail the run.
+    pub fail_on: Vec<String>,
+    /// Texts that fail it as a crash.
+    pub crash_on: Vec<String>,
+    /// Rules count and strike only once the console has shown it.
+    pub start_at: Option<String>,
     /// Whether a driver's mistake fails the run.
     pub strict: bool,
     /// Mistakes that are not reported.
@@ -56,6 +82,9 @@ pub struct Run {
     pub expect: Option<String>,
     /// The code that the guest writes to port F4h when it passes.
     pub success_code: u32,
+    /// Whether any other code does too, since the caller passes it on.
+    #[doc(hidden)]
+    pub any_code_passes: bool,
     /// Whether the VGA text screen is part of the console.
     pub screen: bool,
 
@@ -65,6 +94,8 @@ pub struct Run {
     pub trace: Option<PathBuf>,
     /// Where to write the write log.
     pub record: Option<PathBuf>,
+    /// Where to write the screen at the end, as PNG.
+    pub screenshot: Option<PathBuf>,
     /// How a printed command names the `headcrash` binary.
     pub program: OsString,
 }
@@ -101,25 +132,39 @@ impl Default for Run {
             initrd: Vec::new(),
             modules: Vec::new(),
             bios: None,
+            boot: None,
             append: None,
             memory: Run::DEFAULT_MEMORY,
             debugcon: false,
+            com: [Some(Port::console()), None, None, None],
+            e9: None,
+            framebuffer: None,
+            exit_port: None,
             fast_paths: true,
             backend: Backend::Auto,
             disks: Vec::new(),
+            cdroms: Vec::new(),
             plans: Vec::new(),
             rules: Vec::new(),
             seed: 0,
             quirks: Vec::new(),
+            steps: Vec::new(),
+            prompt: None,
+            keyboard: false,
+            fail_on: Vec::new(),
+            crash_on: Vec::new(),
+            start_at: None,
             strict: false,
             allowed: Vec::new(),
             timeout: None,
             expect: None,
             success_code: 0,
+            any_code_passes: false,
             screen: false,
             report: None,
             trace: None,
             record: None,
+            screenshot: None,
             program: "headcrash".into(),
         }
     }
@@ -157,8 +202,33 @@ impl Run {
         Ok(self)
     }
 
+    /// Adds a CD-ROM drive, written as for `--cdrom`.
+    pub fn cdrom(mut self, drive: impl Into<OsString>) -> Result<Run, Error> {
+        self.cdroms.push(DiskSpec::parse_cdrom(drive)?);
+        Ok(self)
+    }
+
+    /// Adds a line to type, written as for `--input`.
+    pub fn input(mut self, line: &str) -> Result<Run, Error> {
+        self.steps.push(Step::input(line)?);
+        Ok(self)
+    }
+
     /// Whether its guest is the built-in one.
     pub fn is_built_in(&self) -> bool {
-        self.kernel.is_none() && self.bios.is_none()
+        self.kernel.is_none()
+            && self.bios.is_none()
+            && self.boot.is_none()
+            && self.cdroms.is_empty()
+    }
+
+    /// Each port that the machine has, with its option and the source of its text.
+    pub(crate) fn ports(&self) -> impl Iterator<Item = (&'static str, Source, &Port)> {
+        let serial = ["--com1", "--com2", "--com3", "--com4"]
+            .into_iter()
+            .enumerate();
+        let serial = serial.map(|(number, flag)| (flag, Source::Serial(number), &self.com[number]));
+        let ports = serial.chain([("--e9", Source::Debug, &self.e9)]);
+        ports.filter_map(|(flag, source, port)| Some((flag, source, port.as_ref()?)))
     }
 }

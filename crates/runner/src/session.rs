@@ -1,15 +1,22 @@
 //! Carrying a run out: from its description to its report.
 
-use std::fs::File;
+use std::io::{self, IsTerminal};
 use std::path::Path;
+use std::time::Duration;
 
-use headcrash_disk::log::Recorder;
+use headcrash_vmm::Picture;
 
-use crate::backend::Guest;
+use crate::backend::{Guest, Outcome};
 use crate::files::{self, OutputFile};
-use crate::monitor::Monitor;
-use crate::trace::Trace;
-use crate::{Error, Io, Report, Run, Setup, Verdict, storage};
+use crate::monitor::{Monitor, Watched};
+use crate::script::Script;
+use crate::sinks::Sinks;
+use crate::{
+    Error, Io, Report, Run, Setup, Status, Step, Stop, Verdict, conflicts, hints, storage,
+};
+
+/// More piped input than this would bury the command that repeats the run.
+const MAX_REPEATED_INPUT: usize = 16 << 10;
 
 impl Run {
     /// Runs the guest on this thread, silently, and writes the output files.
@@ -21,6 +28,7 @@ impl Run {
 
     /// Like [`execute`](Self::execute), with a live console, input, or a way to stop.
     pub fn execute_with(&self, mut io: Io) -> Result<Report, Error> {
+        conflicts::check(self)?;
         let guest = Guest::load(self, &mut io.messages)?;
         let mut storage = storage::configure(self, &mut io.messages)?;
         let setup = Setup::new(self, guest.backend(), &storage);
@@ -28,36 +36,26 @@ impl Run {
         let mut inputs = self.input_files(storage.drives.iter().map(|drive| &drive.disk));
         inputs.push("/dev/stdin".into());
         files::check_outputs(&inputs, &self.output_files())?;
-        let create = |path: Option<&Path>| path.map(OutputFile::create).transpose();
-        let report_file = create(self.report.as_deref())?;
-        let trace = create(self.trace.as_deref())?.map(|file| Trace::start(file, &setup));
-        let disks = storage.drives.iter_mut().map(|drive| &mut drive.disk);
-        let recorder = create(self.record.as_deref())?
-            .map(|file| Recorder::attach(File::from(file), disks))
-            .transpose()
-            .map_err(Error::file("cannot read the disks to start the write log"))?;
-        let expected = self.expect.as_deref();
-        let monitor = Monitor::new(io.console, io.messages, expected, trace, recorder);
+        let report_file = self.report.as_deref().map(OutputFile::create).transpose()?;
+        let sinks = Sinks::open(self, &setup, &mut storage.drives, io.console, io.messages)?;
+        let script = Script::new(self);
+        storage.armed = self.start_at.is_some().then(|| script.armed.clone());
+        let monitor = Monitor::new(self, script, sinks);
         storage.observer = Some(Box::new(monitor.clone()));
 
-        let outcome = guest.run(self, storage, Box::new(monitor.clone()), io.input, &io.stop);
+        let is_piped = io.input.as_ref().is_some_and(|input| !input.is_terminal());
+        let outcome = guest.run(self, storage, monitor.clone(), io.input, &io.stop);
 
-        let mut watched = monitor.take();
+        let mut watched = monitor.finish(
+            outcome
+                .as_ref()
+                .map_or(Duration::ZERO, |outcome| outcome.elapsed),
+        );
         let mut report = match outcome {
-            Ok(mut outcome) => {
-                if self.screen {
-                    watched.show_screen(&std::mem::take(&mut outcome.screen));
-                }
-                let verdict = Verdict::of(&outcome, self, watched.saw_expected_text(), &io.stop);
-                if !watched.was_silent() {
-                    outcome.screen.clear();
-                }
-                Report::new(setup, verdict, outcome)
-            }
+            Ok(outcome) => self.judge(setup, outcome, &mut watched, is_piped, &io.stop),
             Err(error) => Report::of_error(setup, &error),
         };
-        report.console = watched.tail();
-        for error in watched.finish(report.elapsed, &report.verdict) {
+        for error in watched.sinks.finish(report.elapsed, &report.verdict) {
             report.verdict.fail_on_host(error);
         }
         if let Some(Err(error)) = report_file.map(|file| file.finish_with_json(&report)) {
@@ -66,19 +64,91 @@ impl Run {
         Ok(report)
     }
 
+    fn judge(
+        &self,
+        mut setup: Setup,
+        mut outcome: Outcome,
+        watched: &mut Watched,
+        is_piped: bool,
+        stop: &Stop,
+    ) -> Report {
+        let Watched { script, sinks, .. } = watched;
+        let console = sinks.tail();
+        let undone = script.typist.undone(outcome.input_read.len());
+        let mut verdict = Verdict::of(&outcome, self, script, undone.as_ref(), stop);
+        outcome.screen = if self.screen {
+            String::new()
+        } else {
+            hints::unseen_screen(&outcome.screen, &console)
+        };
+        outcome
+            .notes
+            .extend(hints::notes(self, &outcome, undone.as_ref()));
+        if verdict.status == Status::Passed {
+            for doubt in hints::doubts(self, &outcome, undone.as_ref(), &console) {
+                sinks.say(&format!("warning: {doubt}"));
+            }
+        }
+        match (&self.screenshot, &outcome.picture) {
+            (Some(path), Some(picture)) => write_png(path, picture).unwrap_or_else(|error| verdict.fail_on_host(error)),
+            (Some(_), None) if outcome.exits.is_none() => sinks.say("warning: no screenshot: a hosted guest has no screen"),
+            (Some(_), None) => sinks.say("warning: no screenshot: of the graphics modes, only 13h and linear VESA modes can be drawn"),
+            (None, _) => {}
+        }
+
+        let piped = outcome
+            .input_read
+            .get(script.typist.typed()..)
+            .filter(|_| is_piped)
+            .unwrap_or_default();
+        let piped_input = Step::exactly(piped);
+        if piped.len() > MAX_REPEATED_INPUT {
+            outcome
+                .notes
+                .push("to repeat the run, pipe the same input to it".into());
+        } else if !piped.is_empty() {
+            let mut repeat = self.clone();
+            repeat.steps.extend_from_slice(&piped_input);
+            setup.command = repeat.command_line("run").to_string();
+        }
+        let mut report = Report::new(setup, verdict, outcome);
+        (report.console, report.piped_input) = (console, piped_input);
+        report.serial_was_silent = watched.serial_was_silent;
+        report
+    }
+
     /// Makes it write no file but its disks.
     #[doc(hidden)]
     pub fn forget_output_files(&mut self) {
-        (self.report, self.trace, self.record) = (None, None, None);
+        (self.report, self.trace, self.record, self.screenshot) = (None, None, None, None);
+        for port in self.com.iter_mut().chain([&mut self.e9]).flatten() {
+            port.file = None;
+        }
     }
 
     /// Each file that it may write, with the option that names it.
     #[doc(hidden)]
     pub fn output_files(&self) -> Vec<(&'static str, Option<&Path>)> {
-        vec![
+        let mut files = vec![
             ("--report", self.report.as_deref()),
             ("--trace", self.trace.as_deref()),
             ("--record", self.record.as_deref()),
-        ]
+            ("--screenshot", self.screenshot.as_deref()),
+        ];
+        files.extend(
+            self.ports()
+                .map(|(flag, _, port)| (flag, port.file.as_deref())),
+        );
+        files
     }
+}
+
+fn write_png(path: &Path, picture: &Picture) -> Result<(), Error> {
+    OutputFile::create(path)?.finish(|file| {
+        let mut encoder = png::Encoder::new(file, picture.width, picture.height);
+        encoder.set_color(png::ColorType::Rgb);
+        let mut writer = encoder.write_header()?;
+        writer.write_image_data(picture.pixels.as_flattened())?;
+        writer.finish().map_err(io::Error::from)
+    })
 }

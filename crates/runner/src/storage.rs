@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::path::PathBuf;
 
-use headcrash_devices::{DriveConfig, StorageConfig};
+use headcrash_devices::{Bus, DriveConfig, StorageConfig};
 use headcrash_disk::Disk;
 use headcrash_faults::Plan;
 
@@ -12,13 +12,18 @@ use crate::load::module_path;
 use crate::{DiskSpec, Error, Run};
 
 impl Run {
-    /// Opens its disks, whose images stay locked for as long as they are held.
+    /// Opens its disks and then its CDs, whose images stay locked for as long as they are held.
     #[doc(hidden)]
     pub fn open_disks(&self) -> Result<Vec<Disk>, Error> {
         let open = |(number, disk): (usize, &DiskSpec)| {
             disk.open().map_err(|cause| Error::Disk { number, cause })
         };
-        self.disks.iter().enumerate().map(open).collect()
+        self.drives().enumerate().map(open).collect()
+    }
+
+    /// By number.
+    pub(crate) fn drives(&self) -> impl Iterator<Item = &DiskSpec> {
+        self.disks.iter().chain(&self.cdroms)
     }
 
     /// Every file that it reads, given its opened disks, which know their backing files.
@@ -46,11 +51,23 @@ impl Run {
 /// Rules are numbered in this order: those of each plan, then each `--fault`.
 pub(crate) fn configure(run: &Run, messages: &mut dyn Write) -> Result<StorageConfig, Error> {
     let mut config = StorageConfig::default();
-    for (spec, disk) in run.disks.iter().zip(run.open_disks()?) {
+    for (spec, disk) in run.drives().zip(run.open_disks()?) {
         let mut drive = DriveConfig::new(disk, spec.bus);
+        drive.port = spec.port;
+        drive.is_optical = config.drives.len() >= run.disks.len();
         drive.model.clone_from(&spec.model);
         drive.serial.clone_from(&spec.serial);
         config.drives.push(drive);
+    }
+    place_cdrom(&mut config.drives);
+    if run.is_built_in()
+        && run.append.is_none()
+        && config.drives.first_mut().is_some_and(has_boot_code)
+    {
+        say(
+            messages,
+            "note: disk 0 has a boot sector, but this is the built-in guest's scan; `--boot disk` boots it",
+        );
     }
     let shapes: Vec<_> = config.drives.iter().map(DriveConfig::shape).collect();
     for path in &run.plans {
@@ -70,4 +87,25 @@ pub(crate) fn configure(run: &Run, messages: &mut dyn Write) -> Result<StorageCo
     config.allowed.clone_from(&run.allowed);
     config.check()?;
     Ok(config)
+}
+
+/// The first CD-ROM drive is the secondary master if it can be, as on QEMU, and kernels look there.
+fn place_cdrom(drives: &mut [DriveConfig]) {
+    const SECONDARY_MASTER: Option<usize> = Some(2);
+    let mut on_ide = Vec::from_iter(drives.iter_mut().filter(|drive| drive.bus == Bus::Ide));
+    if on_ide.iter().all(|drive| drive.port != SECONDARY_MASTER)
+        && let Some(drive) = on_ide
+            .iter_mut()
+            .find(|drive| drive.is_optical && drive.port.is_none())
+    {
+        drive.port = SECONDARY_MASTER;
+    }
+}
+
+/// A partition table alone has the signature too, but no code before it.
+fn has_boot_code(drive: &mut DriveConfig) -> bool {
+    let mut sector = [0; 512];
+    drive.disk.read(0, &mut sector).is_ok()
+        && sector[510..] == [0x55, 0xAA]
+        && sector[..440] != [0; 440]
 }

@@ -24,7 +24,12 @@ impl Report {
     pub fn summary(&self) -> Vec<String> {
         let mut lines = Vec::new();
         if !self.passed() && !self.screen.is_empty() {
-            lines.push("the serial port was silent, and the screen shows:".into());
+            let silence = if self.serial_was_silent {
+                "the serial port was silent, and "
+            } else {
+                ""
+            };
+            lines.push(format!("{silence}the screen shows:"));
             lines.extend(self.screen.lines().map(|line| format!("| {line}")));
         }
         let disks = self.setup.disks.iter().enumerate();
@@ -48,7 +53,7 @@ impl Report {
             Status::CouldNotRun => format!("error: {reason}"),
             _ => format!(
                 "{} after {:.1?}{clock}: {reason}",
-                status.words(),
+                self.verdict.words(),
                 self.elapsed
             ),
         });

@@ -5,7 +5,17 @@ use headcrash_text::counted;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
 use super::backend::Outcome;
-use crate::{Run, Status, Stop};
+use crate::script::Script;
+use crate::search::Watch;
+use crate::typist::Undone;
+use crate::{Run, Status, Step, Stop};
+
+/// After a last input with one of these words, the guest is meant to end and show no prompt.
+const FAREWELLS: [&str; 8] = [
+    "exit", "halt", "off", "poweroff", "quit", "reboot", "restart", "shutdown",
+];
+
+const FOR_THE_CALLER: &str = "is for the caller to judge";
 
 /// Whether a run passed, and why.
 #[derive(Clone, Debug)]
@@ -17,28 +27,28 @@ pub struct Verdict {
     pub reason: String,
     /// Strict mode is on, and found a mistake. A worse ending may have decided the status.
     pub strict_failed: bool,
+    /// Whether the way that the guest ended decided the status, and nothing on its console did.
+    pub is_by_ending: bool,
 }
 
 impl Verdict {
     pub(super) fn of(
         outcome: &Outcome,
         run: &Run,
-        saw_expected_text: bool,
+        script: &Script,
+        undone: Option<&Undone>,
         stop: &Stop,
     ) -> Verdict {
-        let (mut status, mut reason) = by_ending(&outcome.ending, run.success_code, stop);
-        match &run.expect {
-            Some(text) if saw_expected_text => {
-                (status, reason) = (Status::Passed, format!("the console showed {text:?}"));
-            }
-            Some(text) => {
-                reason = format!("the console never showed {text:?}, and {reason}");
-                if status == Status::Passed {
-                    status = Status::Failed;
-                }
-            }
-            None => {}
-        }
+        let (ending_status, ending) = by_ending(outcome, run, stop);
+        let by_console = by_console(
+            &outcome.ending,
+            (ending_status, &ending),
+            run,
+            script,
+            undone,
+        );
+        let is_by_ending = by_console.is_none();
+        let (mut status, mut reason) = by_console.unwrap_or((ending_status, ending));
 
         let findings = outcome.summary.findings.iter();
         let mistakes = findings.filter(|finding| !finding.advice).count();
@@ -53,6 +63,7 @@ impl Verdict {
             status,
             reason,
             strict_failed,
+            is_by_ending: is_by_ending && !strict_failed,
         };
         for (number, disk) in outcome.summary.disks.iter().enumerate() {
             if let Some(error) = &disk.close_error {
@@ -64,27 +75,119 @@ impl Verdict {
         verdict
     }
 
+    /// The status in a sentence. An exit code that was not judged has not passed.
+    pub(super) fn words(&self) -> String {
+        match self.status {
+            Status::Passed if self.reason.ends_with(FOR_THE_CALLER) => "ended".into(),
+            status => status.words(),
+        }
+    }
+
     pub(super) fn could_not_run(reason: String) -> Verdict {
         Verdict {
             status: Status::CouldNotRun,
             reason,
             strict_failed: false,
+            is_by_ending: false,
         }
     }
 
     /// Whatever the guest did, a run whose results the host lost cannot be trusted.
     pub(super) fn fail_on_host(&mut self, error: impl std::fmt::Display) {
-        self.status = Status::CouldNotRun;
+        (self.status, self.is_by_ending) = (Status::CouldNotRun, false);
         self.reason = format!("{error}; before that, {}", self.reason);
     }
 }
 
-fn by_ending(ending: &Ending, success_code: u32, stop: &Stop) -> (Status, String) {
+/// The verdict, if what the console showed or failed to show has a say in it.
+fn by_console(
+    ending: &Ending,
+    (status, how_it_ended): (Status, &str),
+    run: &Run,
+    script: &Script,
+    undone: Option<&Undone>,
+) -> Option<(Status, String)> {
+    let showed = |watch: &Watch| format!("the console showed {:?}", watch.text);
+    let alarms = [
+        (Status::Crashed, &script.crash_on),
+        (Status::Failed, &script.fail_on),
+    ];
+    for (alarm_status, watches) in alarms {
+        if let Some(alarm) = watches.iter().find(|watch| watch.has_shown()) {
+            return Some(match status {
+                Status::Crashed => (status, format!("{}, and {how_it_ended}", showed(alarm))),
+                _ => (alarm_status, showed(alarm)),
+            });
+        }
+    }
+    let never = |watch: &Option<Watch>, option: &str| {
+        let unseen = watch.as_ref().filter(|watch| !watch.has_shown())?;
+        Some(format!(
+            "the console never showed {:?}{option}",
+            unseen.text
+        ))
+    };
+    let no_start = never(&script.start, " for --start-at");
+    if script.has_passed() {
+        let prompt = || {
+            format!(
+                "the prompt {:?} showed, with no input left",
+                run.prompt.as_deref().unwrap_or_default()
+            )
+        };
+        let reason = script.expected.as_ref().map_or_else(prompt, showed);
+        return Some(match no_start {
+            Some(lack) => (Status::Failed, format!("{reason}, but {lack}")),
+            None => (Status::Passed, reason),
+        });
+    }
+    let undone =
+        undone.filter(|undone| **undone != Undone::NoPrompt(None) || !needs_no_prompt(ending, run));
+    let lack = undone
+        .map(|undone| undone.describe(run))
+        .or(never(&script.expected, ""))
+        .or(no_start)?;
+    let status = if status == Status::Passed {
+        Status::Failed
+    } else {
+        status
+    };
+    Some((status, format!("{lack}, and {how_it_ended}")))
+}
+
+/// An exit code is a verdict of the guest's own. But kernels also power off or reboot when they
+/// panic, so that counts only if the last input asked for it.
+fn needs_no_prompt(ending: &Ending, run: &Run) -> bool {
+    let is_farewell = |line: &[u8]| {
+        let mut words = line.split(|byte| !byte.is_ascii_alphabetic());
+        words.any(|word| {
+            FAREWELLS
+                .iter()
+                .any(|farewell| word.eq_ignore_ascii_case(farewell.as_bytes()))
+        })
+    };
+    let last_input = run.steps.iter().rev().find_map(|step| match step {
+        Step::Input(line) => Some(line),
+        Step::Wait(_) => None,
+    });
+    match (ending, last_input) {
+        _ if run.expect.is_some() => true,
+        (Ending::Exit(_), Some(_)) => true,
+        (Ending::PowerOff | Ending::Reboot, Some(line)) => is_farewell(line),
+        _ => false,
+    }
+}
+
+fn by_ending(outcome: &Outcome, run: &Run, stop: &Stop) -> (Status, String) {
+    let success_code = run.success_code;
     let without_code = |what: &str| match success_code {
         0 => (Status::Passed, what.to_owned()),
         code => (Status::Failed, format!("{what} without exit code {code}")),
     };
-    match ending {
+    match &outcome.ending {
+        Ending::Exit(code) if run.any_code_passes => {
+            (Status::Passed, format!("the guest exited with code {code}, which {FOR_THE_CALLER}"))
+        }
         Ending::Exit(code) if *code == success_code => {
             (Status::Passed, format!("the guest exited with code {code}"))
         }
@@ -95,6 +198,10 @@ fn by_ending(ending: &Ending, success_code: u32, stop: &Stop) -> (Status, String
         Ending::PowerOff => without_code("the guest powered off"),
         Ending::Reboot => without_code("the guest asked for a reboot"),
         Ending::Crash(cause) => (Status::Crashed, format!("the guest crashed: {cause}")),
+        Ending::Timeout if outcome.cannot_wake => (
+            Status::TimedOut,
+            "the guest halted with interrupts off, so it can never wake".into(),
+        ),
         Ending::Timeout => (Status::TimedOut, "the guest did not end".into()),
         Ending::PowerCut => (
             Status::PowerCut,

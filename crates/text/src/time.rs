@@ -4,7 +4,7 @@ use alloc::format;
 use alloc::string::String;
 use core::time::Duration;
 
-use crate::number::scale;
+use crate::number::{parse_number, scale};
 
 const SECOND: u64 = 1_000_000_000;
 const DAY: u64 = 24 * 3600 * SECOND;
@@ -29,18 +29,21 @@ const UNITS: [(u64, &[&str]); 8] = [
 pub fn parse_duration(word: &str) -> Option<Duration> {
     let word = word.to_ascii_lowercase();
     let mut rest = word.trim();
-    if rest == "0" {
+    if parse_number(rest) == Some(0) {
         return Some(Duration::ZERO);
     }
-    let mut nanos = 0u64;
+    let mut nanos = 0u128;
     loop {
         let (number, after) = rest.split_at(rest.find(char::is_alphabetic)?);
         rest = after.trim_start_matches(char::is_alphabetic);
         let name = &after[..after.len() - rest.len()];
         let (unit, _) = UNITS.iter().find(|(_, names)| names.contains(&name))?;
-        nanos = nanos.checked_add(scale(number, *unit)?.try_into().ok()?)?;
+        nanos = nanos.checked_add(scale(number, *unit)?)?;
         if rest.is_empty() {
-            return Some(Duration::from_nanos(nanos));
+            // Room is left to add a clock's reading to it.
+            let micros = u64::try_from(nanos / 1000).ok()?;
+            let rest = Duration::from_nanos((nanos % 1000) as u64);
+            return Some(Duration::from_micros(micros) + rest);
         }
     }
 }

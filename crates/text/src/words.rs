@@ -12,6 +12,14 @@ pub struct UnknownWord {
     what: String,
     word: String,
     advice: String,
+    nearest: Option<&'static str>,
+}
+
+impl UnknownWord {
+    /// The allowed word that was probably meant.
+    pub fn nearest(&self) -> Option<&'static str> {
+        self.nearest
+    }
 }
 
 /// Finds the choice whose name is `word`, in any letter case. `what` names the word in the error.
@@ -25,12 +33,18 @@ pub fn choose<T: Copy>(
     all.find(|&choice| name(choice).eq_ignore_ascii_case(word))
         .ok_or_else(|| {
             let names: Vec<&str> = choices.iter().map(|&choice| name(choice)).collect();
-            let advice = match nearest(word, &names) {
+            let nearest = nearest(word, &names);
+            let advice = match nearest {
                 Some(near) => format!("did you mean '{near}'?"),
                 None => format!("expected one of: {}", names.join(", ")),
             };
             let (what, word) = (what.into(), quoted(word));
-            UnknownWord { what, word, advice }
+            UnknownWord {
+                what,
+                word,
+                advice,
+                nearest,
+            }
         })
 }
 

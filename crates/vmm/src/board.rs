@@ -1,55 +1,39 @@
-//! Joins the platform's devices to KVM and the console, as `storage` does for the disks.
+//! Joins the platform's devices to KVM, as `storage` does for the disks.
 
 use std::ops::ControlFlow;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use headcrash_devices::{Console, Ending};
+use headcrash_devices::Ending;
 
-use crate::Error;
 use crate::alarm::{Alarm, Bell};
 use crate::kvm::Vm;
-use crate::platform::{Device, Platform};
+use crate::platform::{Device, HPET, Platform, PortMap, Shown, TextScreen};
 use crate::sync::lock;
+use crate::{Error, Picture};
 
 pub(crate) struct Board {
+    pub(crate) ports: PortMap,
     state: Mutex<State>,
     vm: Arc<Vm>,
     start: Instant,
-    /// Tells the event thread that the serial port has room for input again.
+    /// Tells the event thread that it may read more input.
     bell: Arc<Bell>,
 }
 
 struct State {
     platform: Platform,
     alarm: Alarm,
+    /// What KVM has been told of the HPET: the lines that it holds high, and whether it has the PIT's.
+    levels: u32,
+    pit_is_silent: bool,
+    holds_input: bool,
 }
 
-/// The console, which only the vCPU writes. It is outside the lock because it may block.
-pub(crate) struct Output {
-    console: Box<dyn Console>,
-    pending: Vec<u8>,
-    pub(crate) bytes: u64,
-}
-
-impl Output {
-    pub(crate) fn new(console: Box<dyn Console>) -> Output {
-        Output {
-            console,
-            pending: Vec::new(),
-            bytes: 0,
-        }
-    }
-
-    fn flush(&mut self, now: Duration) -> ControlFlow<Ending> {
-        if self.pending.is_empty() {
-            return ControlFlow::Continue(());
-        }
-        self.bytes += self.pending.len() as u64;
-        let flow = self.console.write(now, &self.pending);
-        self.pending.clear();
-        flow.map_break(|()| Ending::Stopped)
+impl State {
+    fn wants_input(&self) -> bool {
+        !self.holds_input && self.platform.typing.inbox.is_empty()
     }
 }
 
@@ -60,9 +44,15 @@ impl Board {
         start: Instant,
         bell: &Arc<Bell>,
     ) -> Result<Board, Error> {
-        let alarm = Alarm::new(start)?;
         Ok(Board {
-            state: Mutex::new(State { platform, alarm }),
+            ports: platform.ports.clone(),
+            state: Mutex::new(State {
+                platform,
+                alarm: Alarm::new(start)?,
+                levels: 0,
+                pit_is_silent: false,
+                holds_input: true,
+            }),
             vm: vm.clone(),
             start,
             bell: bell.clone(),
@@ -71,9 +61,9 @@ impl Board {
 
     /// `data` holds one or more accesses of `width` bytes.
     pub(crate) fn read(&self, device: Device, port: u16, width: usize, data: &mut [u8]) {
-        self.access(|state, now| {
+        self.with(|platform, now| {
             for access in data.chunks_mut(width) {
-                state.platform.read(device, port, access, now);
+                platform.read(device, port, access, now);
             }
         });
     }
@@ -84,24 +74,33 @@ impl Board {
         port: u16,
         width: usize,
         data: &[u8],
-        output: &mut Output,
+        shown: &mut Shown,
     ) -> ControlFlow<Ending> {
-        let flow = self.access(|state, now| {
-            let platform = &mut state.platform;
-            data.chunks(width).try_for_each(|access| {
-                platform.write(device, port, access, now, &mut output.pending)
-            })
-        });
-        output.flush(self.start.elapsed())?;
-        flow
+        self.with(|platform, now| {
+            (data.chunks(width))
+                .try_for_each(|access| platform.write(device, port, access, now, shown))
+        })
     }
 
+    pub(crate) fn read_hpet(&self, address: u64, data: &mut [u8]) {
+        self.with(|platform, now| platform.hpet.read(address - HPET.start, data, now));
+    }
+
+    pub(crate) fn write_hpet(&self, address: u64, data: &[u8]) {
+        self.with(|platform, now| platform.hpet.write(address - HPET.start, data, now));
+    }
+
+    /// Whether the event thread should read the machine's input file.
     pub(crate) fn wants_input(&self) -> bool {
-        lock(&self.state).platform.serial.wants_input()
+        lock(&self.state).wants_input()
     }
 
-    pub(crate) fn receive(&self, input: &[u8]) {
-        self.access(|state, _| state.platform.serial.receive(input));
+    pub(crate) fn is_input_read(&self) -> bool {
+        lock(&self.state).platform.typing.inbox.is_empty()
+    }
+
+    pub(crate) fn hold_input(&self, holds: bool) {
+        self.access(|state, _| state.holds_input = holds);
     }
 
     /// When this is readable, call [`Board::poll`].
@@ -112,26 +111,50 @@ impl Board {
     pub(crate) fn poll(&self) {
         self.access(|state, now| {
             state.alarm.silence();
-            state.platform.rtc.advance(now);
+            state.platform.advance(now);
         });
     }
 
-    pub(crate) fn screen(&self) -> String {
-        lock(&self.state).platform.vga.screen(self.vm.memory())
+    pub(crate) fn screen(&self) -> Option<TextScreen> {
+        lock(&self.state).platform.vga.text(self.vm.memory())
+    }
+
+    pub(crate) fn picture(&self) -> Option<Picture> {
+        (lock(&self.state).platform.vga).picture(self.vm.memory(), self.vm.device_memory())
+    }
+
+    /// Uses the devices, and passes their interrupts on.
+    pub(crate) fn with<T>(&self, access: impl FnOnce(&mut Platform, Duration) -> T) -> T {
+        self.access(|state, now| access(&mut state.platform, now))
     }
 
     fn access<T>(&self, access: impl FnOnce(&mut State, Duration) -> T) -> T {
         let state = &mut *lock(&self.state);
-        let was_full = !state.platform.serial.wants_input();
+        let wanted_input = state.wants_input();
         let result = access(state, self.start.elapsed());
-        for line in state.platform.take_interrupts() {
-            self.vm.set_irq(line, true);
-            self.vm.set_irq(line, false);
-        }
-        state.alarm.ring_by(state.platform.rtc.deadline());
-        if was_full && state.platform.serial.wants_input() {
+        self.drive_lines(state);
+        state.alarm.ring_by(state.platform.deadline());
+        if !wanted_input && state.wants_input() {
             self.bell.ring();
         }
         result
+    }
+
+    fn drive_lines(&self, state: &mut State) {
+        let lines = |bits: u32| {
+            (0..(u32::BITS - bits.leading_zeros()) as u8).filter(move |line| bits >> line & 1 != 0)
+        };
+        for line in lines(state.platform.take_edges()) {
+            self.vm.set_irq(line, true);
+            self.vm.set_irq(line, false);
+        }
+        let levels = state.platform.hpet.levels();
+        for line in lines(std::mem::replace(&mut state.levels, levels) ^ levels) {
+            self.vm.set_irq(line, levels >> line & 1 != 0);
+        }
+        let is_silent = state.platform.hpet.replaces_legacy_timers();
+        if std::mem::replace(&mut state.pit_is_silent, is_silent) != is_silent {
+            self.vm.silence_pit(is_silent);
+        }
     }
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use headcrash_devices::{Ending, Summary};
 
-use crate::Boot;
 use crate::sync::lock;
+use crate::{Boot, Picture};
 
 /// A machine, apart from its disks.
 #[derive(Debug)]
@@ -18,16 +18,71 @@ pub struct Config {
     pub boot: Boot,
     /// Bytes of RAM. Whatever exceeds 3 GiB lies above 4 GiB.
     pub memory: u64,
-    /// Ends the run as [`Ending::Timeout`], even if the guest spins or has halted.
+    /// Ends the run as [`Ending::Timeout`], even if the guest spins. One that can never wake from
+    /// a halt ends so at once.
     pub timeout: Option<Duration>,
     /// Ends the run from another thread.
     pub stop: Stop,
-    /// What the serial port receives: a terminal, a pipe or a file.
+    /// What is typed for the guest: a terminal, a pipe or a file.
     pub input: Option<File>,
     /// Whether writes to port E9h, and the BIOS's log on port 402h, reach the console too.
     pub debug_console: bool,
+    /// Whether port E9h does, even without that.
+    pub port_e9: bool,
     /// Whether a busy driver's register accesses may avoid exits, where KVM can do that.
     pub fast_paths: bool,
+    /// Which drive a BIOS tries first. It falls back on the other.
+    pub boot_device: BootDevice,
+    /// COM1 to COM4.
+    pub serial: [Line; 4],
+    /// Whether input goes to the PS/2 keyboard, and not to a serial port.
+    pub keyboard: bool,
+    /// Whether what appears on the text screen is output too.
+    pub live_screen: bool,
+    /// The width and height that a Multiboot kernel gets if it asks for graphics.
+    pub frame_buffer: Option<(u16, u16)>,
+    /// Whether the outcome has a picture of the screen.
+    pub takes_picture: bool,
+    /// A port that ends the run as F4h does.
+    pub exit_port: Option<u16>,
+}
+
+/// What a BIOS boots.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BootDevice {
+    /// The first hard disk.
+    #[default]
+    Disk,
+    /// The first CD-ROM drive.
+    Cdrom,
+}
+
+impl BootDevice {
+    /// Its name on the command line.
+    pub fn name(self) -> &'static str {
+        match self {
+            BootDevice::Disk => "disk",
+            BootDevice::Cdrom => "cdrom",
+        }
+    }
+}
+
+/// How a serial port is connected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Line {
+    /// The machine has no such port.
+    Absent,
+    /// It gets no input.
+    Output,
+    /// It gets input, if the guest reads it.
+    Console,
+}
+
+impl Line {
+    pub(crate) const DEFAULTS: [Line; 4] =
+        [Line::Console, Line::Absent, Line::Absent, Line::Absent];
 }
 
 impl Config {
@@ -40,7 +95,15 @@ impl Config {
             stop: Stop::default(),
             input: None,
             debug_console: false,
+            port_e9: false,
             fast_paths: true,
+            boot_device: BootDevice::Disk,
+            serial: Line::DEFAULTS,
+            keyboard: false,
+            live_screen: false,
+            frame_buffer: None,
+            takes_picture: false,
+            exit_port: None,
         }
     }
 }
@@ -91,6 +154,12 @@ pub struct Outcome {
     pub console_bytes: u64,
     /// What may explain a failure: where a guest was when time ran out, and this host's limits.
     pub notes: Vec<String>,
+    /// It timed out early, because the guest had halted with interrupts off.
+    pub cannot_wake: bool,
+    /// The input that the guest has read, up to 16 MiB of it.
+    pub input_read: Vec<u8>,
+    /// The screen, if that was asked for and its mode can be drawn.
+    pub picture: Option<Picture>,
 }
 
 /// Guest accesses that left KVM for the VMM.

@@ -84,14 +84,22 @@ impl CpuState {
     }
 
     /// What may explain a timeout or a crash.
-    pub(crate) fn notes(&self, ending: &Ending, is_linux: bool) -> Vec<String> {
+    pub(crate) fn notes(
+        &self,
+        ending: &Ending,
+        is_linux: bool,
+        polling: Option<String>,
+    ) -> Vec<String> {
         let timed_out = matches!(ending, Ending::Timeout);
         let whereabouts = timed_out.then(|| self.whereabouts());
         let host = match is_linux {
             true => linux_warning(),
-            false => self.pvm_limit(timed_out).filter(|_| is_pvm()).map(on_pvm),
+            false => self
+                .pvm_limit(timed_out)
+                .filter(|_| is_pvm() && polling.is_none())
+                .map(on_pvm),
         };
-        whereabouts.into_iter().chain(host).collect()
+        whereabouts.into_iter().chain(polling).chain(host).collect()
     }
 
     fn whereabouts(&self) -> String {

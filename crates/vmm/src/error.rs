@@ -35,6 +35,11 @@ pub enum Error {
     /// The disks or fault rules are at fault.
     #[error(transparent)]
     Storage(#[from] ConfigError),
+    /// The card has no room for a frame buffer of this size.
+    #[error(
+        "cannot give the guest a frame buffer of {0}x{1}: it takes from 1 to 4,194,304 pixels, with at most 8,192 in a row"
+    )]
+    FrameBuffer(u16, u16),
     /// A system call failed.
     #[error("cannot {action}: {cause}")]
     Host {

@@ -1,4 +1,4 @@
-//! The event thread. It sleeps until something is due, so an idle guest uses no CPU.
+//! The event thread. It sleeps until something is due, so an idle guest uses next to no CPU.
 
 use std::fs::File;
 use std::io::{ErrorKind, Read};
@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use headcrash_devices::Ending;
 
 use crate::Stop;
-use crate::machine::Machine;
+use crate::parts::Machine;
 use crate::storage::Next;
 
 /// A descriptor that `poll` skips.
@@ -45,6 +45,7 @@ impl Events<'_> {
         let waker = Waker::from(bell.clone());
         let [disk_bell, disk_alarm] = disks.descriptors();
         let board_alarm = board.descriptor();
+        let reminder = self.machine.reminder_descriptor();
         loop {
             if self.machine.has_ended() || self.stop.poll(&waker) {
                 return Ending::Stopped;
@@ -58,8 +59,15 @@ impl Events<'_> {
             let input = self.input.as_ref().filter(|_| board.wants_input());
             let input = input.map_or(NOTHING, File::as_raw_fd);
 
-            let watched = [bell.as_raw_fd(), disk_bell, disk_alarm, board_alarm, input];
-            let [rang, io_done, disks_due, board_due, has_input] = wait(watched, left);
+            let watched = [
+                bell.as_raw_fd(),
+                disk_bell,
+                disk_alarm,
+                board_alarm,
+                reminder,
+                input,
+            ];
+            let [rang, io_done, disks_due, board_due, round_due, has_input] = wait(watched, left);
             if rang {
                 bell.silence();
             }
@@ -71,6 +79,9 @@ impl Events<'_> {
             if board_due {
                 board.poll();
             }
+            if round_due {
+                self.machine.remind();
+            }
             if has_input {
                 self.read_input();
             }
@@ -81,7 +92,12 @@ impl Events<'_> {
         let Some(input) = &mut self.input else { return };
         let mut bytes = [0; 256];
         match input.read(&mut bytes) {
-            Ok(count @ 1..) => self.machine.board.receive(&bytes[..count]),
+            Ok(count @ 1..) => {
+                self.machine
+                    .board
+                    .with(|platform, _| platform.typing.add(&bytes[..count]));
+                self.machine.kicker.kick();
+            }
             Err(e) if matches!(e.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
             // The line goes quiet, and the guest runs on.
             Ok(0) | Err(_) => self.input = None,

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use headcrash_devices::PCI_CONFIG_WINDOW;
 use vm_memory::{GuestAddress, GuestMemoryMmap};
 
 use crate::Error;
@@ -30,13 +31,12 @@ pub(crate) mod irq {
     pub(crate) const TIMER: u8 = 0;
     pub(crate) const KEYBOARD: u8 = 1;
     pub(crate) const CASCADE: u8 = 2;
-    pub(crate) const SERIAL: u8 = 4;
     pub(crate) const RTC: u8 = 8;
     pub(crate) const ACPI: u8 = 9;
     pub(crate) const AHCI: u8 = 11;
     pub(crate) const MOUSE: u8 = 12;
 
-    /// The I/O APIC's input for an ISA line. As on every PC, the timer takes the cascade's.
+    /// The I/O APIC's input for a line. As on every PC, the timer takes the cascade's.
     pub(crate) fn io_apic_pin(line: u8) -> Option<u8> {
         match line {
             TIMER => Some(CASCADE),
@@ -121,6 +121,7 @@ impl Ram {
             Region::reserved(EBDA..VGA_MEMORY),
             Region::reserved(TABLES.start..MIB),
             Region::usable(MIB..self.low),
+            Region::reserved(PCI_CONFIG_WINDOW),
             Region::reserved(KVM_PRIVATE),
         ];
         regions.extend(self.above_4_gib().map(Region::usable));

@@ -31,6 +31,7 @@
 //! ```
 
 mod alarm;
+mod attendant;
 mod board;
 mod boot;
 mod config;
@@ -41,14 +42,19 @@ mod fast;
 mod kvm;
 mod layout;
 mod machine;
+mod operator;
+mod parts;
 mod platform;
+mod polling;
 mod storage;
 mod sync;
 mod tables;
 mod vcpu;
 
 pub use boot::{Boot, Module, VIDEO_ROM_NAME};
-pub use config::{Config, Exits, Outcome, Stop};
+pub use config::{BootDevice, Config, Exits, Line, Outcome, Stop};
 pub use error::{BootError, Error};
 pub use kvm::{is_pvm, probe};
-pub use machine::run;
+pub use machine::{operate, run};
+pub use operator::{Operator, Orders, Source};
+pub use platform::{Picture, named_keys};

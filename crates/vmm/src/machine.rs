@@ -1,46 +1,29 @@
 //! Puts a machine together, runs it, and takes it apart.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use headcrash_devices::{Console, Ending, StorageConfig};
 
-use crate::alarm::Bell;
-use crate::board::{Board, Output};
+use crate::alarm::{Alarm, Bell};
+use crate::attendant::Attendant;
+use crate::board::Board;
 use crate::diagnosis::CpuState;
 use crate::error::Doing;
 use crate::events::Events;
-use crate::fast::FastPaths;
-use crate::kvm::{Cpu, Kicker, Vm};
+use crate::fast::{FastPaths, Place};
+use crate::kvm::{Cpu, Vm};
 use crate::layout::Ram;
-use crate::platform::{Inventory, Platform};
+use crate::operator::Reader;
+use crate::parts::Machine;
+use crate::platform::{Inventory, Mode, Platform};
+use crate::polling::{Read, RecentReads};
 use crate::storage::Disks;
-use crate::{Config, Error, Exits, Outcome, vcpu};
+use crate::vcpu::Vcpu;
+use crate::{Config, Error, Operator, Outcome};
 
-/// What the vCPU and the event thread share.
-pub(crate) struct Machine {
-    pub(crate) disks: Disks,
-    pub(crate) board: Board,
-    pub(crate) vm: Arc<Vm>,
-    /// Makes the event thread look again at what it waits for.
-    pub(crate) bell: Arc<Bell>,
-    pub(crate) kicker: Kicker,
-    ending: OnceLock<Ending>,
-}
-
-impl Machine {
-    pub(crate) fn has_ended(&self) -> bool {
-        self.ending.get().is_some()
-    }
-
-    /// Ends the run from the event thread. The first ending counts.
-    pub(crate) fn interrupt(&self, ending: Ending) {
-        if self.ending.set(ending).is_ok() {
-            self.kicker.kick();
-        }
-    }
-}
+const WIDEST_FRAME_BUFFER: u16 = 8192;
 
 /// Stops the other thread when this one is done, even by a panic.
 struct EndOnDrop<'a>(&'a Machine);
@@ -60,42 +43,53 @@ pub fn run(
     storage: StorageConfig,
     console: Box<dyn Console>,
 ) -> Result<Outcome, Error> {
-    let start = Instant::now();
-    let inventory = Inventory::new(Ram::new(config.memory)?, &storage.drives);
+    let reader = Reader {
+        console,
+        has_seen_enough: false,
+    };
+    operate(config, storage, Box::new(reader))
+}
+
+/// Like [`run`], with someone who tells the guest's outputs apart, and types.
+pub fn operate(
+    config: Config,
+    storage: StorageConfig,
+    operator: Box<dyn Operator>,
+) -> Result<Outcome, Error> {
     let is_linux = config.boot.is_linux();
-    let mut loaded = config.boot.load(&inventory)?;
+    let spares_firmware =
+        config.boot.is_bios() && storage.quirks.iter().any(|quirk| quirk.stalls_firmware());
+    let (machine, mut cpu) = assemble(&config, storage)?;
     // The kernel and its modules are in guest RAM now.
     drop(config.boot);
 
-    let vm = Arc::new(Vm::new(loaded.ram, loaded.device_memory)?);
-    let mut cpu = Cpu::new(&vm, &loaded.entry)?;
-    let bell = Bell::new()?;
-    let platform = Platform::new(&inventory, loaded.fw_cfg.take(), config.debug_console);
-    let machine = Machine {
-        disks: Disks::new(
-            storage,
-            &vm,
-            FastPaths::new(&vm, &cpu, config.fast_paths),
-            start,
-        )?,
-        board: Board::new(platform, &vm, start, &bell)?,
-        kicker: cpu.kicker()?,
-        ending: OnceLock::new(),
-        vm,
-        bell,
-    };
-    let deadline = config
-        .timeout
-        .and_then(|timeout| start.checked_add(timeout));
+    let deadline = (config.timeout).and_then(|timeout| machine.start.checked_add(timeout));
     let events = Events::new(&machine, deadline, config.stop, config.input);
-    let mut output = Output::new(console);
-    let (exits, elapsed) = run_threads(&machine, &mut cpu, events, &mut output, start)?;
+    let attendant = Attendant::new(&machine, operator, config.live_screen, config.timeout);
+    let mut vcpu = Vcpu::new(&machine, attendant, spares_firmware);
+    let elapsed = run_threads(&machine, &mut cpu, events, &mut vcpu)?;
+    vcpu.attendant.finish();
 
-    let ending = machine.ending.into_inner().unwrap_or(Ending::Stopped);
+    let Vcpu {
+        attendant,
+        exits,
+        reads,
+        ..
+    } = vcpu;
+    let (console_bytes, cannot_wake) = (attendant.console_bytes, attendant.cannot_wake);
+    let ending = machine.ending.get().cloned().unwrap_or(Ending::Stopped);
+    let polling = (ending == Ending::Timeout && !cannot_wake)
+        .then(|| polling_note(&machine, &reads, elapsed));
+    let screen = machine.board.screen().map(|screen| screen.to_text());
+    let picture = config.takes_picture.then(|| machine.board.picture());
+    let input_read = machine
+        .board
+        .with(|platform, _| std::mem::take(&mut platform.typing.inbox.read));
+    drop(attendant);
     let (ending, summary) = machine.disks.finish(ending);
     let notes = match ending {
         Ending::Timeout | Ending::Crash(_) => CpuState::read(&mut cpu, machine.vm.memory())
-            .map(|state| state.notes(&ending, is_linux))
+            .map(|state| state.notes(&ending, is_linux, polling.flatten()))
             .unwrap_or_default(),
         _ => Vec::new(),
     };
@@ -104,19 +98,52 @@ pub fn run(
         summary,
         elapsed,
         exits,
-        screen: machine.board.screen(),
-        console_bytes: output.bytes,
+        screen: screen.unwrap_or_default(),
+        console_bytes,
         notes,
+        cannot_wake,
+        input_read,
+        picture: picture.flatten(),
     })
 }
 
+fn assemble(config: &Config, storage: StorageConfig) -> Result<(Machine, Cpu), Error> {
+    let start = Instant::now();
+    if let Some((width, height)) = config.frame_buffer
+        && !(width <= WIDEST_FRAME_BUFFER && Mode::new(width, height, 32).is_possible())
+    {
+        return Err(Error::FrameBuffer(width, height));
+    }
+    let inventory = Inventory::new(Ram::new(config.memory)?, config, &storage)?;
+    let loaded = config.boot.load(&inventory)?;
+    let vm = Arc::new(Vm::new(loaded.ram, loaded.device_memory)?);
+    let cpu = Cpu::new(&vm, &loaded.entry)?;
+    let bell = Bell::new()?;
+    let mut platform = Platform::new(&inventory, loaded.fw_cfg, config.into());
+    if let Some(mode) = loaded.video_mode {
+        platform.vga.vbe.set_mode(mode);
+    }
+    let fast_paths = FastPaths::new(&vm, &cpu, config.fast_paths);
+    let machine = Machine {
+        disks: Disks::new(storage, &vm, fast_paths, start)?,
+        board: Board::new(platform, &vm, start, &bell)?,
+        kicker: cpu.kicker()?,
+        reminder: Mutex::new(Alarm::new(start)?),
+        ending: OnceLock::new(),
+        start,
+        vm,
+        bell,
+    };
+    Ok((machine, cpu))
+}
+
+/// Returns how long the machine ran.
 fn run_threads(
     machine: &Machine,
     cpu: &mut Cpu,
     events: Events<'_>,
-    output: &mut Output,
-    start: Instant,
-) -> Result<(Exits, Duration), Error> {
+    vcpu: &mut Vcpu<'_>,
+) -> Result<Duration, Error> {
     thread::scope(|scope| {
         let _end = EndOnDrop(machine);
         thread::Builder::new()
@@ -126,8 +153,28 @@ fn run_threads(
                 machine.interrupt(events.wait_for_ending());
             })
             .doing("start the event thread")?;
-        let (ending, exits) = vcpu::run(machine, cpu, output);
+        let ending = vcpu.run(cpu);
         machine.ending.get_or_init(|| ending);
-        Ok((exits, start.elapsed()))
+        Ok(machine.now())
     })
+}
+
+/// Names the register that the guest was polling. A disk's comes before any other.
+fn polling_note(machine: &Machine, reads: &RecentReads, now: Duration) -> Option<String> {
+    let polled = reads.polled(machine.disks.last_command_start(), now);
+    let of_disk = |read: &Read| Some((machine.disks.register_name(read.place)?, *read));
+    let of_board = |read: &Read| match read.place {
+        Place::Port(port) => Some((machine.board.ports.describe(port)?, *read)),
+        Place::Memory(_) => None,
+    };
+    let (name, Read { place, value, .. }) = (polled.iter().find_map(of_disk))
+        .or_else(|| polled.iter().find_map(of_board))
+        .or_else(|| Some(("a register".into(), *polled.first()?)))?;
+    let place = match place {
+        Place::Port(port) => format!("port {port:#x}"),
+        Place::Memory(address) => format!("address {address:#x}"),
+    };
+    Some(format!(
+        "the guest was polling {name} ({place}), which read {value:#04x}"
+    ))
 }

@@ -106,6 +106,32 @@ impl Disks {
         lock(&self.state).storage.set_location(instruction);
     }
 
+    pub(crate) fn give_up_fast_paths(&self) {
+        lock(&self.state).fast.give_up();
+    }
+
+    pub(crate) fn set_firmware_driving(&self, is_firmware: bool) {
+        lock(&self.state).storage.set_firmware_driving(is_firmware);
+    }
+
+    /// Whether nothing more will happen to them, once the guest's last writes are carried out.
+    pub(crate) fn are_at_rest(&self) -> bool {
+        self.catch_up() != Next::CutPower && lock(&self.state).storage.is_at_rest()
+    }
+
+    pub(crate) fn register_name(&self, place: Place) -> Option<String> {
+        let storage = &lock(&self.state).storage;
+        match place {
+            Place::Port(port) => storage.port_name(port),
+            Place::Memory(address) => storage.mmio_name(address),
+        }
+    }
+
+    /// When the last command that has ended began.
+    pub(crate) fn last_command_start(&self) -> Duration {
+        lock(&self.state).storage.last_command_start()
+    }
+
     /// When one of these is readable, call [`Disks::poll`].
     pub(crate) fn descriptors(&self) -> [RawFd; 2] {
         [self.bell.as_raw_fd(), lock(&self.state).alarm.as_raw_fd()]

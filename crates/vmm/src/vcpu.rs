@@ -6,82 +6,165 @@ use headcrash_devices::Ending;
 use kvm_ioctls::VcpuExit;
 
 use crate::Exits;
-use crate::board::Output;
+use crate::attendant::Attendant;
 use crate::diagnosis::{self, Cause};
+use crate::fast::Place;
 use crate::kvm::Cpu;
-use crate::machine::Machine;
-use crate::platform::Device;
+use crate::parts::Machine;
+use crate::platform::{HPET, Look};
+use crate::polling::RecentReads;
 use crate::storage::Next;
 
-/// Runs the guest until it ends, or until the event thread has ended the run.
-pub(crate) fn run(machine: &Machine, cpu: &mut Cpu, output: &mut Output) -> (Ending, Exits) {
-    let mut exits = Exits::default();
-    while !machine.has_ended() {
-        if let Break(ending) = step(machine, cpu, output, &mut exits) {
-            return (ending, exits);
-        }
-    }
-    (Ending::Stopped, exits)
+pub(crate) struct Vcpu<'a> {
+    machine: &'a Machine,
+    pub(crate) attendant: Attendant<'a>,
+    pub(crate) exits: Exits,
+    pub(crate) reads: RecentReads,
+    /// Whether the disks must be told when the BIOS is driving them.
+    tracks_firmware: bool,
 }
 
-/// If the kick was to end the run, the loop sees that next.
-fn kicked(machine: &Machine) -> Next {
-    machine.kicker.acknowledge();
-    machine.disks.catch_up()
-}
-
-fn step(
-    machine: &Machine,
-    cpu: &mut Cpu,
-    output: &mut Output,
-    exits: &mut Exits,
-) -> ControlFlow<Ending> {
-    let Machine { disks, board, .. } = machine;
-    let crash = |cpu: &mut Cpu, cause| Break(diagnosis::crash(cpu, machine.vm.memory(), cause));
-    let next = match cpu.fd.run() {
-        Ok(VcpuExit::IoIn(port, data)) => {
-            exits.port += 1;
-            let width = cpu.shared.port_width();
-            match Device::at(port, width) {
-                Some(device) => {
-                    board.read(device, port, width, data);
-                    Next::Continue
-                }
-                None => disks.port_read(port, width, data),
-            }
+impl<'a> Vcpu<'a> {
+    pub(crate) fn new(
+        machine: &'a Machine,
+        attendant: Attendant<'a>,
+        tracks_firmware: bool,
+    ) -> Self {
+        machine.disks.set_firmware_driving(tracks_firmware);
+        Vcpu {
+            machine,
+            attendant,
+            exits: Exits::default(),
+            reads: RecentReads::default(),
+            tracks_firmware,
         }
-        Ok(VcpuExit::IoOut(port, data)) => {
-            exits.port += 1;
-            let width = cpu.shared.port_width();
-            match Device::at(port, width) {
-                Some(_) if disks.catch_up() == Next::CutPower => Next::CutPower,
-                Some(device) => return board.write(device, port, width, data, output),
-                None => disks.port_write(port, width, data),
-            }
-        }
-        Ok(VcpuExit::MmioRead(address, data)) => {
-            exits.mmio += 1;
-            disks.mmio_read(address, data)
-        }
-        Ok(VcpuExit::MmioWrite(address, data)) => {
-            exits.mmio += 1;
-            disks.mmio_write(address, data)
-        }
-        Ok(VcpuExit::Intr) => kicked(machine),
-        Err(error) if matches!(error.errno(), libc::EINTR | libc::EAGAIN) => kicked(machine),
-        Ok(VcpuExit::Shutdown) => return crash(cpu, Cause::TripleFault),
-        Ok(VcpuExit::InternalError) => return crash(cpu, Cause::KvmGaveUp),
-        Ok(VcpuExit::FailEntry(reason, _)) => return crash(cpu, Cause::EntryRefused(reason)),
-        Ok(other) => {
-            let cause = Cause::Other(format!("KVM stopped the guest unexpectedly: {other:?}"));
-            return crash(cpu, cause);
-        }
-        Err(error) => return crash(cpu, Cause::Other(format!("KVM cannot go on: {error}"))),
-    };
-    match next {
-        Next::Continue | Next::Exit => {}
-        Next::Locate => disks.locate(cpu.instruction()),
-        Next::CutPower => return Break(Ending::PowerCut),
     }
-    Continue(())
+
+    /// Runs the guest until it ends, or until the event thread has ended the run.
+    pub(crate) fn run(&mut self, cpu: &mut Cpu) -> Ending {
+        let mut flow = self.attendant.begin();
+        while flow.is_continue() && !self.machine.has_ended() {
+            flow = self.step(cpu);
+        }
+        flow.break_value().unwrap_or(Ending::Stopped)
+    }
+
+    fn step(&mut self, cpu: &mut Cpu) -> ControlFlow<Ending> {
+        let machine = self.machine;
+        let crash = |cpu: &mut Cpu, cause| Break(diagnosis::crash(cpu, machine.vm.memory(), cause));
+        let next = match cpu.fd.run() {
+            Ok(VcpuExit::IoIn(port, data)) => self.read_port(port, cpu.shared.port_width(), data),
+            Ok(VcpuExit::IoOut(port, data)) => {
+                self.write_port(port, cpu.shared.port_width(), data)?
+            }
+            Ok(VcpuExit::MmioRead(address, data)) => self.read_memory(address, data),
+            Ok(VcpuExit::MmioWrite(address, data)) => self.write_memory(address, data)?,
+            Ok(VcpuExit::Intr) => self.kicked(cpu)?,
+            Err(error) if matches!(error.errno(), libc::EINTR | libc::EAGAIN) => {
+                self.kicked(cpu)?
+            }
+            Ok(VcpuExit::Shutdown) => return crash(cpu, Cause::TripleFault),
+            Ok(VcpuExit::InternalError) => return crash(cpu, Cause::KvmGaveUp),
+            Ok(VcpuExit::FailEntry(reason, _)) => return crash(cpu, Cause::EntryRefused(reason)),
+            Ok(other) => {
+                let cause = Cause::Other(format!("KVM stopped the guest unexpectedly: {other:?}"));
+                return crash(cpu, cause);
+            }
+            Err(error) => return crash(cpu, Cause::Other(format!("KVM cannot go on: {error}"))),
+        };
+        match next {
+            Next::Continue | Next::Exit => {}
+            Next::Locate => machine.disks.locate(cpu.instruction()),
+            Next::CutPower => return Break(Ending::PowerCut),
+        }
+        if self.tracks_firmware {
+            self.track_firmware(cpu);
+        }
+        Continue(())
+    }
+
+    /// It is one access behind, which does not matter: every command takes several.
+    fn track_firmware(&mut self, cpu: &Cpu) {
+        // During its self-test, the BIOS runs from a copy in high memory.
+        if !self
+            .machine
+            .board
+            .with(|platform, _| platform.is_in_self_test())
+        {
+            let is_in_firmware = cpu.is_in_firmware();
+            self.machine
+                .disks
+                .set_firmware_driving(is_in_firmware == Some(true));
+            self.tracks_firmware = is_in_firmware.is_some();
+        }
+    }
+
+    fn kicked(&mut self, cpu: &Cpu) -> ControlFlow<Ending, Next> {
+        self.machine.kicker.acknowledge();
+        // If the kick was to end the run, the loop sees that next.
+        if !self.machine.has_ended() {
+            self.attendant.make_round(cpu, self.exits)?;
+        }
+        Continue(self.machine.disks.catch_up())
+    }
+
+    fn read_port(&mut self, port: u16, width: usize, data: &mut [u8]) -> Next {
+        self.exits.port += 1;
+        let Machine { disks, board, .. } = self.machine;
+        let next = match board.ports.at(port, width) {
+            Some(device) => {
+                board.read(device, port, width, data);
+                Next::Continue
+            }
+            None => disks.port_read(port, width, data),
+        };
+        self.reads.note(Place::Port(port), data, self.machine.now());
+        next
+    }
+
+    fn write_port(&mut self, port: u16, width: usize, data: &[u8]) -> ControlFlow<Ending, Next> {
+        self.exits.port += 1;
+        let Machine { disks, board, .. } = self.machine;
+        let Some(device) = board.ports.at(port, width) else {
+            self.before_disk_write()?;
+            return Continue(disks.port_write(port, width, data));
+        };
+        if disks.catch_up() == Next::CutPower {
+            return Continue(Next::CutPower);
+        }
+        self.reads.forget_near(port);
+        let flow = board.write(device, port, width, data, &mut self.attendant.shown);
+        self.attendant.pass_on()?;
+        flow.map_continue(|()| Next::Continue)
+    }
+
+    fn read_memory(&mut self, address: u64, data: &mut [u8]) -> Next {
+        self.exits.mmio += 1;
+        if HPET.contains(&address) {
+            // Guests read it to tell the time while they wait for something else.
+            self.machine.board.read_hpet(address, data);
+            return Next::Continue;
+        }
+        let next = self.machine.disks.mmio_read(address, data);
+        self.reads
+            .note(Place::Memory(address), data, self.machine.now());
+        next
+    }
+
+    fn write_memory(&mut self, address: u64, data: &[u8]) -> ControlFlow<Ending, Next> {
+        self.exits.mmio += 1;
+        if HPET.contains(&address) {
+            self.machine.board.write_hpet(address, data);
+            return Continue(Next::Continue);
+        }
+        self.before_disk_write()?;
+        Continue(self.machine.disks.mmio_write(address, data))
+    }
+
+    fn before_disk_write(&mut self) -> ControlFlow<Ending> {
+        match self.attendant.screen_before_disks {
+            true => self.attendant.look_at_screen(Look::BetweenSteps),
+            false => Continue(()),
+        }
+    }
 }

@@ -1,6 +1,5 @@
 //! The values of settings, and amounts as they are printed.
 
-use alloc::format;
 use alloc::string::String;
 use core::fmt;
 use core::time::Duration;
@@ -62,20 +61,8 @@ impl Value for Duration {
     const EXPECTED: &str = "a time such as 500ms or 30s";
 
     fn parse(text: &str) -> Option<Self> {
-        match parse_number(text) {
-            // Zero needs no unit, however it is spelt.
-            Some(0) => Some(Self::ZERO),
-            _ => parse_duration(text).or_else(|| centuries(text)),
-        }
+        parse_duration(text)
     }
-}
-
-/// Reads a time like `99999999999s`, a way to say "never" that overflows [`parse_duration`].
-fn centuries(text: &str) -> Option<Duration> {
-    let number = text.trim_end_matches(char::is_alphabetic);
-    let unit = parse_duration(&format!("1{}", &text[number.len()..]))?;
-    let micros = u128::from(number.parse::<u64>().ok()?) * unit.as_micros();
-    micros.try_into().ok().map(Duration::from_micros)
 }
 
 impl fmt::Display for Size {

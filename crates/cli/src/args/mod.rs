@@ -1,18 +1,24 @@
 //! The options that `run`, `crash` and `sweep` share.
 
+mod console;
 mod names;
+mod steps;
 mod values;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use anyhow::{Result, ensure};
 use clap::ValueHint;
 use clap::builder::{NonEmptyStringValueParser, OsStringValueParser, TypedValueParser};
 use headcrash_devices::{Mistake, Quirk};
 use headcrash_faults::{Kind, Rule};
-use headcrash_runner::{Backend, DiskSpec, Run};
+use headcrash_runner::{Backend, BootDevice, DiskSpec, Run};
 use headcrash_text::Size;
+
+use self::console::ConsoleOptions;
+use crate::qemu::{self, Machine};
 
 pub(crate) use names::BACKENDS;
 pub(crate) use values::{parse_number, parse_timeout};
@@ -38,7 +44,12 @@ pub(crate) struct RunOptions {
           help_heading = GUEST)]
     modules: Vec<OsString>,
 
-    /// Run this SeaBIOS image, which boots the first disk
+    /// Boot the first disk or the first CD with SeaBIOS [default with --cdrom: cdrom]
+    #[arg(long, value_name = "DRIVE", value_parser = names::BOOT_DEVICES, help_heading = GUEST,
+          conflicts_with_all = ["kernel", "initrd", "modules", "append"])]
+    boot: Option<BootDevice>,
+
+    /// Boot a drive with this SeaBIOS image [default: the one that is installed]
     #[arg(long, value_name = "FILE", help_heading = GUEST,
           conflicts_with_all = ["kernel", "initrd", "modules", "append"])]
     bios: Option<PathBuf>,
@@ -55,14 +66,13 @@ pub(crate) struct RunOptions {
           help_heading = GUEST)]
     append: Option<String>,
 
-    /// Guest RAM
-    #[arg(long, value_name = "SIZE", default_value_t = Size(Run::DEFAULT_MEMORY),
-          value_parser = values::parse_memory, help_heading = GUEST)]
-    memory: Size,
+    /// Guest RAM [default: 256M]
+    #[arg(long, value_name = "SIZE", value_parser = values::parse_memory, help_heading = GUEST)]
+    memory: Option<Size>,
 
-    /// Add what the guest writes to port 0xE9 to its console
-    #[arg(long, help_heading = GUEST)]
-    debugcon: bool,
+    /// Give this linear frame buffer to a Multiboot kernel that asks for graphics
+    #[arg(long, value_name = "WxH", value_parser = values::parse_resolution, help_heading = GUEST)]
+    framebuffer: Option<(u16, u16)>,
 
     /// Make every register access exit, so that every driver mistake is seen and located
     #[arg(long, help_heading = GUEST)]
@@ -72,10 +82,15 @@ pub(crate) struct RunOptions {
     #[arg(long, default_value = "auto", value_parser = BACKENDS, help_heading = GUEST)]
     backend: Backend,
 
+    /// Take the machine from a QEMU command line, which is everything after this
+    #[arg(long, value_name = "FLAGS", num_args = 0.., allow_hyphen_values = true, help_heading = GUEST)]
+    qemu: Option<Vec<OsString>>,
+
     /// Attach a disk: PATH[,KEY=VALUE]... or size=64M for a scratch disk; repeatable
     ///
     /// Disks are numbered from 0. Write ,, for a comma in a path. Keys:
     ///   bus=ahci|ide           six AHCI ports (the default) or four IDE places
+    ///   port=N                 which of those; default: the first that is free
     ///   readonly               refuse the guest's writes
     ///   snapshot               accept them, and discard them at the end
     ///   format=raw|qcow2       default: qcow2 if both the name and the content say so
@@ -87,6 +102,13 @@ pub(crate) struct RunOptions {
           value_hint = ValueHint::FilePath,
           value_parser = OsStringValueParser::new().try_map(|text: OsString| DiskSpec::parse(text)))]
     disks: Vec<DiskSpec>,
+
+    /// Attach a CD-ROM drive: PATH[,bus=ide|ahci][,port=N]; repeatable
+    ///
+    /// By default it is the IDE secondary master. CD-ROM drives are numbered after the disks.
+    #[arg(long = "cdrom", value_name = "ISO", help_heading = STORAGE, value_hint = ValueHint::FilePath,
+          value_parser = OsStringValueParser::new().try_map(|text: OsString| DiskSpec::parse_cdrom(text)))]
+    cdroms: Vec<DiskSpec>,
 
     #[arg(long = "fault", value_name = "RULE", help = FAULT, long_help = fault_help(),
           help_heading = STORAGE)]
@@ -101,10 +123,18 @@ pub(crate) struct RunOptions {
           help_heading = STORAGE)]
     seed: u64,
 
+    /// Count, strike and cut the power only once the console has shown this text
+    #[arg(long, value_name = "TEXT", value_parser = NonEmptyStringValueParser::new(),
+          allow_hyphen_values = true, help_heading = STORAGE)]
+    start_at: Option<String>,
+
     /// Behave like legal but awkward hardware; repeatable
     #[arg(long = "quirk", value_name = "NAME", value_delimiter = ',', value_parser = names::QUIRKS,
           help_heading = STORAGE)]
     quirks: Vec<Quirk>,
+
+    #[command(flatten)]
+    console: ConsoleOptions,
 
     /// Fail the run if the driver breaks the ATA or AHCI protocol
     #[arg(long, help_heading = ENDING)]
@@ -124,14 +154,28 @@ pub(crate) struct RunOptions {
           allow_hyphen_values = true, help_heading = ENDING)]
     expect: Option<String>,
 
+    /// Fail, with status 1, if the console shows this text; repeatable
+    #[arg(long, value_name = "TEXT", value_parser = NonEmptyStringValueParser::new(),
+          allow_hyphen_values = true, help_heading = ENDING)]
+    fail_on: Vec<String>,
+
+    /// Fail as a crash, with status 4, if the console shows this text, such as `panic`; repeatable
+    #[arg(long, value_name = "TEXT", value_parser = NonEmptyStringValueParser::new(),
+          allow_hyphen_values = true, help_heading = ENDING)]
+    crash_on: Vec<String>,
+
     /// The code that the guest writes to port 0xF4 when it passes
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = parse_number::<u32>,
           help_heading = ENDING)]
     success_code: u32,
 
-    /// Print the VGA text screen at the end, and let --expect match it
-    #[arg(long, help_heading = OUTPUT)]
-    screen: bool,
+    /// Another port that ends the run as 0xF4 does
+    #[arg(long, value_name = "PORT", value_parser = parse_number::<u16>, help_heading = ENDING)]
+    exit_port: Option<u16>,
+
+    /// Write the screen at the end as PNG
+    #[arg(long, value_name = "FILE", help_heading = OUTPUT)]
+    screenshot: Option<PathBuf>,
 
     /// Write the outcome as JSON
     #[arg(long, value_name = "FILE", help_heading = OUTPUT)]
@@ -163,37 +207,70 @@ fn fault_help() -> String {
     )
 }
 
-/// The program as it was called, for it need not be on `PATH`.
+/// The program as it was called, for it need not be on `PATH`. A link's name would change what
+/// the arguments mean.
 pub(crate) fn program_name() -> OsString {
-    std::env::args_os().next().unwrap_or("headcrash".into())
+    let name = match qemu::link::is_called_as_qemu() {
+        true => std::env::current_exe().ok().map(PathBuf::into_os_string),
+        false => std::env::args_os().next(),
+    };
+    name.unwrap_or("headcrash".into())
 }
 
 impl RunOptions {
-    pub(crate) fn into_run(self) -> Run {
-        let mut run = Run::default();
-        run.kernel = self.kernel;
-        run.initrd = self.initrd;
-        run.modules = self.modules;
-        run.bios = self.bios;
-        run.append = self.append;
-        run.memory = self.memory.0;
-        run.debugcon = self.debugcon;
+    /// The machine that `--qemu` describes.
+    pub(crate) fn qemu_machine(&self) -> Result<Option<Machine>> {
+        self.qemu.as_deref().map(Machine::translate).transpose()
+    }
+
+    pub(crate) fn into_run(self) -> Result<Run> {
+        let machine = self.qemu_machine()?;
+        self.into_run_on(machine.as_ref())
+    }
+
+    /// Our own options add to the machine from QEMU's flags, and outrank those.
+    pub(crate) fn into_run_on(self, machine: Option<&Machine>) -> Result<Run> {
+        let mut run = machine.map_or_else(Run::default, |machine| machine.run.clone());
+        if let Some(note) = machine.and_then(Machine::note) {
+            say!("note: {note}");
+        }
+        run.kernel = self.kernel.or(run.kernel);
+        if run.kernel.is_some() {
+            (run.boot, run.bios) = (None, None);
+        }
+        run.initrd.extend(self.initrd);
+        run.modules.extend(self.modules);
+        run.boot = self.boot.or(run.boot);
+        run.bios = self.bios.or(run.bios);
+        run.append = self.append.or(run.append);
+        run.memory = self.memory.map_or(run.memory, |size| size.0);
+        run.framebuffer = self.framebuffer;
         run.fast_paths = !self.no_fast_paths;
         run.backend = self.backend;
-        run.disks = self.disks;
+        run.disks.extend(self.disks);
+        run.cdroms.extend(self.cdroms);
         run.plans = self.plans;
         run.rules = self.rules;
         run.seed = self.seed;
+        run.start_at = self.start_at;
         run.quirks = self.quirks;
+        self.console.apply(&mut run);
         run.strict = self.strict;
         run.allowed = self.allowed;
         run.timeout = self.timeout;
         run.expect = self.expect;
+        run.fail_on = self.fail_on;
+        run.crash_on = self.crash_on;
         run.success_code = self.success_code;
-        run.screen = self.screen;
+        run.exit_port = self.exit_port.or(run.exit_port);
+        run.screenshot = self.screenshot;
         run.report = self.report;
         run.trace = self.trace;
         run.program = program_name();
-        run
+        ensure!(
+            machine.is_none() || !run.is_built_in(),
+            "QEMU's flags name nothing to boot; give -kernel, -hda, -drive or -cdrom"
+        );
+        Ok(run)
     }
 }

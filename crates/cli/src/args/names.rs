@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 
 use clap::builder::{PossibleValue, StringValueParser, TypedValueParser};
 use headcrash_devices::{Mistake, Quirk};
-use headcrash_runner::Backend;
+use headcrash_runner::{Backend, BootDevice};
 use headcrash_text::choose;
 
 pub(super) const QUIRKS: Names<Quirk> = Names {
@@ -19,6 +19,16 @@ pub(super) const MISTAKES: Names<Mistake> = Names {
     all: Mistake::ALL,
     name: Mistake::name,
     description: Mistake::description,
+};
+
+pub(super) const BOOT_DEVICES: Names<BootDevice> = Names {
+    what: "drive",
+    all: &[BootDevice::Disk, BootDevice::Cdrom],
+    name: BootDevice::name,
+    description: |device| match device {
+        BootDevice::Cdrom => "The first CD, or else the first disk",
+        _ => "The first disk, or else the first CD",
+    },
 };
 
 pub(crate) const BACKENDS: Names<Backend> = Names {

@@ -26,6 +26,14 @@ pub(crate) fn parse_number<T: TryFrom<u64>>(word: &str) -> Result<T, String> {
     T::try_from(number).map_err(|_| "the number is too large".to_owned())
 }
 
+/// Parses a width and a height.
+pub(super) fn parse_resolution(word: &str) -> Result<(u16, u16), String> {
+    let sides = word.split_once(['x', 'X']);
+    sides
+        .and_then(|(width, height)| Some((width.parse().ok()?, height.parse().ok()?)))
+        .ok_or_else(|| "expected a width and a height, such as 1024x768".to_owned())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

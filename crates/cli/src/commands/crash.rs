@@ -13,7 +13,7 @@ use headcrash_runner::{DiskSpec, Run, Status};
 
 use crate::args::{OUTPUT, RunOptions};
 use crate::work::{CHECKING, WorkOptions};
-use crate::{output, terminal};
+use crate::{output, piped, terminal};
 
 const ONE_STATE: &str = "Writing one state";
 const EXAMPLES: &str = "\
@@ -73,8 +73,9 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn execute(mut args: Args) -> Result<Status> {
-    let mut run = args.run.clone().into_run();
+    let mut run = args.run.clone().into_run()?;
     run.record = args.record.clone();
+    ensure!(!run.disks.is_empty(), "give the guest's disks with --disk");
     ensure!(
         args.outputs.len() <= run.disks.len(),
         "there are more --output files than disks"
@@ -99,6 +100,9 @@ pub(crate) fn execute(mut args: Args) -> Result<Status> {
         .check()?
         .context("give a command that judges a state, such as --check 'fsck -n {}'")?;
     check.read_only = args.read_only_check;
+    if args.log.is_none() {
+        piped::take_lines_as_inputs(&mut run)?;
+    }
     if args.log.is_none() && args.work.shard != Shard::WHOLE {
         say!(
             "note: shards split the work exactly only if their runs are alike; to be sure, record once with `run --record` and give each shard --log"
@@ -129,12 +133,15 @@ impl Args {
 
         let mut options = crash::Options::default();
         (options.torn, options.max_states, options.seed) = (self.torn, self.max_states, run.seed);
-        let mut report = crash::explore(
-            &Recording::of_run(log, run, control)?,
-            check,
-            &options,
-            control,
-        )?;
+        options.start_at.clone_from(&run.start_at);
+        let recording = Recording::of_run(log, run, control)?;
+        let mut report = match crash::explore(&recording, check, &options, control) {
+            // The run's summary has said so.
+            Err(Error::NeverStarted(_)) if self.log.is_none() && recorded != Status::Passed => {
+                return Ok(recorded);
+            }
+            explored => explored?,
+        };
         let status = match recorded {
             _ if report.failed_states().next().is_some() => Status::Failed,
             Status::PowerCut => Status::Passed,

@@ -2,19 +2,9 @@
 
 mod trials;
 
-use std::path::Path;
-
-use headcrash_runner::Status;
+use headcrash_runner::{Status, find_bios};
 
 use self::trials::Trial;
-
-/// Where distributions install SeaBIOS.
-const BIOS_PATHS: [&str; 4] = [
-    "/usr/share/seabios/bios.bin",
-    "/usr/share/seabios/bios-256k.bin",
-    "/usr/share/qemu/bios.bin",
-    "/usr/share/qemu/bios-256k.bin",
-];
 
 /// Far above any CPU's figure for a tight loop, and far below an interpreter's.
 const INTERPRETED_CYCLES: u32 = 50;
@@ -32,7 +22,7 @@ pub(crate) fn execute(_args: Args) -> anyhow::Result<Status> {
         row("KVM", &format!("no: {error}"))?;
         outln!()?;
         outln!("Without KVM the built-in guest still runs, on the hosted backend.")?;
-        outln!("Your own kernel (--kernel or --bios) needs KVM.")?;
+        outln!("Your own kernel (--kernel, --boot or --cdrom) needs KVM.")?;
         return Ok(Status::CouldNotRun);
     }
     let is_pvm = headcrash_vmm::is_pvm();
@@ -51,12 +41,8 @@ pub(crate) fn execute(_args: Args) -> anyhow::Result<Status> {
     )?;
     let protected = report("32-bit kernels, such as xv6", trials::protected_mode())?;
     let long = report("64-bit kernels, such as Linux", trials::long_mode())?;
-    match BIOS_PATHS
-        .map(Path::new)
-        .into_iter()
-        .find(|path| path.is_file())
-    {
-        Some(path) => _ = report(&format!("--bios {}", path.display()), trials::bios(path))?,
+    match find_bios() {
+        Some(path) => _ = report(&format!("--bios {}", path.display()), trials::bios(&path))?,
         None => row("--bios", "not tried: install the seabios package")?,
     }
     let speed = match trials::cycles_per_instruction() {

@@ -17,6 +17,7 @@ Examples:
   headcrash demo
   headcrash run --disk size=64M --fault unc,lba=1003
   headcrash run --kernel os.elf --disk fs.img,snapshot --strict --timeout 30s
+  headcrash run --cdrom os.iso --prompt '$ ' --input ls --crash-on panic
   headcrash sweep --kernel os.elf --disk fs.img
   headcrash crash --kernel os.elf --disk fs.img --check './fsck {}'
 
@@ -47,10 +48,11 @@ enum Command {
 }
 
 impl Cli {
-    pub(crate) fn execute(self) -> anyhow::Result<Status> {
-        match self.command {
+    /// Returns the exit status.
+    pub(crate) fn execute(self) -> anyhow::Result<u8> {
+        let status = match self.command {
             Command::Demo(args) => demo::execute(args),
-            Command::Run(args) => run::execute(*args),
+            Command::Run(args) => return run::execute(*args),
             Command::Crash(args) => crash::execute(*args),
             Command::Sweep(args) => sweep::execute(*args),
             Command::View(args) => view::execute(args),
@@ -59,6 +61,7 @@ impl Cli {
             Command::Doctor(args) => doctor::execute(args),
             Command::Completions(args) => manual::print_completions(args),
             Command::Manual(args) => manual::write_pages(args),
-        }
+        };
+        status.map(Status::code)
     }
 }

@@ -5,17 +5,20 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::ValueHint;
-use headcrash_runner::{DiskSpec, Run, Status, files};
+use headcrash_runner::{DiskSpec, Run, files};
 
 use crate::args::{OUTPUT, RunOptions};
-use crate::{output, signals, terminal};
+use crate::qemu::link;
+use crate::{output, piped, signals, terminal};
 
 const EXAMPLES: &str = "\
 Examples:
   headcrash run --disk size=64M --fault unc,lba=1003
   headcrash run --kernel os.elf --disk fs.img,bus=ide,snapshot --strict --timeout 30s
   headcrash run --kernel os.elf --disk fs.img --fault power-cut,op=write,nth=4,keep=none
-  headcrash run --bios /usr/share/seabios/bios.bin --disk boot.img --expect login:
+  headcrash run --boot disk --disk boot.img --expect login:
+  headcrash run --cdrom os.iso --screen --keyboard --prompt '$ ' --input ls --crash-on panic
+  headcrash run --fault unc,nth=9 --qemu -hda os.img -m 64 -nographic
 
 Exit status:
   0 passed    1 failed    2 could not run    3 power cut    4 guest crashed    124 timed out";
@@ -24,6 +27,7 @@ Exit status:
 ///
 /// The guest's serial console is standard output and input; Ctrl-C stops it.
 /// It ends the run by writing a code to port 0xF4, powering off, or asking for a reboot.
+/// For a guest that does none of those, use --prompt or --expect, and --crash-on.
 #[derive(Debug, clap::Args)]
 #[command(verbatim_doc_comment, after_help = EXAMPLES)]
 pub(crate) struct Args {
@@ -36,12 +40,15 @@ pub(crate) struct Args {
 
     /// A kernel and its command line, as Cargo passes them to a runner
     #[arg(last = true, value_name = "KERNEL [ARGS]", value_hint = ValueHint::FilePath,
-          conflicts_with_all = ["kernel", "bios"])]
+          conflicts_with_all = ["kernel", "bios", "boot"])]
     program: Vec<OsString>,
 }
 
-pub(crate) fn execute(args: Args) -> Result<Status> {
-    let mut run = args.run.into_run();
+pub(crate) fn execute(args: Args) -> Result<u8> {
+    let machine = args.run.qemu_machine()?;
+    let mut run = args.run.into_run_on(machine.as_ref())?;
+    let stands_in_for = machine.filter(|_| link::is_called_as_qemu());
+    run.any_code_passes = stands_in_for.is_some() && run.success_code == 0;
     run.record = args.record;
     take_program(&mut run, &args.program)?;
     if run.is_built_in() && run.disks.is_empty() && run.append.is_none() {
@@ -53,6 +60,8 @@ pub(crate) fn execute(args: Args) -> Result<Status> {
         say!("note: `crash --log` needs the images as they are now; `,snapshot` keeps them so");
     }
 
+    piped::take_lines_as_inputs(&mut run)?;
+
     let stop = signals::stop_on_interrupt()?;
     let mut outputs = run.output_files().into_iter();
     let stdout_is_taken = outputs.any(|(_, path)| path.is_some_and(files::is_standard_output));
@@ -61,7 +70,10 @@ pub(crate) fn execute(args: Args) -> Result<Status> {
     let report = run.execute_with(io)?;
     drop(keyboard);
     output::summarize(&report);
-    Ok(report.verdict.status)
+    Ok(match stands_in_for {
+        Some(machine) => link::exit_status(&report, &run, &machine),
+        None => report.verdict.status.code(),
+    })
 }
 
 /// Turns `-- KERNEL ARGS` into `--kernel`, and more words for `--append`.

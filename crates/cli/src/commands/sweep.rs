@@ -1,6 +1,7 @@
 //! `headcrash sweep`.
 
 use std::num::NonZeroU64;
+use std::sync::Arc;
 
 use anyhow::Result;
 use headcrash_explore::sweep::{self, Pattern};
@@ -8,6 +9,7 @@ use headcrash_faults::Rule;
 use headcrash_runner::Status;
 
 use crate::args::RunOptions;
+use crate::piped;
 use crate::work::{CHECKING, WorkOptions};
 
 const SWEEP: &str = "Sweeping";
@@ -15,6 +17,7 @@ const EXAMPLES: &str = "\
 Examples:
   headcrash sweep --kernel os.elf --disk fs.img
   headcrash sweep --kernel os.elf --disk fs.img --kinds hang,lost-irq --timeout 20s
+  headcrash sweep --prompt '$ ' --input 'cat README' --crash-on panic --qemu -hda os.img -nographic
   headcrash sweep --disk fs.img --append 'copy /a /b' --burst 10 --check 'e2fsck -fn {}'
   headcrash sweep --kernel os.elf --disk fs.img --shard 2/4 --junit sweep.xml";
 
@@ -55,11 +58,13 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn execute(mut args: Args) -> Result<Status> {
-    let mut run = args.run.into_run();
+    let mut run = args.run.into_run()?;
     args.work.prepare(&mut run, None, &[])?;
+    piped::take_lines_as_inputs(&mut run)?;
 
     let mut options = sweep::Options::default();
     options.patterns = args.kinds.concat();
+    options.input = piped::input(&run).map(Arc::new);
     options.only = args.only;
     options.burst = args.burst;
     options.check = args.work.check()?;

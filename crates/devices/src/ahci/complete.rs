@@ -25,7 +25,7 @@ impl Port {
         (self.status, self.error) = (done.result.status, done.result.error);
         let mut interrupts = self.post_result(done, cx);
         if done.failed() {
-            if self.error.contains(Error::ICRC) {
+            if done.crc_error {
                 self.raise_link_errors(
                     LinkError::DATA
                         | match done.direction {
@@ -69,7 +69,7 @@ impl Port {
             }
             Protocol::Pio(block) if moved > 0 => {
                 let to_host = done.direction == Direction::ToHost;
-                let ends_here = to_host && !done.failed();
+                let ends_here = to_host && !done.interrupts_after_data();
                 let mut after = result;
                 if !ends_here {
                     (after.status, after.error) = (Status::BSY | Status::READY, Error::empty());
@@ -80,7 +80,7 @@ impl Port {
                     &after.to_pio_setup(to_host, last_block as u16),
                     cx,
                 );
-                // A PIO read that succeeds has no Register FIS after its data.
+                // A disk's PIO read that succeeds has no Register FIS after its data.
                 if ends_here {
                     return PortInterrupt::PSS;
                 }

@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use headcrash_ata::ahci::{CommandHeader, LinkError, PortInterrupt, received};
+use headcrash_ata::ahci::{CommandHeader, LinkError, PACKET, PortInterrupt, received};
 use headcrash_ata::fis::{DeviceToHost, HostToDevice, REGISTER_BYTES};
-use headcrash_ata::{Error, Status};
+use headcrash_ata::{Error, Status, opcode};
 
 use super::SLOTS;
 use super::port::Port;
@@ -152,10 +152,22 @@ impl Port {
     /// Returns whether the slot's FIS has gone out.
     fn send(&mut self, slot: u8, cx: &mut Context) -> Result<bool, OutsideRam> {
         let list = bus_address(self.list_address, cx);
-        let header = CommandHeader::parse(&self.ram.read(list, header_offset(slot))?);
-        let bytes: [u8; REGISTER_BYTES] = self.ram.read(bus_address(header.table, cx), 0)?;
+        let entry = self.ram.read(list, header_offset(slot))?;
+        let header = CommandHeader::parse(&entry);
+        let table = bus_address(header.table, cx);
+        let bytes: [u8; REGISTER_BYTES] = self.ram.read(table, 0)?;
         let fis = HostToDevice::parse(&bytes);
         let command = match (fis, &self.drive) {
+            (Some(HostToDevice::Command(opcode::PACKET, input)), Some(drive))
+                if drive.is_optical() =>
+            {
+                if !CommandHeader::has_packet(&entry) {
+                    self.report(Mistake::AtapiBit, cx, || {
+                        format!("cleared the A bit for PACKET in slot {slot}")
+                    });
+                }
+                Some(drive.decode_packet(input, &self.ram.read(table, PACKET)?))
+            }
             (Some(HostToDevice::Command(opcode, input)), Some(drive)) => {
                 Some(drive.decode(opcode, input))
             }

@@ -3,14 +3,15 @@
 use std::time::Duration;
 
 use headcrash_ata::ahci::{
-    DET_ESTABLISHED, DET_MASK, DET_RESET, LinkError, PortInterrupt, SIGNATURE_ATA, received,
+    DET_ESTABLISHED, DET_MASK, DET_RESET, LinkError, PortInterrupt, SIGNATURE_ATA, SIGNATURE_ATAPI,
+    received,
 };
 use headcrash_ata::{Control, Error, Status};
 
 use super::TOP_SPEED;
 use super::port::Port;
 use crate::context::Context;
-use crate::drive::{AFTER_RESET, Drive};
+use crate::drive::Drive;
 use crate::{Mistake, Quirk, ResetKind};
 
 /// PxTFD until a drive has spoken.
@@ -53,12 +54,21 @@ pub(super) struct Link {
     signature_unposted: bool,
 }
 
+fn signature_of(drive: &Drive) -> u32 {
+    if drive.is_optical() {
+        SIGNATURE_ATAPI
+    } else {
+        SIGNATURE_ATA
+    }
+}
+
 impl Link {
-    pub(super) fn new(present: bool) -> Self {
+    pub(super) fn new(drive: Option<&Drive>) -> Self {
+        let present = drive.is_some();
         Self {
             state: if present { State::Up } else { State::Down },
             control: 0,
-            signature: if present { SIGNATURE_ATA } else { NO_SIGNATURE },
+            signature: drive.map_or(NO_SIGNATURE, signature_of),
             speed: TOP_SPEED,
             signature_unposted: present,
         }
@@ -195,15 +205,20 @@ impl Port {
     }
 
     fn receive_signature(&mut self, cx: &mut Context) {
+        let Some(drive) = &self.drive else { return };
+        let shown = drive.after_reset();
         self.link.state = State::Up;
-        (self.link.signature, self.link.signature_unposted) = (SIGNATURE_ATA, true);
-        (self.status, self.error) = (AFTER_RESET.status, AFTER_RESET.error);
+        (self.link.signature, self.link.signature_unposted) = (signature_of(drive), true);
+        (self.status, self.error) = (shown.status, shown.error);
         self.post_signature(cx);
     }
 
     fn post_signature(&mut self, cx: &mut Context) {
-        if self.fis_engine.enabled && std::mem::take(&mut self.link.signature_unposted) {
-            self.post(received::REGISTER, &AFTER_RESET.to_bytes(false), cx);
+        if self.fis_engine.enabled
+            && std::mem::take(&mut self.link.signature_unposted)
+            && let Some(shown) = self.drive.as_ref().map(Drive::after_reset)
+        {
+            self.post(received::REGISTER, &shown.to_bytes(false), cx);
         }
     }
 }

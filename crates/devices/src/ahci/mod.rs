@@ -60,6 +60,10 @@ impl Ahci {
         }
     }
 
+    pub(crate) fn drives(&self) -> impl Iterator<Item = &Drive> {
+        self.ports.iter().filter_map(|port| port.drive.as_ref())
+    }
+
     pub(crate) fn into_drives(self) -> impl Iterator<Item = Drive> {
         self.ports.into_iter().filter_map(|port| port.drive)
     }
@@ -94,12 +98,8 @@ impl Ahci {
 
     /// The port that has the register at `offset`, and the register's offset in it.
     fn port_at(&mut self, offset: u64) -> Option<(&mut Port, u64)> {
-        let stride = port_register::base(1) - port_register::base(0);
-        let offset = offset.checked_sub(port_register::base(0))?;
-        Some((
-            self.ports.get_mut((offset / stride) as usize)?,
-            offset % stride,
-        ))
+        let (number, offset) = port_and_offset(offset)?;
+        Some((self.ports.get_mut(number)?, offset))
     }
 
     fn read_register(&mut self, offset: u64, cx: &Context) -> u32 {
@@ -209,6 +209,20 @@ impl Ahci {
             cx.host.send_msi(address, data);
         }
     }
+}
+
+fn port_and_offset(offset: u64) -> Option<(usize, u64)> {
+    let stride = port_register::base(1) - port_register::base(0);
+    let offset = offset.checked_sub(port_register::base(0))?;
+    Some(((offset / stride) as usize, offset % stride))
+}
+
+/// The register that has the byte at `offset`.
+pub(crate) fn register_name(offset: u64) -> Option<String> {
+    Some(match port_and_offset(offset & !3) {
+        Some((port, offset)) => format!("Px{} of AHCI port {port}", port_register::name(offset)?),
+        None => format!("the AHCI controller's {}", hba::name(offset & !3)?),
+    })
 }
 
 fn capabilities(cx: &Context) -> u32 {

@@ -48,7 +48,7 @@ pub(super) struct Port {
 
 impl Port {
     pub(super) fn new(number: usize, drive: Option<Drive>, ram: Ram) -> Self {
-        let present = drive.is_some();
+        let (present, link) = (drive.is_some(), Link::new(drive.as_ref()));
         Self {
             number,
             ram,
@@ -59,7 +59,7 @@ impl Port {
             command_engine: Engine::default(),
             fis_engine: Engine::default(),
             list: CommandList::default(),
-            link: Link::new(present),
+            link,
             link_errors: LinkError::empty(),
             status: if present { Status::READY } else { NO_DRIVE },
             error: if present {

@@ -63,8 +63,12 @@ pub(super) enum Action {
     CheckPower,
     NativeMax,
     Diagnose,
-    /// Moves the heads, which nothing can observe.
-    Seek,
+    /// Such as a seek, which nothing can observe.
+    Nothing,
+    /// Sends the command's own `reply`.
+    Reply,
+    OpenTray(bool),
+    LockTray(bool),
     Refuse(Failure),
 }
 
@@ -82,9 +86,29 @@ pub(crate) struct Command {
     pub(super) addressing: Addressing,
     /// Empty if it addresses none.
     pub(super) sectors: Range<u64>,
+    /// The name of its packet's operation, if it has one.
+    pub(super) packet: Option<&'static str>,
+    pub(super) reply: Vec<u8>,
 }
 
 impl Command {
+    /// One that moves no data, and is refused.
+    pub(super) fn blank(opcode: u8, input: TaskFile) -> Self {
+        Self {
+            protocol: Protocol::NonData,
+            direction: Direction::ToHost,
+            bytes: 0,
+            opcode,
+            input,
+            action: Action::Refuse(Failure::ABORT),
+            op: Op::Other,
+            addressing: Addressing::Lba48,
+            sectors: 0..0,
+            packet: None,
+            reply: Vec::new(),
+        }
+    }
+
     pub(super) fn decode(
         opcode: u8,
         input: TaskFile,
@@ -96,16 +120,12 @@ impl Command {
             false => Addressing::short(&input, settings.geometry),
         };
         let blank = Self {
-            protocol: Protocol::NonData,
-            direction: Direction::ToHost,
-            bytes: 0,
-            opcode,
-            input,
-            action: Action::Refuse(Failure::ABORT),
-            op: Op::Other,
             addressing,
-            sectors: 0..0,
+            ..Self::blank(opcode, input)
         };
+        if drive.is_optical && !is_for_packet_devices(opcode) {
+            return blank;
+        }
         let command = match blank.media_access(drive, settings) {
             Some((action, protocol)) => blank.on_sectors(action, protocol, drive),
             None => blank.without_sectors(drive, settings),
@@ -195,7 +215,9 @@ impl Command {
                 (self.op, self.direction) = (Op::Trim, Direction::ToDrive);
                 return self.with_pages(Action::Trim, Protocol::Dma, count);
             }
-            IDENTIFY_DEVICE => {
+            IDENTIFY_PACKET_DEVICE | DEVICE_RESET if !drive.is_optical => return self,
+            DEVICE_RESET => Action::Diagnose,
+            IDENTIFY_DEVICE | IDENTIFY_PACKET_DEVICE => {
                 self.op = Op::Identify;
                 return self.with_pages(Action::Identify, Protocol::PAGE, 1);
             }
@@ -227,9 +249,9 @@ impl Command {
             READ_NATIVE_MAX_ADDRESS | READ_NATIVE_MAX_ADDRESS_EXT => Action::NativeMax,
             EXECUTE_DEVICE_DIAGNOSTIC => Action::Diagnose,
             // The low four bits were once a step rate.
-            code if code & 0xF0 == RECALIBRATE => Action::Seek,
+            code if code & 0xF0 == RECALIBRATE => Action::Nothing,
             code if code & 0xF0 == SEEK => match self.addressing.first_sector(&self.input) {
-                Some(sector) if sector < drive.sectors => Action::Seek,
+                Some(sector) if sector < drive.sectors => Action::Nothing,
                 _ => Action::Refuse(Failure::of(Error::IDNF)),
             },
             _ => return self,
@@ -253,7 +275,13 @@ impl Command {
     }
 
     pub(crate) fn name(&self) -> &'static str {
-        opcode::name(self.opcode).unwrap_or("UNKNOWN")
+        self.packet
+            .or(opcode::name(self.opcode))
+            .unwrap_or("UNKNOWN")
+    }
+
+    pub(crate) fn is_packet(&self) -> bool {
+        self.packet.is_some()
     }
 
     pub(super) fn is_multiple(&self) -> bool {
@@ -290,5 +318,20 @@ fn is_48_bit(opcode: u8) -> bool {
             | WRITE_FPDMA_QUEUED
             | WRITE_MULTIPLE_FUA_EXT
             | FLUSH_CACHE_EXT
+    )
+}
+
+/// The ATA commands that a packet device knows. It refuses the others.
+fn is_for_packet_devices(code: u8) -> bool {
+    matches!(
+        code,
+        IDENTIFY_PACKET_DEVICE
+            | DEVICE_RESET
+            | EXECUTE_DEVICE_DIAGNOSTIC
+            | SET_FEATURES
+            | STANDBY_IMMEDIATE
+            | IDLE_IMMEDIATE
+            | CHECK_POWER_MODE
+            | SLEEP
     )
 }

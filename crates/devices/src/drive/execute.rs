@@ -1,6 +1,7 @@
 //! Carrying out a command, as far as it goes without its data.
 
 use std::io;
+use std::ops::Range;
 
 use headcrash_ata::{Error, PAGE_BYTES, log};
 use headcrash_faults::Kind;
@@ -59,6 +60,18 @@ impl Drive {
                 self.settings.smart = on;
                 true
             }
+            Action::Reply => {
+                job.data = Some(job.command.reply.clone());
+                return self.active = Some(job);
+            }
+            Action::OpenTray(is_open) => {
+                self.tray.is_open = is_open;
+                true
+            }
+            Action::LockTray(is_locked) => {
+                self.tray.is_locked = is_locked;
+                true
+            }
             Action::MarkUnreadable { logged } => self.health.mark(job.extent.clone(), logged),
             Action::SetFeatures => self.settings.set_feature(&input),
             Action::SetMultiple => self.settings.set_multiple(&input, &self.identity),
@@ -77,7 +90,7 @@ impl Drive {
                 addressing.put(last, job.output.insert(input));
                 true
             }
-            Action::Smart(Request::Save) | Action::Diagnose | Action::Seek => true,
+            Action::Smart(Request::Save) | Action::Diagnose | Action::Nothing => true,
         };
         job.failure = (!accepted).then_some(Failure::ABORT);
         self.finish(job, cx);
@@ -104,6 +117,7 @@ impl Drive {
         let sector_size = self.identity.sector_size;
         if let (Action::Read, Protocol::Pio(block), Some(_)) =
             (action, job.command.protocol, job.failure)
+            && !job.command.is_packet()
         {
             // The error shows in place of the block that holds the bad sector.
             job.extent.end -= SectorCount::of(&job.extent).0 % sector_size.sectors_in(block).0;
@@ -175,6 +189,14 @@ impl Drive {
         }
     }
 
+    /// A write cures bad sectors, but not those of a rule that has yet to start.
+    fn heal(&mut self, sectors: Range<u64>, cx: &Context) {
+        if cx.faults_are_armed() {
+            self.injector.written(sectors.clone());
+        }
+        self.health.note_write(sectors);
+    }
+
     /// Notes the effects of a command whose work on the disk is done, and ends it.
     pub(super) fn conclude(&mut self, job: Job, cx: &mut Context) {
         let SectorCount(sectors) = self.identity.sector_size.sectors_in(job.moved);
@@ -187,14 +209,12 @@ impl Drive {
                 self.totals.sectors_written += sectors;
                 self.unflushed |= self.settings.write_cache && !fua;
                 if let Some(written) = job.destination(self.identity.sectors) {
-                    self.injector.written(written.clone());
-                    self.health.note_write(written);
+                    self.heal(written, cx);
                 }
             }
             Action::Trim => {
                 for range in job.ranges.iter().flatten() {
-                    self.injector.written(range.clone());
-                    self.health.note_write(range.clone());
+                    self.heal(range.clone(), cx);
                 }
             }
             Action::Flush => self.unflushed = false,

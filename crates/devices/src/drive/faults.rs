@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use headcrash_ata::Error;
-use headcrash_faults::{Firing, Keep, Kind};
+use headcrash_faults::{Firing, Keep, Kind, Verdict};
 
 use super::command::Action;
 use super::job::{Defect, Failure, Job};
@@ -28,6 +28,10 @@ impl Drive {
         job.verdict = match (&job.ranges, job.command.action) {
             // A TRIM's sectors are in its data.
             (None, Action::Trim) => return self.active = Some(job),
+            _ if !cx.faults_are_armed() => {
+                *self.totals.commands_before_start.entry(op).or_default() += 1;
+                Verdict::default()
+            }
             (Some(ranges), _) => self.injector.decide_scattered(op, ranges.iter().cloned()),
             (_, Action::Refuse(_)) => self.injector.decide(op, sectors.start..sectors.start),
             _ => self.injector.decide(op, sectors),
@@ -72,12 +76,7 @@ impl Drive {
                 }
                 Kind::Abrt => job.failure = Some(Failure::ABORT),
                 Kind::Icrc => job.failure = Some(Failure::of(Error::ICRC | Error::ABRT)),
-                Kind::DeviceFault => {
-                    job.failure = Some(Failure {
-                        device_fault: true,
-                        ..Failure::ABORT
-                    });
-                }
+                Kind::DeviceFault => job.failure = Some(Failure::DEVICE_FAULT),
                 // These act where the data moves, or the command ends.
                 Kind::LostIrq
                 | Kind::BitFlip

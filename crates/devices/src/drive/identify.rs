@@ -1,7 +1,8 @@
 //! What a drive is, and how IDENTIFY DEVICE says so (ACS-2 7.17). It claims only what works.
 
 use byteorder::{ByteOrder, LittleEndian};
-use headcrash_ata::{PAGE_BYTES, log, seal};
+use headcrash_ata::fis::DeviceToHost;
+use headcrash_ata::{Error, PAGE_BYTES, Status, TaskFile, log, seal};
 
 use super::geometry::Geometry;
 use super::settings::{DmaMode, MAX_MULTIWORD_MODE, MAX_ULTRA_MODE, Settings};
@@ -11,7 +12,7 @@ use crate::{Bus, DriveConfig, Place};
 
 pub(super) const MAX_TRIM_PAGES: u16 = 8;
 
-const FIRMWARE: &str = "1.0";
+pub(super) const FIRMWARE: &str = "1.0";
 /// NAA 5 with a locally administered OUI. The disk's number is added, so a guest can tell it.
 const FIRST_WORLD_WIDE_NAME: u64 = 0x5024_8430_0000_0000;
 /// The most that one SATA data frame carries.
@@ -23,7 +24,8 @@ const VALID: u16 = 1 << 14;
 pub(super) struct Identity {
     bus: Bus,
     is_slave: bool,
-    model: String,
+    pub(super) is_optical: bool,
+    pub(super) model: String,
     serial: String,
     world_wide_name: u64,
     pub(super) sectors: u64,
@@ -36,20 +38,36 @@ impl Identity {
     pub(super) fn new(config: &DriveConfig, number: usize, place: Place) -> Self {
         let DriveConfig { disk, bus, .. } = config;
         let default_model = match bus {
+            _ if config.is_optical => "Headcrash CD-ROM",
             Bus::Ahci => "Headcrash SATA disk",
             Bus::Ide => "Headcrash IDE disk",
         };
         Self {
             bus: *bus,
+            is_optical: config.is_optical,
             is_slave: place.port % 2 == 1,
             model: config.model.as_deref().unwrap_or(default_model).into(),
             serial: (config.serial.clone()).unwrap_or_else(|| format!("HC{number:06}")),
             world_wide_name: FIRST_WORLD_WIDE_NAME + number as u64,
             sectors: config.shape().sectors,
-            sector_size: SectorSize::new(disk.sector_size()),
+            sector_size: SectorSize::new(config.sector_size()),
             physical_sector_size: disk.physical_sector_size(),
             read_only: disk.is_read_only(),
         }
+    }
+
+    /// What it shows after a reset. The signature tells a packet device from a disk.
+    pub(super) fn after_reset(&self) -> DeviceToHost {
+        let mut shown = DeviceToHost {
+            status: Status::READY,
+            error: Error::DIAGNOSTICS_PASSED,
+            registers: TaskFile::SIGNATURE,
+        };
+        if self.is_optical {
+            shown.status = Status::empty();
+            shown.registers.lba |= 0xEB_14_00;
+        }
+        shown
     }
 
     pub(super) fn is_sata(&self) -> bool {
@@ -90,22 +108,44 @@ impl Words {
 
 pub(super) fn page(drive: &Identity, settings: &Settings) -> [u8; PAGE_BYTES] {
     let mut words = Words([0; PAGE_BYTES]);
-    // A fixed disk; no spin-up command is needed.
-    words.set(0, &[0x0040]);
+    // No spin-up command is needed.
     words.set(2, &[0xC837]);
     words.set_text(10, SERIAL_BYTES, &drive.serial);
     words.set_text(23, 8, FIRMWARE);
     words.set_text(27, MODEL_BYTES, &drive.model);
-    words.set(
-        108,
-        &[48, 32, 16, 0].map(|shift| (drive.world_wide_name >> shift) as u16),
-    );
-    describe_size(&mut words, drive, settings.geometry);
     describe_transfers(&mut words, drive, settings);
-    describe_features(&mut words, drive, settings);
+    if drive.is_optical {
+        describe_packet_device(&mut words, drive);
+    } else {
+        // A fixed disk.
+        words.set(0, &[0x0040]);
+        words.set(
+            108,
+            &[48, 32, 16, 0].map(|shift| (drive.world_wide_name >> shift) as u16),
+        );
+        describe_size(&mut words, drive, settings.geometry);
+        describe_features(&mut words, drive, settings);
+    }
     words.set(255, &[0x00A5]);
     seal(&mut words.0);
     words.0
+}
+
+/// IDENTIFY PACKET DEVICE (7.18), over the transfer modes that a disk has too.
+fn describe_packet_device(words: &mut Words, drive: &Identity) {
+    /// Removable; it takes a 12-byte packet within 50 µs, with no interrupt.
+    const ATAPI_CD_ROM: u16 = 0x85C0;
+    const ATA4_TO_ATA8: u16 = 0x01F0;
+    const POWER_PACKET_RESET_AND_NOP: u16 = 1 << 3 | 1 << 4 | 1 << 9 | 1 << 14;
+    words.set(0, &[ATAPI_CD_ROM]);
+    // It has no multiple-sector blocks, geometry or queue.
+    words.set(47, &[0, 0]);
+    words.set(53, &[0x0006]);
+    words.set(59, &[0]);
+    words.set(75, &[0, if drive.is_sata() { 0x000E } else { 0 }]);
+    words.set(80, &[ATA4_TO_ATA8]);
+    words.set(82, &[POWER_PACKET_RESET_AND_NOP, VALID, VALID]);
+    words.set(85, &[POWER_PACKET_RESET_AND_NOP, 0, VALID]);
 }
 
 fn describe_size(words: &mut Words, drive: &Identity, current: Geometry) {

@@ -4,14 +4,23 @@ use std::ops::Range;
 use std::time::Duration;
 
 use headcrash_ata::fis::DeviceToHost;
-use headcrash_ata::{Error, Status, TaskFile};
+use headcrash_ata::{Error, Status, TaskFile, opcode};
 use headcrash_disk::LogPosition;
 use headcrash_faults::{Kind, Verdict};
 
+use super::Transfer;
 use super::command::{Action, Command};
-use super::{AFTER_RESET, Transfer};
+use super::identify::Identity;
+use super::sense::Sense;
 use crate::context::{Context, nanoseconds};
-use crate::{CommandRecord, CommandResult, Event, FaultRecord};
+use crate::{CommandRecord, CommandResult, FaultRecord};
+
+/// What the Count register shows during a packet command: why the drive wants attention.
+pub(crate) mod reason {
+    pub(crate) const WANTS_PACKET: u16 = 0b01;
+    pub(crate) const HAS_DATA: u16 = 0b10;
+    pub(crate) const ENDED: u16 = 0b11;
+}
 
 /// Why a command fails.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +30,8 @@ pub(super) struct Failure {
     /// The sector at fault. Those before it are transferred.
     pub(super) sector: Option<u64>,
     pub(super) defect: Option<Defect>,
+    /// Set if the packet itself is at fault.
+    refusal: Option<Sense>,
 }
 
 /// What the drive makes of an unreadable sector.
@@ -43,7 +54,33 @@ impl Failure {
             device_fault: false,
             sector: None,
             defect: None,
+            refusal: None,
         }
+    }
+
+    pub(super) const DEVICE_FAULT: Self = Self {
+        device_fault: true,
+        ..Self::ABORT
+    };
+
+    pub(super) fn sensed(sense: Sense) -> Self {
+        Self {
+            refusal: Some(sense),
+            ..Self::ABORT
+        }
+    }
+
+    /// The same failure as an optical drive reports it.
+    pub(super) fn sense(self) -> Sense {
+        let mut sense = match self.error {
+            _ if self.device_fault => Sense::INTERNAL_FAILURE,
+            Error::UNC => Sense::UNREADABLE,
+            Error::IDNF => Sense::NOT_FOUND,
+            error if error.contains(Error::ICRC) => Sense::CABLE_CRC,
+            _ => self.refusal.unwrap_or(Sense::ABORTED),
+        };
+        sense.sector = self.sector;
+        sense
     }
 
     pub(super) fn at(error: Error, sector: u64) -> Self {
@@ -123,7 +160,7 @@ impl Job {
 
     /// The registers at its end: the failing sector and the count that is left, or as old drives
     /// have it, the last sector and zero.
-    pub(super) fn result(&self) -> DeviceToHost {
+    pub(super) fn result(&self, drive: &Identity) -> DeviceToHost {
         let Command {
             sectors,
             addressing,
@@ -134,6 +171,23 @@ impl Job {
             error: Error::empty(),
             registers: self.output.unwrap_or(self.command.input),
         };
+        if self.command.is_packet() {
+            result.registers.count = reason::ENDED;
+            result.status.set(Status::ERR, self.failure.is_some());
+            result.error =
+                (self.failure).map_or(Error::empty(), |failure| failure.sense().register());
+            return result;
+        }
+        // A driver that takes a packet device for a disk learns better from its signature.
+        if drive.is_optical
+            && matches!(
+                self.command.opcode,
+                opcode::IDENTIFY_DEVICE | opcode::READ_SECTORS
+            )
+        {
+            let TaskFile { count, lba, .. } = drive.after_reset().registers;
+            (result.registers.count, result.registers.lba) = (count, lba);
+        }
         match self.failure {
             Some(failure) => {
                 result.status |= Status::ERR;
@@ -146,7 +200,7 @@ impl Job {
                     }
                 }
             }
-            None if self.command.action == Action::Diagnose => return AFTER_RESET,
+            None if self.command.action == Action::Diagnose => return drive.after_reset(),
             None if !sectors.is_empty() => {
                 addressing.put(sectors.end - 1, &mut result.registers);
                 result.registers.count = 0;
@@ -164,9 +218,6 @@ impl Job {
         registers: Option<DeviceToHost>,
         cx: &mut Context,
     ) {
-        if !cx.wants_commands() {
-            return;
-        }
         let command = &self.command;
         let ranges = (self.ranges.as_deref()).unwrap_or(std::slice::from_ref(&command.sectors));
         let first = ranges.first().filter(|range| !range.is_empty());
@@ -175,26 +226,24 @@ impl Job {
             rule: firing.rule,
             kind: firing.kind.name(),
         });
-        cx.emit(|end_ns| {
-            Event::Command(CommandRecord {
-                disk,
-                name: command.name(),
-                opcode: command.opcode,
-                op: command.op,
-                lba: first.map(|range| range.start),
-                sectors: ranges.iter().map(|range| range.end - range.start).sum(),
-                tag: command.protocol.tag(),
-                fua: command.action == Action::Write { fua: true },
-                start_ns: nanoseconds(self.arrived),
-                end_ns,
-                result,
-                status: shown.status.bits(),
-                error: shown.error.bits(),
-                error_lba: registers
-                    .and(self.failure)
-                    .and_then(|failure| failure.sector),
-                faults: faults.collect(),
-            })
+        cx.note_command(CommandRecord {
+            disk,
+            name: command.name(),
+            opcode: command.opcode,
+            op: command.op,
+            lba: first.map(|range| range.start),
+            sectors: ranges.iter().map(|range| range.end - range.start).sum(),
+            tag: command.protocol.tag(),
+            fua: command.action == Action::Write { fua: true },
+            start_ns: nanoseconds(self.arrived),
+            end_ns: nanoseconds(cx.now()),
+            result,
+            status: shown.status.bits(),
+            error: shown.error.bits(),
+            error_lba: registers
+                .and(self.failure)
+                .and_then(|failure| failure.sector),
+            faults: faults.collect(),
         });
     }
 }

@@ -5,6 +5,7 @@
 //! is able to. The drive works on one command at a time; delayed and hung ones wait aside.
 
 mod command;
+mod disc;
 mod execute;
 mod faults;
 mod geometry;
@@ -12,6 +13,8 @@ mod health;
 mod identify;
 mod job;
 mod medium;
+mod packet;
+mod sense;
 mod settings;
 mod smart;
 mod transfer;
@@ -26,23 +29,19 @@ use headcrash_ata::{Error, Status, TaskFile};
 use headcrash_faults::{Injector, Op, Rule};
 
 pub(crate) use command::{Command, Direction, Protocol};
+pub(crate) use job::reason;
+pub(crate) use packet::Packet;
 
 use crate::context::Context;
 use crate::{
     CommandResult, DiskSummary, DriveConfig, Event, Mistake, Place, PowerCutSummary, ResetKind,
 };
+use disc::Tray;
 use health::Health;
 use identify::Identity;
 use job::{Failure, Job};
 use medium::Medium;
 use settings::Settings;
-
-/// What a drive shows after a reset.
-pub(crate) const AFTER_RESET: DeviceToHost = DeviceToHost {
-    status: Status::READY,
-    error: Error::DIAGNOSTICS_PASSED,
-    registers: TaskFile::SIGNATURE,
-};
 
 /// What a drive tells its controller.
 #[derive(Clone, Copy, Debug)]
@@ -74,6 +73,9 @@ pub(crate) struct Completion {
     /// The bytes that were transferred.
     pub(crate) moved: u32,
     pub(crate) interrupt: bool,
+    pub(crate) is_packet: bool,
+    /// The failure was on the cable.
+    pub(crate) crc_error: bool,
     /// The command ended the drive's queued-error state.
     pub(crate) queue_cleared: bool,
 }
@@ -81,6 +83,11 @@ pub(crate) struct Completion {
 impl Completion {
     pub(crate) fn failed(&self) -> bool {
         self.result.status.contains(Status::ERR)
+    }
+
+    /// Whether a PIO read has a last interrupt for its status. A disk's has none if it succeeds.
+    pub(crate) fn interrupts_after_data(&self) -> bool {
+        self.is_packet || self.failed()
     }
 }
 
@@ -102,6 +109,7 @@ pub(crate) struct Drive {
     identity: Identity,
     settings: Settings,
     health: Health,
+    tray: Tray,
     medium: Medium,
     injector: Injector,
     seed: u64,
@@ -138,6 +146,7 @@ impl Drive {
             settings: Settings::new(&identity),
             identity,
             health: Health::default(),
+            tray: Tray::default(),
             medium: Medium::new(config.disk, cx.host.waker()),
             injector: Injector::new(rules, number, seed),
             seed,
@@ -173,6 +182,23 @@ impl Drive {
         Command::decode(opcode, input, &self.identity, &self.settings)
     }
 
+    pub(crate) fn decode_packet(&self, input: TaskFile, packet: &Packet) -> Command {
+        packet::decode(input, packet, &self.identity, &self.tray)
+    }
+
+    pub(crate) fn is_optical(&self) -> bool {
+        self.identity.is_optical
+    }
+
+    pub(crate) fn after_reset(&self) -> DeviceToHost {
+        self.identity.after_reset()
+    }
+
+    /// Whether the host is at work on one of its commands.
+    pub(crate) fn awaits_host(&self) -> bool {
+        self.medium.is_busy()
+    }
+
     /// Takes a command. The controller sends an unqueued one only when the last one has ended.
     pub(crate) fn submit(&mut self, command: Command, cx: &mut Context) {
         let (name, disk) = (command.name(), Some(self.number));
@@ -182,6 +208,9 @@ impl Drive {
             });
         }
         let tag = command.protocol.tag();
+        if command.asks_for_sense() {
+            self.note_error_read();
+        }
         if tag.is_none() {
             self.report_unread_error("sent another command", cx);
         }
@@ -257,6 +286,7 @@ impl Drive {
         self.state = State::Working;
         self.unread_error = None;
         self.settings.reset(&self.identity);
+        self.tray.is_locked = false;
         self.totals.resets += 1;
         let disk = self.number;
         cx.emit(|time_ns| Event::Reset {
@@ -334,7 +364,10 @@ impl Drive {
     /// Ends a command, with the failure that it carries if any.
     fn finish(&mut self, job: Job, cx: &mut Context) {
         let command = &job.command;
-        let result = job.result();
+        let result = job.result(&self.identity);
+        if command.is_packet() {
+            self.tray.sense = job.failure.map(Failure::sense).unwrap_or_default();
+        }
         let tag = command.protocol.tag();
         self.tags &= !tag.map_or(0, |tag| 1 << tag);
         let mut queue_cleared = false;
@@ -347,6 +380,7 @@ impl Drive {
             self.health.note_failure(command, failure, result, cx.now());
             if !matches!(command.op, Op::Identify | Op::Other) {
                 self.unread_error = Some(command.name());
+                cx.note_error(self.number);
             }
             if tag.is_some() && self.state == State::Working {
                 self.state = State::QueueFailed;
@@ -365,6 +399,8 @@ impl Drive {
             result,
             moved: job.moved,
             interrupt: job.interrupts(),
+            is_packet: command.is_packet(),
+            crc_error: (job.failure).is_some_and(|failure| failure.error.contains(Error::ICRC)),
             queue_cleared,
         }));
     }

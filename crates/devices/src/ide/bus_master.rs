@@ -13,7 +13,7 @@ const COMMAND: u16 = 0;
 const START: u8 = 1;
 const TO_MEMORY: u8 = 1 << 3;
 
-const STATUS: u16 = 2;
+pub(super) const STATUS: u16 = 2;
 const ACTIVE: u8 = 1;
 const ERROR: u8 = 1 << 1;
 const INTERRUPT: u8 = 1 << 2;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use headcrash_ata::ide::{ChannelPorts, DEVICE, STATUS_COMMAND};
-use headcrash_ata::opcode::EXECUTE_DEVICE_DIAGNOSTIC;
+use headcrash_ata::opcode::{DEVICE_RESET, EXECUTE_DEVICE_DIAGNOSTIC};
 use headcrash_ata::{Control, Status, TaskFile};
 
 use super::bus_master::BusMaster;
@@ -63,6 +63,10 @@ impl Channel {
 
     pub(super) fn into_drives(self) -> impl Iterator<Item = Drive> {
         self.units.into_iter().flatten().map(|unit| unit.drive)
+    }
+
+    pub(super) fn drives(&self) -> impl Iterator<Item = &Drive> {
+        self.units.iter().flatten().map(|unit| &unit.drive)
     }
 
     fn present(&mut self, place: usize) -> Option<&mut Unit> {
@@ -146,6 +150,12 @@ impl Channel {
         self.control.remove(Control::HOB);
         self.floating_reads = self.floating_reads.map(|_| 0);
         self.report_if_misled(cx);
+        if (offset, value) == (STATUS_COMMAND, DEVICE_RESET)
+            && let Some(unit) = self.current().filter(|unit| unit.drive.is_optical())
+        {
+            unit.reset_alone(cx);
+            return self.update_interrupt(cx);
+        }
         if let Some(unit) = self.current().filter(|unit| !unit.is_idle()) {
             return unit.report_busy_write(offset == STATUS_COMMAND, cx);
         }

@@ -53,6 +53,21 @@ impl Register {
         }
     }
 
+    /// What a driver reads there.
+    pub(crate) fn name(self) -> String {
+        const COMMAND_BLOCK: [&str; 8] = [
+            "Data", "Error", "Count", "LBA Low", "LBA Mid", "LBA High", "Device", "Status",
+        ];
+        let register = match (self.block, self.offset) {
+            (Block::Command, offset) => COMMAND_BLOCK[usize::from(offset)],
+            (Block::Control, _) => "Alternate Status",
+            (Block::BusMaster, bus_master::STATUS) => "bus master's status",
+            (Block::BusMaster, _) => "bus master's control",
+        };
+        let channel = ["primary", "secondary"][self.channel];
+        format!("the {channel} IDE channel's {register} register")
+    }
+
     fn is_data(self) -> bool {
         self.block == Block::Command && self.offset == DATA
     }
@@ -139,6 +154,10 @@ impl Ide {
         for channel in &mut self.channels {
             channel.advance(cx);
         }
+    }
+
+    pub(crate) fn drives(&self) -> impl Iterator<Item = &Drive> {
+        self.channels.iter().flat_map(Channel::drives)
     }
 
     pub(crate) fn into_drives(self) -> impl Iterator<Item = Drive> {

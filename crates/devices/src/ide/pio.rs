@@ -42,7 +42,11 @@ impl PioBuffer {
         &mut self.bytes[rest.start..self.position]
     }
 
-    fn rest_of_block(&self) -> Range<usize> {
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub(super) fn rest_of_block(&self) -> Range<usize> {
         let end = (self.position + 1).next_multiple_of(self.block);
         self.position..end.min(self.bytes.len())
     }

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use headcrash_ata::fis::DeviceToHost;
 use headcrash_ata::ide::{COUNT, DEVICE, ERROR_FEATURES, LBA_HIGH, LBA_LOW};
-use headcrash_ata::{Status, TaskFile};
+use headcrash_ata::{Status, TaskFile, opcode};
 
 use super::bus_master::{BusMaster, Interrupt};
 use super::pio::PioBuffer;
 use crate::context::Context;
-use crate::drive::{AFTER_RESET, Completion, Direction, Drive, Protocol, Signal};
+use crate::drive::{Completion, Direction, Drive, Packet, Protocol, Signal, reason};
 use crate::{Mistake, ResetKind};
 
 /// A driver that has waited this long for a command is recovering from it, not racing it.
@@ -24,6 +24,8 @@ enum Phase {
     Resetting,
     Busy,
     AwaitingDma,
+    /// Takes the packet of a PACKET command, which came with these registers.
+    AwaitingPacket(TaskFile),
     /// Takes all of a write's data before the drive looks at the command, so that no fault pulls
     /// DRQ from under a driver that does not wait for it.
     Receiving,
@@ -59,8 +61,12 @@ pub(super) struct Unit {
 impl Unit {
     pub(super) fn new(drive: Drive) -> Self {
         Self {
+            // As firmware leaves it: a packet device shows ready once it has had a command.
+            shown: DeviceToHost {
+                status: Status::READY,
+                ..drive.after_reset()
+            },
             drive,
-            shown: AFTER_RESET,
             phase: Phase::Idle,
             buffer: PioBuffer::default(),
             command: (Duration::ZERO, "no command"),
@@ -80,9 +86,10 @@ impl Unit {
         match self.phase {
             Phase::Idle => self.shown.status,
             Phase::Resetting | Phase::Busy => Status::BSY | Status::READY,
-            Phase::AwaitingDma | Phase::Receiving | Phase::Sending(_) => {
-                Status::DRQ | Status::READY
-            }
+            Phase::AwaitingDma
+            | Phase::AwaitingPacket(_)
+            | Phase::Receiving
+            | Phase::Sending(_) => Status::DRQ | Status::READY,
         }
     }
 
@@ -91,7 +98,7 @@ impl Unit {
     }
 
     pub(super) fn is_receiving(&self) -> bool {
-        matches!(self.phase, Phase::Receiving)
+        matches!(self.phase, Phase::Receiving | Phase::AwaitingPacket(_))
     }
 
     pub(super) fn note_status_read(&mut self) {
@@ -176,12 +183,19 @@ impl Unit {
     }
 
     pub(super) fn start(&mut self, opcode: u8, cx: &mut Context) {
-        let command = self.drive.decode(opcode, self.shown.registers);
+        let input = self.shown.registers;
+        let command = self.drive.decode(opcode, input);
         self.command = (cx.now(), command.name());
         self.shown.error = Default::default();
         self.interrupt_pending = false;
         self.status_checked = false;
         self.dma_interrupt = Interrupt::Passed;
+        if opcode == opcode::PACKET && self.drive.is_optical() {
+            let len = size_of::<Packet>() as u32;
+            self.buffer.begin(len, len);
+            self.shown.registers.count = reason::WANTS_PACKET;
+            return self.phase = Phase::AwaitingPacket(input);
+        }
         self.phase = match (command.protocol, command.direction) {
             (Protocol::Pio(block), Direction::ToDrive) => {
                 self.buffer.begin(command.bytes, block);
@@ -192,6 +206,26 @@ impl Unit {
         self.drive.submit(command, cx);
     }
 
+    fn start_packet(&mut self, input: TaskFile, cx: &mut Context) {
+        let packet = self
+            .buffer
+            .bytes()
+            .try_into()
+            .expect("the buffer is as long as a packet");
+        let command = self.drive.decode_packet(input, packet);
+        self.command.1 = command.name();
+        self.shown.registers.count = reason::HAS_DATA;
+        self.drive.submit(command, cx);
+    }
+
+    /// DEVICE RESET, which a packet device hears even while it is busy, and ends with no interrupt.
+    pub(super) fn reset_alone(&mut self, cx: &mut Context) {
+        let device = self.shown.registers.device;
+        self.drive.reset(ResetKind::Soft, cx);
+        self.show_signature();
+        self.shown.registers.device = device;
+    }
+
     pub(super) fn begin_reset(&mut self, cx: &mut Context) {
         self.drive.reset(ResetKind::Soft, cx);
         self.show_signature();
@@ -199,7 +233,7 @@ impl Unit {
     }
 
     pub(super) fn show_signature(&mut self) {
-        self.show(AFTER_RESET);
+        self.show(self.drive.after_reset());
         (self.interrupt_pending, self.edge) = (false, None);
     }
 
@@ -261,10 +295,17 @@ impl Unit {
         self.raise_if(done.interrupt && self.dma_interrupt == Interrupt::Passed);
     }
 
-    /// A read that succeeds has no interrupt after its data, so the one to lose is its last block's.
+    /// If no interrupt follows the data, the one that `lost-irq` takes is the last block's.
     fn offer_block(&mut self, done: Completion) {
         self.status_checked = false;
-        self.raise_if(done.interrupt || done.failed() || !self.buffer.is_in_last_block());
+        if done.is_packet {
+            // LBA Mid and High say how long the block is.
+            let lba = &mut self.shown.registers.lba;
+            *lba = *lba & !0xFF_FF00 | (self.buffer.rest_of_block().len() as u64) << 8;
+        }
+        self.raise_if(
+            done.interrupt || done.interrupts_after_data() || !self.buffer.is_in_last_block(),
+        );
     }
 
     /// Gives the Data register's next bytes, or zeros if it has none.
@@ -281,7 +322,11 @@ impl Unit {
             data = rest;
             if self.buffer.is_spent() {
                 self.show(done.result);
-                self.raise_if(done.failed() && done.interrupt);
+                self.raise_if(done.interrupts_after_data() && done.interrupt);
+                // A packet's reply need not fill the last access.
+                if done.is_packet && data.len() < size_of::<u32>() {
+                    return data.fill(0);
+                }
             } else if self.buffer.is_between_blocks() {
                 self.offer_block(done);
             }
@@ -299,7 +344,11 @@ impl Unit {
             part.copy_from_slice(taken);
             data = rest;
             if self.buffer.is_spent() {
-                self.phase = Phase::Busy;
+                if let Phase::AwaitingPacket(input) =
+                    std::mem::replace(&mut self.phase, Phase::Busy)
+                {
+                    self.start_packet(input, cx);
+                }
             } else if self.buffer.is_between_blocks() {
                 self.status_checked = false;
                 self.raise(Edge::Drive);

@@ -2,7 +2,7 @@
 
 mod function;
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 
 pub(crate) use function::Function;
 use function::{BUS_MASTER, IO_SPACE, MEMORY_SPACE};
@@ -10,6 +10,10 @@ use function::{BUS_MASTER, IO_SPACE, MEMORY_SPACE};
 const ADDRESS_PORT: u16 = 0xCF8;
 const DATA_PORTS: RangeInclusive<u16> = 0xCFC..=0xCFF;
 const ADDRESS_ENABLE: u32 = 1 << 31;
+
+/// Configuration space as memory, 4 KiB for each function of 256 buses. ACPI's MCFG names it.
+#[doc(hidden)]
+pub const PCI_CONFIG_WINDOW: Range<u64> = 0xC000_0000..0xD000_0000;
 
 const HEADER_TYPE: usize = 0x0E;
 const BAR4: usize = 0x20;
@@ -73,14 +77,44 @@ impl Pci {
             return None;
         }
         let [register, slot, bus, _] = self.address.to_le_bytes();
-        let function = match (bus, slot >> 3, slot & 7) {
+        let offset = usize::from(register & !3) + usize::from(port & 3);
+        Some((self.function(bus, slot)?, offset))
+    }
+
+    /// `slot` holds the device's number above the function's three bits.
+    fn function(&mut self, bus: u8, slot: u8) -> Option<&mut Function> {
+        Some(match (bus, slot >> 3, slot & 7) {
             (0, 0, 0) => &mut self.host_bridge,
             (0, 1, 0) => &mut self.isa_bridge,
             (0, 1, 1) => &mut self.ide,
             (0, 3, 0) => &mut self.ahci,
             _ => return None,
-        };
-        Some((function, usize::from(register & !3) + usize::from(port & 3)))
+        })
+    }
+
+    pub(crate) fn read_window(&mut self, address: u64, data: &mut [u8]) {
+        for (byte, address) in data.iter_mut().zip(address..) {
+            *byte = (self.window_target(address))
+                .map_or(0xFF, |(function, offset)| function.byte(offset));
+        }
+    }
+
+    pub(crate) fn write_window(&mut self, address: u64, data: &[u8]) {
+        for (&byte, address) in data.iter().zip(address..) {
+            if let Some((function, offset)) = self.window_target(address) {
+                function.write(offset, byte);
+            }
+        }
+    }
+
+    /// These functions are not PCI Express, so only the first 256 of their bytes exist.
+    fn window_target(&mut self, address: u64) -> Option<(&mut Function, usize)> {
+        let place = address - PCI_CONFIG_WINDOW.start;
+        let (bus, offset) = (
+            u8::try_from(place >> 20).ok()?,
+            u8::try_from(place & 0xFFF).ok()?,
+        );
+        Some((self.function(bus, (place >> 12) as u8)?, offset.into()))
     }
 
     /// Where `port` lies among the IDE bus master's registers.

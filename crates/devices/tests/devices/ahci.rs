@@ -25,6 +25,54 @@ fn the_controller_is_as_firmware_would_leave_it() {
 }
 
 #[test]
+fn configuration_space_is_memory_too() {
+    let mut bench = Bench::new(config(Ncq.bus(), patterned_disk(), ""));
+    let at = |function: u32, offset: u64| 0xC000_0000 + (u64::from(function) << 12) + offset;
+    for (address, expected) in [
+        (at(AHCI_FUNCTION, 0), 0x2922_8086),
+        (at(AHCI_FUNCTION, 0x100), u32::MAX),
+        (at(AHCI_FUNCTION + 256, 0), u32::MAX),
+    ] {
+        let mut data = [0; 4];
+        assert!(bench.storage.mmio_read(address, &mut data));
+        assert_eq!(u32::from_le_bytes(data), expected);
+    }
+    assert!(bench.storage.mmio_write(at(IDE_FUNCTION, 4), &[5]));
+    assert_eq!(bench.config_read(IDE_FUNCTION, 4) & 7, 5);
+}
+
+#[test]
+fn a_drive_takes_the_port_that_it_names() {
+    let drives = |ports: &[Option<usize>]| {
+        let mut config = headcrash_devices::StorageConfig::default();
+        for &port in ports {
+            config.drives.push(headcrash_devices::DriveConfig::new(
+                patterned_disk(),
+                Ncq.bus(),
+            ));
+            config.drives.last_mut().unwrap().port = port;
+        }
+        config
+    };
+    let mut bench = Bench::new(drives(&[None, Some(4), Some(0)]));
+    let present = [0, 1, 2, 4].map(|port| bench.get(PX_SSTS + port * 0x80) != 0);
+    assert_eq!(present, [true, true, false, true]);
+    assert_eq!(bench.finish().disks[0].place, "AHCI port 1");
+    for (ports, complaint) in [
+        ([Some(2), Some(2)], "both ask for AHCI port 2"),
+        ([None, Some(6)], "0 to 5"),
+    ] {
+        assert!(
+            drives(&ports)
+                .check()
+                .unwrap_err()
+                .to_string()
+                .contains(complaint)
+        );
+    }
+}
+
+#[test]
 fn each_protocol_posts_its_own_fises() {
     for (via, interrupt, place, fis) in [
         (AhciPio, 2, 0x20, &[0x5F, 0x60, 0x58, 0][..]),

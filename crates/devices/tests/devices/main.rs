@@ -2,6 +2,7 @@
 //! them, so that a wrong shared definition cannot hide.
 
 mod ahci;
+mod atapi;
 mod bench;
 mod commands;
 mod faults;

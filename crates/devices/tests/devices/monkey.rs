@@ -8,9 +8,13 @@ use crate::bench::*;
 use crate::transport::*;
 
 #[rustfmt::skip]
-const OPCODES: [u8; 28] = [
+const OPCODES: [u8; 31] = [
     0x06, 0x20, 0x24, 0x25, 0x27, 0x29, 0x2F, 0x30, 0x35, 0x3D, 0x40, 0x45, 0x47, 0x60, 0x60, 0x61,
-    0x70, 0x90, 0x91, 0xB0, 0xC5, 0xC6, 0xC8, 0xE0, 0xE6, 0xEA, 0xEC, 0xEF,
+    0x70, 0x90, 0x91, 0xB0, 0xC5, 0xC6, 0xC8, 0xE0, 0xE6, 0xEA, 0xEC, 0xEF, 0x08, 0xA0, 0xA1,
+];
+#[rustfmt::skip]
+const PACKETS: [u8; 16] = [
+    0x00, 0x03, 0x12, 0x1B, 0x1E, 0x25, 0x28, 0x28, 0x2B, 0x43, 0x46, 0x4A, 0x51, 0x5A, 0xA8, 0xBE,
 ];
 #[rustfmt::skip]
 const RULES: [&str; 16] = [
@@ -55,6 +59,14 @@ impl Program<'_> {
         cmd
     }
 
+    fn packet(&mut self) -> [u8; 12] {
+        let mut packet = std::array::from_fn(|_| self.byte() & self.pick(&[0, 0, 3, 0x1F, 0xFF]));
+        // At most 255 sectors, so that a read from a huge disc stays quick.
+        (packet[0], packet[6], packet[7]) = (self.pick(&PACKETS), 0, 0);
+        packet[8] *= u8::from(packet[0] != 0xA8);
+        packet
+    }
+
     fn prds(&mut self) -> Vec<(u64, u32)> {
         let prd = |program: &mut Self| match program.byte() {
             ..200 => (BUFFER, 0x1_0000),
@@ -84,6 +96,8 @@ pub(crate) fn run(bus: Bus, bytes: &[u8], first: Option<Disk>) -> Summary {
     config.quirks = (0..program.byte() % 3)
         .map(|_| program.pick(&Quirk::ALL[1..]))
         .collect();
+    let is_optical = program.byte() % 4 == 3;
+    config.drives[0].is_optical = is_optical && config.drives[0].disk.files().is_empty();
     let mut bench = Bench::new(config);
     bench.set_up();
 
@@ -105,6 +119,13 @@ pub(crate) fn run(bus: Bus, bytes: &[u8], first: Option<Disk>) -> Summary {
                 // The bench expects the controllers where it left them.
                 if matches!(offset, 4 | 0x20 | 0x24) {
                     bench.config_write(function, offset, old ^ u32::from(program.byte() & 4));
+                }
+            }
+            3 | 4 if is_optical => {
+                let (packet, dma) = (program.packet(), program.byte() < 128);
+                match bus {
+                    Bus::Ide => bench.ide_packet(&packet, dma, program.number() as u16),
+                    _ => bench.ahci_packet(&packet, dma, &program.prds()),
                 }
             }
             step if bus == Bus::Ide => ide_step(step, &mut program, &mut bench),

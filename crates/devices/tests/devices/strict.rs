@@ -66,6 +66,7 @@ const CASES: &[Case] = &[
     ("ignored-error", IdePio, "abrt", |b| { b.outb(0x1F7, 0xE7); b.inb(0x1F7); }),
     ("ignored-error", Ncq, "abrt", |b| Ncq.start(b, &Ncq.read(0, 1))),
     ("no-restart", Ncq, "", |b| { b.ahci_start(0, &Cmd::new(0xA1), 0); b.set(PX_IS, u32::MAX); b.set(PX_CI, 2) }),
+    ("atapi-bit", Ncq, "", |b| { *b = crate::atapi::drive(Ncq.bus(), ""); b.ahci_start(0, &Cmd::new(0xA0), BUFFER) }),
     ("unflushed-power-off", Ncq, "", |b| drop(Ncq.ok(b, &Ncq.write(0, &[0; 512])))),
 ];
 

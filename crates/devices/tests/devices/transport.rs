@@ -306,6 +306,31 @@ impl Bench {
     }
 
     /// Writes the task file and the command, and nothing else.
+    /// PACKET on the primary master, with this limit on a block's length.
+    pub(crate) fn ide_packet(&mut self, packet: &[u8], dma: bool, limit: u16) {
+        let [low, high] = limit.to_le_bytes();
+        for (port, value) in [
+            (0x1F6, 0xA0),
+            (0x1F1, dma.into()),
+            (0x1F4, low),
+            (0x1F5, high),
+            (0x1F7, 0xA0),
+        ] {
+            self.outb(port, value);
+        }
+        self.inb(0x3F6);
+        self.storage
+            .port_write(0x1F0, 2, &[packet, &[0; 12]].concat()[..12]);
+    }
+
+    /// PACKET on port 0, in slot 0.
+    pub(crate) fn ahci_packet(&mut self, packet: &[u8], dma: bool, prds: &[(u64, u32)]) {
+        self.prepare(0, &Cmd::at(0xA0, 0x08_0000, 0).features(dma.into()), prds);
+        self.poke(LIST, &[5 | 1 << 5]);
+        self.poke(table(0) + 0x40, &[packet, &[0; 16]].concat()[..16]);
+        self.set(PX_CI, 1);
+    }
+
     pub(crate) fn ide_command(&mut self, cmd: &Cmd) {
         let (f, n, a) = (
             cmd.features.to_le_bytes(),

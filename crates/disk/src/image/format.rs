@@ -31,8 +31,6 @@ enum Place {
 enum Remedy {
     /// `qemu-img` reads it, under this name.
     Convert(&'static str),
-    /// It is raw already, but no hard disk.
-    Wrap,
     Unpack(&'static str),
 }
 
@@ -56,7 +54,6 @@ const FOREIGN: &[(Place, &[u8], &str, Remedy)] = {
         (At(4), b"1AY&SY", "compressed with bzip2", Unpack("bzip2 -dc")),
         (At(0), b"PK\x03\x04", "a zip archive", Unpack("unzip -p")),
         (At(0), b"7z\xbc\xaf\x27\x1c", "a 7z archive", Unpack("7z x -so")),
-        (At(0x8001), b"CD001", "an ISO 9660 CD image", Wrap),
     ]
 };
 
@@ -78,6 +75,11 @@ pub(super) fn decide(file: &LockedFile, stated: Option<Format>) -> Result<Format
             format,
             command,
         });
+    }
+    // A hybrid ISO has a boot sector as well, and is made to be used as a disk.
+    let is_iso = holds(file, &Place::At(0x8001), b"CD001");
+    if is_iso && !is_qcow2 && !holds(file, &Place::At(510), b"\x55\xAA") {
+        return Err(OpenError::OnlyForCd(path.to_owned()));
     }
     match (is_qcow2, expects_qcow2) {
         (true, true) => Ok(Format::Qcow2),
@@ -118,10 +120,6 @@ impl Remedy {
             Self::Convert(name) => {
                 format!("qemu-img convert -f {name} -O raw {from} {}", unused("raw"))
             }
-            Self::Wrap => format!(
-                "qemu-img convert -f raw -O qcow2 {from} {}",
-                unused("qcow2")
-            ),
             Self::Unpack(tool) => format!("{tool} {from} > {}", unused("raw")),
         }
     }

@@ -68,6 +68,16 @@ fn a_header_in_a_raw_image_is_named_and_never_followed() {
 }
 
 #[test]
+fn a_hybrid_iso_is_a_disk() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut content = vec![0; 0x10000];
+    content[0x8001..][..5].copy_from_slice(b"CD001");
+    content[510..512].copy_from_slice(&[0x55, 0xAA]);
+    let mut disk = open(&file(&directory, "os.iso", &content));
+    assert!(read(&mut disk, 0, content.len()) == content);
+}
+
+#[test]
 fn an_odd_size_is_padded_and_grows_only_by_a_write() {
     let directory = tempfile::tempdir().unwrap();
     let path = file(&directory, "disk.img", &[7; 700]);

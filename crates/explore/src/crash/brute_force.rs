@@ -233,6 +233,7 @@ fn the_explored_states_are_exactly_the_possible_ones() {
             torn,
             max_states: possible.len().try_into().unwrap(),
             seed,
+            start_at: None,
         };
         let (states, coverage) = explored(&run, &options);
         assert!(coverage.exhaustive);
@@ -254,6 +255,7 @@ fn a_sample_fills_its_budget_with_possible_states() {
                 torn,
                 max_states,
                 seed,
+                start_at: None,
             },
         );
         assert!(

@@ -27,10 +27,12 @@ pub fn explore_run(
     if recorded.verdict.status == Status::CouldNotRun {
         return Err(Error::GuestCannotRun(recorded.verdict.reason));
     }
+    let mut options = options.clone();
+    options.start_at = options.start_at.or(run.start_at.clone());
     let mut report = explore(
         &Recording::of_run(&log, run, control)?,
         check,
-        options,
+        &options,
         control,
     )?;
     report.judge_run(recorded.verdict.status);

@@ -12,6 +12,9 @@ pub struct Options {
     pub max_states: NonZeroUsize,
     /// Chooses among the states when there are more.
     pub seed: u64,
+    /// Only power cuts after the console has shown this text. They can still lose earlier writes
+    /// that have not been flushed.
+    pub start_at: Option<String>,
 }
 
 impl Default for Options {
@@ -20,6 +23,7 @@ impl Default for Options {
             torn: false,
             max_states: const { NonZeroUsize::new(1000).unwrap() },
             seed: 0,
+            start_at: None,
         }
     }
 }

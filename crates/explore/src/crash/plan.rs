@@ -28,12 +28,17 @@ pub(super) fn plan(
     options: &Options,
     control: &Control,
 ) -> Result<(Vec<Candidate>, Coverage), Error> {
-    let (mut candidates, coverage) = match every_state(recording, options, control)? {
+    let start = options
+        .start_at
+        .as_ref()
+        .map(|text| recording.cut_at(text, control));
+    let first_cut = start.transpose()?.unwrap_or(0);
+    let (mut candidates, coverage) = match every_state(recording, options, first_cut, control)? {
         Some(all) => {
             let coverage = Coverage::exhaustive(all.len());
             (all, coverage)
         }
-        None => sample(recording, options, control)?,
+        None => sample(recording, options, first_cut, control)?,
     };
     candidates.sort_unstable_by_key(|candidate| (candidate.cut, candidate.digest));
     Ok((candidates, coverage))
@@ -42,6 +47,7 @@ pub(super) fn plan(
 fn every_state(
     recording: &Recording,
     options: &Options,
+    first_cut: u64,
     control: &Control,
 ) -> Result<Option<Vec<Candidate>>, Error> {
     let limit = options.max_states.get();
@@ -52,6 +58,9 @@ fn every_state(
     };
     let mut found = HashMap::new();
     while timeline.advance(&mut durable)? {
+        if timeline.cut() < first_cut {
+            continue;
+        }
         let model = Model::new(&mut timeline, durable.digest, options.torn)?;
         if !model.has_states_that_end_here() {
             continue;
@@ -129,6 +138,7 @@ impl Sample {
 fn sample(
     recording: &Recording,
     options: &Options,
+    first_cut: u64,
     control: &Control,
 ) -> Result<(Vec<Candidate>, Coverage), Error> {
     let mut sample = Sample {
@@ -143,6 +153,9 @@ fn sample(
     };
     let mut subsets_log2 = f64::NEG_INFINITY;
     while timeline.advance(&mut durable)? {
+        if timeline.cut() < first_cut {
+            continue;
+        }
         subsets_log2 = log2_of_sum(subsets_log2, own_subsets_log2(&timeline, options.torn));
         let (digest, cut) = (durable.digest, timeline.cut());
         sample.move_if_chosen(Candidate {

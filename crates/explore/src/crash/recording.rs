@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use headcrash_disk::Disk;
 use headcrash_disk::log::{Base, LogError, LogReader, Record};
+use headcrash_runner::Finder;
 use serde::Serialize;
 
 use crate::{Control, Error, Source};
@@ -85,6 +86,25 @@ impl Recording {
     /// What the log holds.
     pub fn totals(&self) -> Totals {
         self.totals
+    }
+
+    /// How many commands had completed when the console first showed `text`.
+    pub(super) fn cut_at(&self, text: &str, control: &Control) -> Result<u64, Error> {
+        let (mut finder, mut cut) = (Finder::new(text), 0);
+        for record in self.reader()? {
+            control.go_on()?;
+            match record.map_err(|cause| self.invalid(cause))? {
+                Record::Console(bytes) => self.read(bytes, 0, |_, output| {
+                    finder.feed(output);
+                    Ok(())
+                })?,
+                _ => cut += 1,
+            }
+            if finder.has_found() {
+                return Ok(cut);
+            }
+        }
+        Err(Error::NeverStarted(text.into()))
     }
 
     pub(super) fn bases(&self) -> &[Base] {

@@ -1,11 +1,12 @@
 //! A guest that a [`Run`] describes, run in this process.
 
 use std::fs::File;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use headcrash_disk::Format;
 use headcrash_faults::Rule;
-use headcrash_runner::{Io, Medium, Report, Run, Status};
+use headcrash_runner::{Io, Medium, Report, Run, Status, Step};
 use headcrash_text::format_duration;
 
 use super::attempt::{Attempt, Observed, Request, Rerun};
@@ -17,11 +18,20 @@ pub(super) struct Described<'a> {
     /// As the user gave it.
     pub(super) run: &'a Run,
     pub(super) options: &'a Options,
+    /// What the clean run read of the sweep's input.
+    pub(super) piped_input: OnceLock<Vec<Step>>,
 }
 
 impl Described<'_> {
+    fn with_piped_input(&self) -> Run {
+        let mut run = self.run.clone();
+        run.steps
+            .extend(self.piped_input.get().into_iter().flatten().cloned());
+        run
+    }
+
     fn with(&self, fault: Option<&Rule>, timeout: Option<Duration>) -> Run {
-        let mut run = self.run.on_snapshots();
+        let mut run = self.with_piped_input().on_snapshots();
         run.rules.extend(fault.cloned());
         run.timeout = timeout;
         run
@@ -49,6 +59,12 @@ impl Rerun for Described<'_> {
         let mut io = Io::default();
         io.console = Box::new(console);
         io.messages = Box::new(File::create(&messages)?);
+        let input = self
+            .options
+            .input
+            .as_ref()
+            .filter(|_| request.fault.is_none());
+        io.input = input.map(|file| file.try_clone()).transpose()?;
         let report = control.execute(&run, io).map_err(|error| match error {
             Error::Run(cause) => Error::GuestCannotRun(cause.to_string()),
             other => other,
@@ -56,6 +72,7 @@ impl Rerun for Described<'_> {
         if report.verdict.status == Status::CouldNotRun {
             return Err(Error::GuestCannotRun(report.verdict.reason));
         }
+        self.piped_input.get_or_init(|| report.piped_input.clone());
         let summary = report.summary().into_iter();
         let summary = String::from_iter(summary.map(|line| format!("headcrash: {line}\n")));
         Ok(Attempt {
@@ -79,7 +96,7 @@ impl Rerun for Described<'_> {
             return self.with(fault, timeout).command_line("run").to_string();
         };
         // Only a sweep runs a check.
-        let mut line = self.run.command_line("sweep");
+        let mut line = self.with_piped_input().command_line("sweep");
         line.options("--only", fault.map(Rule::to_string))
             .option("--check", command)
             .option("--check-timeout", format_duration(limit));
@@ -99,8 +116,17 @@ fn observe(report: &Report) -> Observed {
         ..Observed::default()
     };
     for (number, disk) in report.setup.disks.iter().enumerate() {
-        let counts = disk.activity.iter().flat_map(|activity| &activity.commands);
-        (observed.commands).extend(counts.map(|(&op, &count)| ((number, op), count)));
+        let Some(activity) = &disk.activity else {
+            continue;
+        };
+        for (&op, &count) in &activity.commands {
+            let unswept = activity
+                .commands_before_start
+                .get(&op)
+                .copied()
+                .unwrap_or(0);
+            observed.commands.insert((number, op), count - unswept);
+        }
     }
     observed
 }

@@ -41,6 +41,7 @@ pub fn sweep_run(
         guest: &Described {
             run,
             options: &options,
+            piped_input: Default::default(),
         },
         disks: &Source::of_disks(run),
         options: &options,

@@ -1,6 +1,8 @@
 //! What to sweep.
 
+use std::fs::File;
 use std::num::NonZeroU64;
+use std::sync::Arc;
 use std::time::Duration;
 
 use headcrash_faults::Rule;
@@ -26,6 +28,9 @@ pub struct Options {
     pub check_errors: bool,
     /// Count a reported error as a failure.
     pub fail_on_error: bool,
+    /// A pipe or file for the clean run of [`sweep_run`](super::sweep_run) to read. Every other run
+    /// is given what the guest read of it.
+    pub input: Option<Arc<File>>,
 }
 
 impl Default for Options {
@@ -38,6 +43,7 @@ impl Default for Options {
             check: None,
             check_errors: false,
             fail_on_error: false,
+            input: None,
         }
     }
 }

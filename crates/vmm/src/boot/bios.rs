@@ -2,7 +2,7 @@
 
 use std::io;
 
-use headcrash_devices::Bus;
+use headcrash_devices::{Bus, PCI_CONFIG_WINDOW, Place};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
 use super::{Entry, Loaded, option_rom};
@@ -48,14 +48,15 @@ impl Bios {
         inventory: &Inventory,
     ) -> Result<Loaded, Error> {
         let size = self.image.len() as u64;
-        let frame_buffer = self.video_rom.is_some().then_some(FRAME_BUFFER);
+        let frame_buffer =
+            (self.video_rom.is_some() || inventory.frame_buffer.is_some()).then_some(FRAME_BUFFER);
         let ranges = [frame_buffer, Some(FOUR_GIB - size..FOUR_GIB)];
         let device_memory = layout::map(ranges.into_iter().flatten())
             .map_err(io::Error::other)
             .doing("map the BIOS")?;
 
         let tables = inventory.ram.low - BLOCK as u64..inventory.ram.low;
-        let acpi = Acpi::at(tables.start);
+        let acpi = Acpi::at(tables.start, inventory);
         for (memory, address, bytes) in [
             (&device_memory, FOUR_GIB - size, &self.image),
             (&ram, MIB - size, &self.image),
@@ -68,10 +69,14 @@ impl Bios {
         let mut regions = vec![
             Region::usable(0..tables.start),
             Region::reserved(tables),
+            Region::reserved(PCI_CONFIG_WINDOW),
             Region::reserved(KVM_PRIVATE),
         ];
         regions.extend(inventory.ram.above_4_gib().map(Region::usable));
-        let (bus, sectors) = inventory.first_disk.unwrap_or((Bus::Ahci, 0));
+        let sectors = inventory
+            .disks
+            .first()
+            .map_or(u64::MAX, |(_, sectors)| *sectors);
         let mut files = vec![
             (
                 "etc/e820",
@@ -79,7 +84,7 @@ impl Bios {
             ),
             ("etc/show-boot-menu", vec![0; 2]),
             ("genroms/headcrash.bin", option_rom::image(sectors)),
-            ("bootorder", boot_order(bus)),
+            ("bootorder", boot_order(&inventory.boot_order)),
             (RSDP_FILE, acpi.rsdp),
             ("etc/table-loader", copy_to_f_segment(RSDP_FILE)),
         ];
@@ -92,18 +97,19 @@ impl Bios {
             ram,
             device_memory,
             entry: Entry::ResetVector,
+            video_mode: None,
             fw_cfg: Some(FwCfg::new(files)),
         })
     }
 }
 
-/// The first disk of a bus, as an Open Firmware path.
-fn boot_order(bus: Bus) -> Vec<u8> {
-    let controller = match bus {
-        Bus::Ide => "ide@1,1".into(),
-        _ => format!("sata@{AHCI_SLOT}"),
+/// A line for each drive, as an Open Firmware path.
+fn boot_order(drives: &[Place]) -> Vec<u8> {
+    let path = |&Place { bus, port, .. }: &Place| match bus {
+        Bus::Ide => format!("/pci@i0cf8/ide@1,1/drive@{}/disk@{}", port / 2, port % 2),
+        _ => format!("/pci@i0cf8/sata@{AHCI_SLOT}/drive@{port}/disk@0"),
     };
-    format!("/pci@i0cf8/{controller}/drive@0/disk@0\0").into_bytes()
+    (Vec::from_iter(drives.iter().map(path)).join("\n") + "\0").into_bytes()
 }
 
 /// A table-loader script of one command, which puts `file` where kernels search for the RSDP.

@@ -8,6 +8,7 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 use super::image::Segment;
 use super::{KernelEntry, Module};
 use crate::layout::{EBDA, FOUR_GIB, LOW_RAM_LIMIT, MIB, PAGE, Ram, TABLES};
+use crate::platform::Inventory;
 use crate::{BootError, tables};
 
 /// Small boot data goes where QEMU puts it, since kernels have learnt to leave that alone.
@@ -17,23 +18,25 @@ const STACK_SIZE: u64 = 32 << 10;
 pub(super) struct Loader<'a> {
     memory: &'a GuestMemoryMmap,
     pub(super) ram: Ram,
+    pub(super) inventory: &'a Inventory,
     taken: Vec<Range<u64>>,
     /// Where the kernel and the modules so far end.
     end: u64,
 }
 
 impl<'a> Loader<'a> {
-    pub(super) fn new(memory: &'a GuestMemoryMmap, ram: Ram) -> Loader<'a> {
+    pub(super) fn new(memory: &'a GuestMemoryMmap, inventory: &'a Inventory) -> Loader<'a> {
         let loader = Loader {
             memory,
-            ram,
+            ram: inventory.ram,
+            inventory,
             taken: vec![Range {
                 start: EBDA,
                 end: MIB,
             }],
             end: MIB,
         };
-        loader.write(TABLES.start, &tables::for_direct_boot());
+        loader.write(TABLES.start, &tables::for_direct_boot(inventory));
         loader
     }
 
@@ -121,7 +124,7 @@ impl<'a> Loader<'a> {
             ));
         }
         if !self.taken.iter().any(|taken| taken.start < PAGE) {
-            self.write(0, &tables::low_memory());
+            self.write(0, &tables::low_memory(self.inventory));
         }
         let mut gdt = vec![0; code_selector.into()];
         gdt.extend(page_table.map_or(CODE_32, |_| CODE_64).to_le_bytes());

@@ -6,6 +6,7 @@ mod image;
 mod linux;
 mod loader;
 mod multiboot;
+mod multiboot_video;
 mod option_rom;
 mod plain;
 mod pvh;
@@ -21,8 +22,9 @@ use vm_memory::GuestMemoryMmap;
 use self::elf::Elf;
 use self::image::Image;
 use self::loader::Loader;
-use crate::layout::Ram;
-use crate::platform::{FwCfg, Inventory};
+use crate::error::Doing;
+use crate::layout::{self, FRAME_BUFFER, Ram};
+use crate::platform::{FwCfg, Inventory, Mode};
 use crate::{BootError, Error, diagnosis};
 
 /// The video ROM that suits this machine. SeaBIOS packages have it beside the BIOS image.
@@ -56,6 +58,8 @@ struct Kernel {
     command_line: String,
     modules: Vec<Module>,
     is_linux: bool,
+    /// The bits in a pixel, if it is a Multiboot kernel that asks for graphics.
+    wanted_depth: Option<u16>,
 }
 
 enum Format<'a> {
@@ -71,6 +75,8 @@ pub(crate) struct Loaded {
     pub(crate) device_memory: GuestMemoryMmap,
     pub(crate) entry: Entry,
     pub(crate) fw_cfg: Option<FwCfg>,
+    /// The graphics mode that the kernel was told of.
+    pub(crate) video_mode: Option<Mode>,
 }
 
 pub(crate) enum Entry {
@@ -99,7 +105,12 @@ impl Boot {
         modules: Vec<Module>,
     ) -> Result<Boot, Error> {
         let image = image.into();
-        let is_linux = Format::of(&image).map_err(blame(name))?.is_linux();
+        let format = Format::of(&image).map_err(blame(name))?;
+        let wanted_depth = match &format {
+            Format::Multiboot(kernel) => kernel.video.wanted_depth(),
+            _ => None,
+        };
+        let is_linux = format.is_linux();
         Ok(Boot {
             name: name.into(),
             kind: Kind::Kernel(Kernel {
@@ -107,11 +118,12 @@ impl Boot {
                 command_line: command_line.into(),
                 modules,
                 is_linux,
+                wanted_depth,
             }),
         })
     }
 
-    /// SeaBIOS, which boots the first disk. With the file [`VIDEO_ROM_NAME`], what a guest prints
+    /// SeaBIOS, which boots the first disk or CD. With the file [`VIDEO_ROM_NAME`], what a guest prints
     /// through the BIOS reaches the text screen as well as the console, and VESA modes can be set.
     pub fn bios(name: &str, image: Vec<u8>, video_rom: Option<Vec<u8>>) -> Result<Boot, Error> {
         Ok(Boot {
@@ -127,7 +139,16 @@ impl Boot {
 
     /// Loads the guest into `memory` bytes of RAM, as a run would, and discards them. Needs no KVM.
     pub fn dry_run(&self, memory: u64) -> Result<(), Error> {
-        self.load(&Inventory::new(Ram::new(memory)?, &[])).map(drop)
+        self.load(&Inventory::bare(Ram::new(memory)?)).map(drop)
+    }
+
+    /// Whether it is a Multiboot kernel that asks for graphics, which a frame buffer would give it.
+    pub fn wants_graphics(&self) -> bool {
+        matches!(&self.kind, Kind::Kernel(kernel) if kernel.wanted_depth.is_some())
+    }
+
+    pub(crate) fn is_bios(&self) -> bool {
+        matches!(self.kind, Kind::Bios(_))
     }
 
     pub(crate) fn is_linux(&self) -> bool {
@@ -141,11 +162,18 @@ impl Boot {
             Kind::Kernel(kernel) => kernel,
         };
         let entry = kernel
-            .load(&self.name, Loader::new(&ram, inventory.ram))
+            .load(&self.name, Loader::new(&ram, inventory))
             .map_err(blame(&self.name))?;
+        let device_memory = match inventory.frame_buffer {
+            Some(_) => layout::map([FRAME_BUFFER].into_iter())
+                .map_err(std::io::Error::other)
+                .doing("map the frame buffer")?,
+            None => GuestMemoryMmap::new(),
+        };
         Ok(Loaded {
             ram,
-            device_memory: GuestMemoryMmap::new(),
+            device_memory,
+            video_mode: kernel.video_mode(inventory),
             entry: Entry::Kernel(entry),
             fw_cfg: None,
         })
@@ -165,6 +193,11 @@ impl fmt::Debug for Module {
 }
 
 impl Kernel {
+    fn video_mode(&self, inventory: &Inventory) -> Option<Mode> {
+        let (width, height) = inventory.frame_buffer?;
+        Some(Mode::new(width, height, self.wanted_depth?))
+    }
+
     fn load(&self, name: &str, loader: Loader<'_>) -> Result<KernelEntry, BootError> {
         match Format::of(&self.image)? {
             Format::Linux(image) => image.load(self, loader),
@@ -214,9 +247,9 @@ fn what_else(bytes: &[u8]) -> &'static str {
     } else if COMPRESSED.iter().any(|magic| has(0, magic)) {
         "it is compressed, and not a kernel as it stands; unpack it first"
     } else if has(0x8001, b"CD001") {
-        "it is an ISO image, not a kernel; give --kernel the kernel inside it"
+        "it is an ISO image, not a kernel; boot it with --cdrom"
     } else if has(510, b"\x55\xAA") {
-        "it is a boot sector or a disk image, not a kernel; give it to --disk, with --bios"
+        "it is a boot sector or a disk image, not a kernel; give it to --disk, with --boot disk"
     } else if has(0, b"MZ") {
         "it is a UEFI or Windows program, and this machine has no UEFI; \
          give --kernel a Multiboot 1, PVH, ELF64 or bzImage kernel"

@@ -6,10 +6,10 @@ use kvm_bindings::kvm_regs;
 use super::elf::Elf;
 use super::image::{Image, Segment};
 use super::loader::Loader;
+use super::multiboot_video::{self, Video};
 use super::{Kernel, KernelEntry};
 use crate::BootError;
-use crate::layout::{EBDA, MIB, VGA_TEXT};
-use crate::platform::{COLUMNS, ROWS};
+use crate::layout::{EBDA, MIB};
 
 const HEADER_MAGIC: u32 = 0x1BAD_B002;
 const LOADER_MAGIC: u64 = 0x2BAD_B002;
@@ -31,23 +31,16 @@ mod info {
     pub(super) const MAP_LENGTH: usize = 44;
     pub(super) const MAP: usize = 48;
     pub(super) const LOADER_NAME: usize = 64;
-    pub(super) const SCREEN: usize = 88;
-    pub(super) const SCREEN_PITCH: usize = 96;
-    pub(super) const SCREEN_WIDTH: usize = 100;
-    pub(super) const SCREEN_HEIGHT: usize = 104;
-    pub(super) const SCREEN_DEPTH_AND_TYPE: usize = 108;
     pub(super) const SIZE: usize = 120;
 
     /// Memory sizes, command line, modules, memory map and loader name.
     pub(super) const HAS_BASICS: u64 = 1 | 1 << 2 | 1 << 3 | 1 << 6 | 1 << 9;
-    pub(super) const HAS_SCREEN: u64 = 1 << 12;
-    pub(super) const EGA_TEXT_16_BITS: u64 = 2 << 8 | 16;
 }
 
 pub(super) struct Multiboot<'a> {
     segments: Vec<Segment<'a>>,
     entry: u64,
-    wants_video: bool,
+    pub(super) video: Video,
 }
 
 impl<'a> Multiboot<'a> {
@@ -76,7 +69,10 @@ impl<'a> Multiboot<'a> {
         Ok(Some(Multiboot {
             segments,
             entry,
-            wants_video: flags & WANTS_VIDEO != 0,
+            video: match flags & WANTS_VIDEO {
+                0 => Video::Unasked,
+                _ => Video::asked_by(image, header),
+            },
         }))
     }
 
@@ -108,13 +104,13 @@ impl<'a> Multiboot<'a> {
         // Kernels skip the first word, so it must be one word.
         let name = name.replace(char::is_whitespace, "_");
         let command_line = format!("{name} {}", kernel.command_line);
-        let screen = if self.wants_video {
-            info::HAS_SCREEN
-        } else {
-            0
-        };
 
         let mut bytes = [0; info::SIZE];
+        let screen = match (kernel.video_mode(loader.inventory), self.video) {
+            (Some(mode), _) => multiboot_video::describe_graphics(mode, &mut bytes, &mut loader)?,
+            (None, Video::Unasked) => 0,
+            (None, _) => multiboot_video::describe_text(&mut bytes),
+        };
         for (offset, value) in [
             (info::FLAGS, info::HAS_BASICS | screen),
             (info::LOWER_KIB, EBDA >> 10),
@@ -125,11 +121,6 @@ impl<'a> Multiboot<'a> {
             (info::MAP_LENGTH, map.len() as u64),
             (info::MAP, loader.place(&map)?),
             (info::LOADER_NAME, loader.place_string("headcrash")?),
-            (info::SCREEN, VGA_TEXT),
-            (info::SCREEN_PITCH, u64::from(COLUMNS) * 2),
-            (info::SCREEN_WIDTH, COLUMNS.into()),
-            (info::SCREEN_HEIGHT, ROWS.into()),
-            (info::SCREEN_DEPTH_AND_TYPE, info::EGA_TEXT_16_BITS),
         ] {
             LittleEndian::write_u32(&mut bytes[offset..], value as u32);
         }
@@ -191,7 +182,7 @@ pub(super) fn refuse_near_miss(image: Image<'_>) -> Result<(), BootError> {
     };
     let problem = if (0..32_768).step_by(8).any(is_version_2) {
         "it is a Multiboot 2 kernel; add a Multiboot 1 header, \
-         or put it on a disk with GRUB and use --bios"
+         or put it on a CD with grub-mkrescue and use --cdrom"
     } else if (0..image.len().min(FARTHEST))
         .step_by(4)
         .any(|at| is_header(image, at))

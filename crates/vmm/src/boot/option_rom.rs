@@ -1,6 +1,6 @@
 //! The option ROM in `option_rom.s`.
 
-use crate::platform::{BIOS_SCREEN_PORT, SERIAL_PORT};
+use crate::platform::{BIOS_KEY_PORT, BIOS_TEXT_PORT};
 use crate::tables::checksum;
 
 const SIZE: usize = 512;
@@ -14,8 +14,8 @@ std::arch::global_asm!(
     include_str!("option_rom.s"),
     size = const SIZE,
     tiny_disk_flag = const TINY_DISK_FLAG,
-    port = const BIOS_SCREEN_PORT,
-    serial = const SERIAL_PORT,
+    text_port = const BIOS_TEXT_PORT,
+    key_port = const BIOS_KEY_PORT,
     options(att_syntax),
 );
 

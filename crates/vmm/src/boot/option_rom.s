@@ -7,7 +7,6 @@
 .set VIDEO, 0x10 * 4
 .set DISK, 0x13 * 4
 .set KEYBOARD, 0x16 * 4
-.set LINE_STATUS, {serial} + 5
 
 .pushsection .rodata.headcrash_option_rom, "a"
 .global headcrash_option_rom
@@ -37,37 +36,41 @@ headcrash_option_rom:
 2:  pop %ds
     lret
 
-# Copies what functions 09h, 0Ah, 0Eh and 13h print.
+# Reports what functions 09h, 0Ah, 0Eh and 13h print, and that 02h has moved the cursor.
 .Lvideo:
     pusha
-    mov ${port}, %dx
+    mov ${text_port}, %dx
     cmp $0x13, %ah
     je .Lstring
     cmp $0x0E, %ah
     je 2f
-    sub $0x09, %ah
-    cmp $1, %ah
+    cmp $0x02, %ah
+    je 2f
+    cmp $0x09, %ah
+    jb .Lpass_video
+    cmp $0x0A, %ah
     ja .Lpass_video
     cmp $0x20, %al                      # a run of blanks only erases
     jne 2f
     cmp $1, %cx
     jne .Lpass_video
-2:  out %al, %dx
+2:  out %ax, %dx
     jmp .Lpass_video
 .Lstring:
     jcxz .Lpass_video
     shr $1, %ax                         # bit 1 of the mode: an attribute follows each character
     and $1, %ax
     lea 1(%eax), %si
+    mov $0x13, %ah
 3:  mov %es:(%bp), %al
-    out %al, %dx
+    out %ax, %dx
     add %si, %bp
     loop 3b
 .Lpass_video:
     popa
     ljmp *%cs:.Lprevious_video - .Lrom
 
-# Before functions 00h, 01h, 10h and 11h look for a key, turns a byte of input into one.
+# Before functions 00h, 01h, 10h and 11h look for a key, gives the BIOS one from the input.
 .Lkeyboard:
     test $0xEE, %ah
     jnz .Lpass_keyboard
@@ -76,11 +79,12 @@ headcrash_option_rom:
 2:  mov $0x11, %ah
     call .Lcall_keyboard
     jnz .Lhave_key
-    mov $LINE_STATUS, %dx
-    in %dx, %al                         # the port offers input to those who keep asking
-    in %dx, %al
-    in %dx, %al
-    test $1, %al
+    mov ${key_port}, %dx
+    test $1, %bl
+    jnz 3f
+    add $2, %dx
+3:  in %dx, %ax
+    test %ax, %ax
     jnz .Lstore_key
     test $1, %bl                        # the odd functions do not wait
     jnz .Lhave_key
@@ -89,15 +93,7 @@ headcrash_option_rom:
     cli
     jmp 2b
 .Lstore_key:
-    mov ${serial}, %dx
-    in %dx, %al
-    movzbw %al, %cx
-    mov $.Lspecial_keys - .Lrom, %si
-3:  cmp %cs:(%si), %al
-    cmove %cs:1(%si), %cx
-    add $3, %si
-    cmp $.Lspecial_keys_end - .Lrom, %si
-    jb 3b
+    mov %ax, %cx
     mov $0x05, %ah
     call .Lcall_keyboard
 .Lhave_key:
@@ -152,14 +148,6 @@ headcrash_option_rom:
     popa
     pop %ds
     iret
-
-# A byte of input, then its key's character and scan code.
-.Lspecial_keys:
-    .byte 0x0A, 0x0D, 0x1C
-    .byte 0x0D, 0x0D, 0x1C
-    .byte 0x1B, 0x1B, 0x01
-    .byte 0x7F, 0x08, 0x0E
-.Lspecial_keys_end:
 
 .Lprevious_video:
     .long 0

@@ -98,7 +98,7 @@ impl Booted {
 }
 
 fn boot(image: Vec<u8>, line: &str, modules: Vec<Module>) -> Result<Booted, BootError> {
-    let inventory = Inventory::new(Ram::new(8 * MIB).unwrap(), &[]);
+    let inventory = Inventory::bare(Ram::new(8 * MIB).unwrap());
     match Boot::kernel("my kernel", image, line, modules).and_then(|boot| boot.load(&inventory)) {
         Ok(Loaded {
             ram,
@@ -197,7 +197,7 @@ fn near_misses_are_named() {
         (Vec::new(), "empty"),
         (b"hello\n".to_vec(), "not a kernel"),
         (b"\x1F\x8B\x08".to_vec(), "compressed"),
-        ([&[0; 510][..], b"\x55\xAA"].concat(), "--bios"),
+        ([&[0; 510][..], b"\x55\xAA"].concat(), "--boot disk"),
         (elf64(MIB, MIB, &version_2), "Multiboot 2"),
         (late_header, "first 8 KiB"),
         (multiboot_header(0, &[]), "no address fields"),

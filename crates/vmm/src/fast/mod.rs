@@ -84,7 +84,7 @@ impl FastPaths {
             activity.wrote = true;
             activity.issued |= self.policy.note_write(write.place, storage);
         }
-        if storage.wants_location() {
+        if storage.has_unplaced_finding() {
             // The instruction at fault is long past, so announce the finding without its address.
             storage.poll();
         }
@@ -132,6 +132,11 @@ impl FastPaths {
     /// Whether the ring should close, which takes an exit: KVM must not be adding to it meanwhile.
     pub(crate) fn wants_exit(&self, now: Duration) -> bool {
         self.ring_is_open() && self.pace.is_quiet(now)
+    }
+
+    /// Gives up every shortcut at the next exit, so that all accesses can be seen.
+    pub(crate) fn give_up(&mut self) {
+        self.policy = Policy::new(false, false);
     }
 
     fn ring_is_open(&self) -> bool {

@@ -32,8 +32,8 @@ pub(crate) mod bits {
 pub(crate) struct Cpu {
     pub(crate) fd: VcpuFd,
     pub(crate) shared: SharedPage,
-    /// Keeps the guest's memory mapped.
-    _vm: Arc<Vm>,
+    /// It also keeps the guest's memory mapped.
+    pub(super) vm: Arc<Vm>,
 }
 
 impl Cpu {
@@ -49,7 +49,7 @@ impl Cpu {
         Ok(Cpu {
             shared: SharedPage::map(&fd).doing("map the vCPU's state")?,
             fd,
-            _vm: vm.clone(),
+            vm: vm.clone(),
         })
     }
 
@@ -85,10 +85,16 @@ impl Cpu {
 fn cpuid(vm: &Vm) -> Result<CpuId, kvm_ioctls::Error> {
     const TSC_DEADLINE: u32 = 1 << 24;
     const HYPERVISOR: u32 = 1 << 31;
+    const XSAVE: u32 = 1 << 26;
+    const FMA_AVX_AND_F16C: u32 = 1 << 12 | 1 << 28 | 1 << 29;
+    const AVX2: u32 = 1 << 5;
     const HYPER_THREADING: u32 = 1 << 28;
     const CACHE_SHARERS: u32 = !0 << 14;
 
     let mut cpuid = vm.kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES)?;
+    // AVX cannot be turned on without XSAVE, yet a nested host may offer just the one.
+    let lacks_xsave =
+        (cpuid.as_slice().iter()).any(|leaf| leaf.function == 1 && leaf.ecx & XSAVE == 0);
     for leaf in cpuid.as_mut_slice() {
         match leaf.function {
             1 => {
@@ -98,7 +104,11 @@ fn cpuid(vm: &Vm) -> Result<CpuId, kvm_ioctls::Error> {
                     leaf.ecx |= TSC_DEADLINE;
                 }
                 leaf.edx &= !HYPER_THREADING;
+                if lacks_xsave {
+                    leaf.ecx &= !FMA_AVX_AND_F16C;
+                }
             }
+            7 if lacks_xsave && leaf.index == 0 => leaf.ebx &= !AVX2,
             4 | 0x8000_001D => leaf.eax &= !CACHE_SHARERS,
             // The topology leaves, which describe the host.
             0xB | 0x1F | 0x8000_001E => (leaf.eax, leaf.ebx, leaf.ecx, leaf.edx) = (0, 0, 0, 0),

@@ -1,5 +1,6 @@
 //! Everything that talks to `/dev/kvm` outside the vCPU's loop.
 
+mod attention;
 mod cpu;
 mod firmware_state;
 mod host;

@@ -4,8 +4,9 @@ use std::os::fd::OwnedFd;
 
 use kvm_bindings::{
     KVM_IRQ_ROUTING_IRQCHIP, KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE,
-    KVM_MEM_READONLY, KVM_PIT_SPEAKER_DUMMY, KvmIrqRouting, kvm_irq_routing_entry,
-    kvm_irq_routing_irqchip, kvm_msi, kvm_pit_config, kvm_userspace_memory_region,
+    KVM_MEM_READONLY, KVM_PIT_FLAGS_HPET_LEGACY, KVM_PIT_SPEAKER_DUMMY, KvmIrqRouting,
+    kvm_irq_routing_entry, kvm_irq_routing_irqchip, kvm_msi, kvm_pit_config,
+    kvm_userspace_memory_region,
 };
 use kvm_ioctls::{Kvm, VmFd};
 use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion, MmapRegion};
@@ -75,6 +76,24 @@ impl Vm {
         &self.ram
     }
 
+    pub(crate) fn device_memory(&self) -> &GuestMemoryMmap {
+        &self.device_memory
+    }
+
+    /// Stops the PIT's interrupts while the HPET has its line, or lets them go on.
+    pub(crate) fn silence_pit(&self, is_silent: bool) {
+        // Fails only without a PIT.
+        if let Ok(mut pit) = self.fd.get_pit2() {
+            pit.flags &= !KVM_PIT_FLAGS_HPET_LEGACY;
+            pit.flags |= if is_silent {
+                KVM_PIT_FLAGS_HPET_LEGACY
+            } else {
+                0
+            };
+            let _ = self.fd.set_pit2(&pit);
+        }
+    }
+
     /// Lets the guest read the register page at `address`, or takes it away.
     pub(crate) fn place_register_page(
         &self,
@@ -107,15 +126,19 @@ impl Vm {
     }
 }
 
-/// Each ISA line goes to an 8259 and to the I/O APIC.
+/// Each line goes to the I/O APIC, and the first sixteen to an 8259 too.
 fn routing() -> KvmIrqRouting {
     let mut entries = Vec::new();
-    for line in 0..16 {
+    for line in 0..24 {
         let Some(io_apic_pin) = irq::io_apic_pin(line) else {
             continue;
         };
-        let pic = [KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE][usize::from(line / 8)];
-        for (irqchip, pin) in [(pic, line % 8), (KVM_IRQCHIP_IOAPIC, io_apic_pin)] {
+        let pic = [KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE].get(usize::from(line / 8));
+        let on_pic = pic.map(|&pic| (pic, line % 8));
+        for (irqchip, pin) in on_pic
+            .into_iter()
+            .chain([(KVM_IRQCHIP_IOAPIC, io_apic_pin)])
+        {
             let mut entry = kvm_irq_routing_entry {
                 gsi: line.into(),
                 type_: KVM_IRQ_ROUTING_IRQCHIP,
@@ -126,5 +149,5 @@ fn routing() -> KvmIrqRouting {
             entries.push(entry);
         }
     }
-    KvmIrqRouting::from_entries(&entries).expect("thirty routes fit")
+    KvmIrqRouting::from_entries(&entries).expect("so few routes fit")
 }

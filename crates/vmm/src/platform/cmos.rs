@@ -1,9 +1,9 @@
 //! What the machine has, as firmware and old kernels read it from CMOS memory.
 
 use byteorder::{ByteOrder, LittleEndian};
-use headcrash_devices::{Bus, DriveConfig};
 
-use crate::layout::{MIB, Ram};
+use super::inventory::Inventory;
+use crate::layout::MIB;
 
 const DISK_TYPES: usize = 0x12;
 const EQUIPMENT: usize = 0x14;
@@ -20,25 +20,7 @@ const BLOCKS_ABOVE_4_GIB: usize = 0x5B;
 const HEADS: u8 = 16;
 const SECTORS_PER_TRACK: u8 = 63;
 
-pub(crate) struct Inventory {
-    pub(crate) ram: Ram,
-    /// Its bus and its sector count.
-    pub(crate) first_disk: Option<(Bus, u64)>,
-    /// The sector count of each IDE disk, from the primary master on.
-    ide_disks: Vec<u64>,
-}
-
 impl Inventory {
-    pub(crate) fn new(ram: Ram, drives: &[DriveConfig]) -> Inventory {
-        let sectors = |drive: &DriveConfig| drive.disk.size() / 512;
-        let on_ide = drives.iter().filter(|drive| drive.bus == Bus::Ide);
-        Inventory {
-            ram,
-            first_disk: drives.first().map(|drive| (drive.bus, sectors(drive))),
-            ide_disks: on_ide.map(sectors).take(4).collect(),
-        }
-    }
-
     pub(super) fn cmos(&self) -> [u8; 128] {
         const FPU_AND_MOUSE: u8 = 0x06;
         const HARD_DISK_ONLY: u8 = 0x02;
@@ -60,7 +42,7 @@ impl Inventory {
         put(BLOCKS_ABOVE_4_GIB, 3, self.ram.high >> 16);
         cmos[EQUIPMENT] = FPU_AND_MOUSE;
         cmos[BOOT_ORDER] = HARD_DISK_ONLY;
-        for (index, &sectors) in self.ide_disks.iter().enumerate() {
+        for (index, sectors) in self.ide_disks() {
             describe_disk(&mut cmos, index, sectors);
         }
         let sum = cmos[0x10..CHECKSUM]

@@ -1,14 +1,24 @@
 //! The small PC around the disks. These devices know nothing of KVM or threads: time comes in as
 //! an argument, and interrupts are collected afterwards.
 
-mod bios_log;
 mod calendar;
 mod cmos;
+mod firmware;
 mod fw_cfg;
+mod hpet;
+mod input;
+mod inventory;
 mod keyboard;
+mod keymap;
+mod picture;
+mod ports;
 pub(crate) mod power;
 mod rtc;
 mod serial;
+mod text_screen;
+mod transcript;
+mod typing;
+mod vbe;
 mod vga;
 
 use std::ops::ControlFlow::{self, Break, Continue};
@@ -17,139 +27,187 @@ use std::time::{Duration, SystemTime};
 use byteorder::{ByteOrder, LittleEndian};
 use headcrash_devices::Ending;
 
-pub(crate) use cmos::Inventory;
+pub(crate) use firmware::{BIOS_KEY_PORT, BIOS_TEXT_PORT};
 pub(crate) use fw_cfg::FwCfg;
+pub(crate) use hpet::{HPET, HPET_ID};
+pub(crate) use input::Attention;
+pub(crate) use inventory::Inventory;
+pub use keymap::named_keys;
+pub use picture::Picture;
+pub(crate) use ports::{Device, PortMap};
 pub(crate) use rtc::CENTURY;
-pub(crate) use vga::{COLUMNS, CRTC_INDEX, ROWS};
+pub(crate) use text_screen::{COLUMNS, ROWS, TextScreen, text_colour};
+pub(crate) use transcript::{Look, Transcript};
+pub(crate) use vbe::Mode;
+pub(crate) use vga::CRTC_INDEX;
 
 use crate::layout::irq;
+use crate::{Config, Source};
+use firmware::{BIOS_KEY_WAIT_PORT, Firmware};
+use serial::{SERIAL_PORTS, Serial};
+use typing::Typing;
 
-pub(crate) const SERIAL_PORT: u16 = 0x3F8;
-const DEBUG_PORT: u16 = 0xE9;
-const BIOS_LOG_PORT: u16 = 0x402;
-/// Where our option ROM copies the text that a guest prints through the BIOS.
-pub(crate) const BIOS_SCREEN_PORT: u16 = 0x403;
 /// What a debug port reads as, to show that it is there.
 const DEBUG_PORT_PRESENT: u8 = 0xE9;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Device {
-    Serial,
-    Keyboard,
-    Rtc,
-    Power,
-    Vga,
-    Vbe,
-    FwCfg,
-    Debug,
-    BiosScreen,
-    Exit,
+/// What writes have shown.
+#[derive(Default)]
+pub(crate) struct Shown {
+    pub(crate) text: Vec<(Source, u8)>,
+    /// The guest has moved the cursor, so it has finished drawing something.
+    pub(crate) cursor_moved: bool,
 }
 
-impl Device {
-    /// Who answers an access of `width` bytes. `None` leaves it to the PCI bus.
-    pub(crate) fn at(port: u16, width: usize) -> Option<Device> {
-        Some(match port {
-            SERIAL_PORT..0x400 => Device::Serial,
-            0x60 | 0x64 => Device::Keyboard,
-            0x70 | 0x71 => Device::Rtc,
-            power::RESET_CONTROL if width == 1 => Device::Power,
-            power::FAST_RESET | power::EVENTS..power::END => Device::Power,
-            power::OLD_CONTROL | power::OLD_CONTROL_HIGH => Device::Power,
-            0x3C0..0x3E0 => Device::Vga,
-            0x1CE | 0x1CF => Device::Vbe,
-            0x510 | 0x511 => Device::FwCfg,
-            DEBUG_PORT | BIOS_LOG_PORT => Device::Debug,
-            BIOS_SCREEN_PORT => Device::BiosScreen,
-            0xF4..0xF8 => Device::Exit,
-            _ => return None,
-        })
+/// Which of the optional parts are there.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Options {
+    shows_bios_log: bool,
+    has_port_e9: bool,
+    types_on_keyboard: bool,
+    second_exit: Option<u16>,
+}
+
+impl From<&Config> for Options {
+    fn from(config: &Config) -> Options {
+        Options {
+            shows_bios_log: config.debug_console,
+            has_port_e9: config.debug_console || config.port_e9,
+            types_on_keyboard: config.keyboard,
+            second_exit: config.exit_port,
+        }
     }
 }
 
 pub(crate) struct Platform {
-    pub(crate) serial: serial::Serial,
-    pub(crate) rtc: rtc::Rtc,
+    pub(crate) ports: PortMap,
     pub(crate) vga: vga::Vga,
+    pub(crate) hpet: hpet::Hpet,
+    pub(crate) typing: Typing,
+    serial: [Serial; SERIAL_PORTS.len()],
     keyboard: keyboard::Controller,
+    rtc: rtc::Rtc,
     power: power::Power,
     /// Only with a BIOS.
-    firmware: Option<(FwCfg, bios_log::BiosLog)>,
-    debug_console: bool,
+    firmware: Option<Firmware>,
+    options: Options,
 }
 
 impl Platform {
-    pub(crate) fn new(inventory: &Inventory, fw_cfg: Option<FwCfg>, debug_console: bool) -> Self {
+    pub(crate) fn new(inventory: &Inventory, fw_cfg: Option<FwCfg>, options: Options) -> Self {
         let date = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         Platform {
-            serial: serial::Serial::new(),
-            rtc: rtc::Rtc::new(inventory.cmos(), date),
+            ports: PortMap::new(inventory, options.second_exit),
             vga: vga::Vga::new(),
+            hpet: hpet::Hpet::new(),
+            typing: Typing::new(inventory, options.types_on_keyboard),
+            serial: std::array::from_fn(|_| Serial::new()),
             keyboard: keyboard::Controller::new(),
+            rtc: rtc::Rtc::new(inventory.cmos(), date),
             power: power::Power::default(),
-            firmware: fw_cfg.map(|fw_cfg| (fw_cfg, bios_log::BiosLog::default())),
-            debug_console,
+            firmware: fw_cfg.map(Firmware::new),
+            options,
         }
+    }
+
+    /// Whether a BIOS is still finding the machine's devices.
+    pub(crate) fn is_in_self_test(&self) -> bool {
+        (self.firmware.as_ref()).is_some_and(|firmware| !firmware.is_booting)
     }
 
     /// One access. As on ISA, a wide one reaches byte registers at successive ports.
     pub(crate) fn read(&mut self, device: Device, port: u16, data: &mut [u8], now: Duration) {
-        if device == Device::Vbe {
-            let value = u32::from(self.vga.vbe.read(port));
-            data.copy_from_slice(&value.to_le_bytes()[..data.len()]);
-            return;
-        }
-        for (port, byte) in (port..).zip(data) {
-            *byte = self.read_byte(port, now).unwrap_or(0xFF);
-        }
+        let word = match (device, &mut self.firmware) {
+            (Device::Vbe, _) => self.vga.vbe.read(port),
+            (Device::BiosKey, Some(firmware)) => {
+                firmware.key(port == BIOS_KEY_WAIT_PORT, &mut self.typing.inbox)
+            }
+            _ => {
+                for (port, byte) in (port..=u16::MAX).zip(data) {
+                    *byte = self.read_byte(port, now).unwrap_or(0xFF);
+                }
+                return;
+            }
+        };
+        data.copy_from_slice(&u32::from(word).to_le_bytes()[..data.len()]);
     }
 
-    /// One access. What it prints is added to `console`.
+    /// One access.
     pub(crate) fn write(
         &mut self,
         device: Device,
         port: u16,
         data: &[u8],
         now: Duration,
-        console: &mut Vec<u8>,
+        shown: &mut Shown,
     ) -> ControlFlow<Ending> {
         let value = LittleEndian::read_uint(data, data.len());
         match (device, &mut self.firmware) {
             (Device::Exit, _) => return Break(Ending::Exit(value as u32)),
             (Device::Vbe, _) => self.vga.vbe.write(port, value as u16),
-            (Device::FwCfg, Some((fw_cfg, _))) if port == 0x510 => fw_cfg.select(value as u16),
+            (Device::FwCfg, Some(firmware)) if port == 0x510 => {
+                firmware.fw_cfg.select(value as u16)
+            }
+            // A guest that prints both ways would otherwise show each character twice.
+            (Device::BiosText, Some(firmware)) if !self.serial[0].has_sent => {
+                let character = firmware.text((value >> 8) as u8, value as u8);
+                shown
+                    .text
+                    .extend(character.map(|byte| (Source::Bios, byte)));
+            }
             _ => {
                 for (port, &byte) in (port..).zip(data) {
-                    self.write_byte(port, byte, now, console)?;
+                    self.write_byte(port, byte, now, shown)?;
                 }
             }
         }
         Continue(())
     }
 
-    /// The lines that have had an edge since the last call.
-    pub(crate) fn take_interrupts(&mut self) -> impl Iterator<Item = u8> + use<> {
-        let serial = self.serial.take_interrupt().then_some(irq::SERIAL);
-        let rtc = self.rtc.take_interrupt().then_some(irq::RTC);
-        [serial, rtc, self.keyboard.take_interrupt()]
+    /// Lets the timers catch up. Call it at the [`deadline`](Self::deadline).
+    pub(crate) fn advance(&mut self, now: Duration) {
+        self.rtc.advance(now);
+        self.hpet.advance(now);
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Duration> {
+        self.rtc
+            .deadline()
             .into_iter()
-            .flatten()
+            .chain(self.hpet.deadline())
+            .min()
+    }
+
+    /// A bit for each line that has had an edge since the last call.
+    pub(crate) fn take_edges(&mut self) -> u32 {
+        let rtc = self.rtc.take_interrupt() && !self.hpet.replaces_legacy_timers();
+        let mut edges = self.hpet.take_edges() | u32::from(rtc) << irq::RTC;
+        for (serial, (_, line)) in self.serial.iter_mut().zip(SERIAL_PORTS) {
+            edges |= u32::from(serial.take_interrupt()) << line;
+        }
+        edges | self.keyboard.take_interrupt().map_or(0, |line| 1 << line)
     }
 
     fn read_byte(&mut self, port: u16, now: Duration) -> Option<u8> {
-        match Device::at(port, 1)? {
-            Device::Serial => Some(self.serial.read((port - SERIAL_PORT) as u8)),
-            Device::Keyboard if port == 0x60 => Some(self.keyboard.read_data()),
-            Device::Keyboard => Some(self.keyboard.status()),
+        match self.ports.at(port, 1)? {
+            Device::Serial(number) => {
+                let inbox = self.typing.for_serial(number, &mut self.serial);
+                Some(self.serial[number].read(port as u8 & 7, inbox, now))
+            }
+            Device::Keyboard if port == 0x60 => {
+                Some(self.keyboard.read_data(self.typing.for_keyboard(), now))
+            }
+            Device::Keyboard => Some(self.keyboard.status(self.typing.for_keyboard().as_deref())),
             Device::Rtc => (port == 0x71).then(|| self.rtc.read(now)),
             Device::Power => Some(self.power.read(port, now)),
             Device::Vga => self.vga.read(port),
-            Device::FwCfg => self.firmware.as_mut().map(|(fw_cfg, _)| fw_cfg.read()),
-            Device::Debug => {
-                let is_logging = port == BIOS_LOG_PORT && self.firmware.is_some();
-                (self.debug_console || is_logging).then_some(DEBUG_PORT_PRESENT)
-            }
-            Device::Vbe | Device::BiosScreen | Device::Exit => None,
+            Device::FwCfg => self
+                .firmware
+                .as_mut()
+                .map(|firmware| firmware.fw_cfg.read()),
+            Device::Debug => self.options.has_port_e9.then_some(DEBUG_PORT_PRESENT),
+            Device::BiosLog => (self.options.shows_bios_log || self.firmware.is_some())
+                .then_some(DEBUG_PORT_PRESENT),
+            Device::Vbe | Device::BiosText | Device::BiosKey | Device::Exit => None,
         }
     }
 
@@ -158,29 +216,66 @@ impl Platform {
         port: u16,
         byte: u8,
         now: Duration,
-        console: &mut Vec<u8>,
+        shown: &mut Shown,
     ) -> ControlFlow<Ending> {
-        match Device::at(port, 1) {
-            Some(Device::Serial) => self.serial.write((port - SERIAL_PORT) as u8, byte, console),
-            Some(Device::Keyboard) if port == 0x60 => self.keyboard.write_data(byte)?,
-            Some(Device::Keyboard) => self.keyboard.command(byte)?,
+        match self.ports.at(port, 1) {
+            Some(Device::Serial(number)) => {
+                if let Some(sent) = self.serial[number].write(port as u8 & 7, byte, now) {
+                    shown.text.push((Source::Serial(number), sent));
+                    self.typing.note_output(number);
+                }
+            }
+            Some(Device::Keyboard) if port == 0x60 => self.keyboard.write_data(byte, now)?,
+            Some(Device::Keyboard) => self.keyboard.command(byte, now)?,
             Some(Device::Rtc) if port == 0x70 => self.rtc.select(byte),
             Some(Device::Rtc) => self.rtc.write(byte, now),
             Some(Device::Power) => self.power.write(port, byte)?,
-            Some(Device::Vga) => self.vga.write(port, byte),
-            Some(Device::Debug) => {
-                console.extend(self.debug_console.then_some(byte));
-                if let (BIOS_LOG_PORT, Some((_, log))) = (port, &mut self.firmware) {
-                    log.write(byte)?;
+            Some(Device::Vga) => {
+                self.vga.write(port, byte);
+                shown.cursor_moved |= port == CRTC_INDEX + 1 && self.vga.selects_cursor();
+            }
+            Some(Device::Debug) if self.options.has_port_e9 => {
+                shown.text.push((Source::Debug, byte))
+            }
+            Some(Device::BiosLog) => {
+                let is_shown = self.options.shows_bios_log;
+                shown
+                    .text
+                    .extend(is_shown.then_some((Source::BiosLog, byte)));
+                if let Some(firmware) = &mut self.firmware {
+                    firmware.log(byte, is_shown)?;
                 }
             }
-            // A guest that prints both ways would otherwise show each character twice.
-            Some(Device::BiosScreen) if self.firmware.is_some() && !self.serial.has_sent() => {
-                console.push(byte);
-            }
-            Some(Device::Vbe | Device::FwCfg | Device::BiosScreen | Device::Exit) | None => {}
+            _ => {}
         }
         Continue(())
+    }
+
+    /// Whether some input waits for an interrupt, so that [`attend`](Self::attend) has work.
+    pub(crate) fn has_input_to_announce(&mut self) -> bool {
+        let has_text = !self.typing.inbox.is_empty();
+        match self.typing.for_keyboard() {
+            Some(_) => has_text || self.keyboard.is_mid_stroke(),
+            None => has_text && self.serial.iter_mut().any(Serial::interrupts_on_input),
+        }
+    }
+
+    /// Interrupts for waiting input, if the guest is ready for it.
+    pub(crate) fn attend(&mut self, cpu: Attention, now: Duration) {
+        let is_open = |line: u8| cpu.open_lines & 1 << line != 0;
+        if let Some(inbox) = self
+            .typing
+            .for_keyboard()
+            .filter(|_| is_open(irq::KEYBOARD))
+        {
+            self.keyboard.attend(inbox, cpu, now);
+        }
+        for (number, (_, line)) in SERIAL_PORTS.into_iter().enumerate() {
+            let inbox = self.typing.for_serial(number, &mut self.serial);
+            if is_open(line) && inbox.is_some_and(|inbox| !inbox.is_empty()) {
+                self.serial[number].attend(cpu, now);
+            }
+        }
     }
 }
 

@@ -18,6 +18,9 @@ pub(super) const END: u16 = TIMER + 4;
 pub(super) const OLD_CONTROL: u16 = 0xB004;
 pub(super) const OLD_CONTROL_HIGH: u16 = OLD_CONTROL + 1;
 
+/// Where a kernel asks firmware for ACPI mode. It is always on, so nothing answers there.
+pub(crate) const SMI_COMMAND: u16 = 0xB2;
+
 pub(super) const FAST_RESET: u16 = 0x92;
 pub(crate) const RESET_CONTROL: u16 = 0xCF9;
 pub(crate) const RESET_NOW: u8 = 0x04;

@@ -1,37 +1,37 @@
-//! A colour VGA card with no monitor. Its registers read back, and its text can be printed.
+//! A colour VGA card with no monitor. Its registers read back, and say what it would show.
 
 use std::mem;
 
+use byteorder::{BigEndian, ByteOrder};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
-use crate::layout::{FRAME_BUFFER, VGA_TEXT};
-
-pub(crate) const COLUMNS: u8 = 80;
-pub(crate) const ROWS: u8 = 25;
+use super::text_screen::{TextScreen, text_colour};
+use super::vbe::{Mode, Vbe};
+use crate::layout::{FRAME_BUFFER, VGA_MEMORY, VGA_TEXT};
 
 const ATTRIBUTE_WRITE: u16 = 0x3C0;
 const ATTRIBUTE_READ: u16 = 0x3C1;
 const MISC_WRITE: u16 = 0x3C2;
 const SEQUENCER_INDEX: u16 = 0x3C4;
+const PALETTE_READ_INDEX: u16 = 0x3C7;
+const PALETTE_WRITE_INDEX: u16 = 0x3C8;
+const PALETTE_DATA: u16 = 0x3C9;
 const MISC_READ: u16 = 0x3CC;
 const GRAPHICS_INDEX: u16 = 0x3CE;
 pub(crate) const CRTC_INDEX: u16 = 0x3D4;
 const INPUT_STATUS: u16 = 0x3DA;
 
 const START_ADDRESS: usize = 0x0C;
+const CURSOR_ADDRESS: usize = 0x0E;
+const GRAPHICS_MODE: usize = 0x05;
 const GRAPHICS_MISC: usize = 0x06;
-const TEXT_MEMORY_SIZE: u64 = 32 << 10;
+const TEXT_MEMORY_SIZE: usize = 32 << 10;
 
 /// The CRT controller's registers in 80x25 text mode.
 const TEXT_MODE_CRTC: [u8; 25] = [
     0x5F, 0x4F, 0x50, 0x82, 0x55, 0x81, 0xBF, 0x1F, 0x00, 0x4F, 0x0D, 0x0E, 0x00, 0x00, 0x00, 0x00,
     0x9C, 0x8E, 0x8F, 0x28, 0x1F, 0x96, 0xB9, 0xA3, 0xFF,
 ];
-
-/// Code page 437, outside ASCII.
-const BELOW_SPACE: &str = " ☺☻♥♦♣♠•◘○◙♂♀♪♫☼►◄↕‼¶§▬↨↑↓→←∟↔▲▼";
-const FROM_DELETE: &str = "⌂ÇüéâäàåçêëèïîìÄÅÉæÆôöòûùÿÖÜ¢£¥₧ƒáíóúñÑªº¿⌐¬½¼¡«»░▒▓│┤╡╢╖╕╣║╗╝╜╛┐\
-                           └┴┬├─┼╞╟╚╔╩╦╠═╬╧╨╤╥╙╘╒╓╫╪┘┌█▄▌▐▀αßΓπΣσµτΦΘΩδ∞φε∩≡±≥≤⌠⌡÷≈°∙·√ⁿ²■ ";
 
 /// Registers behind an index port, whose data port is the next.
 #[derive(Default)]
@@ -56,7 +56,8 @@ pub(crate) struct Vga {
     attribute_value_next: bool,
     misc: u8,
     in_retrace: bool,
-    pub(super) vbe: Vbe,
+    pub(super) palette: Palette,
+    pub(crate) vbe: Vbe,
 }
 
 impl Vga {
@@ -76,6 +77,10 @@ impl Vga {
             ATTRIBUTE_WRITE => Some(self.attributes.index),
             ATTRIBUTE_READ => Some(*self.attributes.selected()),
             MISC_READ => Some(self.misc),
+            PALETTE_DATA => Some(*Palette::next(
+                &mut self.palette.levels,
+                &mut self.palette.read_at,
+            )),
             INPUT_STATUS => {
                 // It alternates, so that a wait for either state ends.
                 self.attribute_value_next = false;
@@ -96,6 +101,12 @@ impl Vga {
                 Some(&mut self.attributes.index)
             }
             MISC_WRITE => Some(&mut self.misc),
+            PALETTE_READ_INDEX => return self.palette.read_at = usize::from(byte) * 3,
+            PALETTE_WRITE_INDEX => return self.palette.write_at = usize::from(byte) * 3,
+            PALETTE_DATA => Some(Palette::next(
+                &mut self.palette.levels,
+                &mut self.palette.write_at,
+            )),
             _ => self.indexed(port),
         };
         if let Some(register) = register {
@@ -117,87 +128,75 @@ impl Vga {
         })
     }
 
-    /// The text on the screen, without trailing blanks. A graphics mode has none.
-    pub(crate) fn screen(&self, memory: &GuestMemoryMmap) -> String {
-        if self.graphics.registers[GRAPHICS_MISC] & 1 != 0 || self.vbe.is_on() {
-            return String::new();
+    /// Whether the selected CRT register holds half of the cursor's position.
+    pub(super) fn selects_cursor(&self) -> bool {
+        usize::from(self.crtc.index & !1) == CURSOR_ADDRESS
+    }
+
+    /// The text screen, unless the card is in a graphics mode.
+    pub(crate) fn text(&self, memory: &GuestMemoryMmap) -> Option<TextScreen> {
+        if self.graphics.registers[GRAPHICS_MISC] & 1 != 0 || self.vbe.mode().is_some() {
+            return None;
         }
-        let start = &self.crtc.registers[START_ADDRESS..];
-        let start = u64::from(u16::from_be_bytes([start[0], start[1]]));
-        let mut text = String::new();
-        for row in 0..u64::from(ROWS) {
-            let line: String = (0..u64::from(COLUMNS))
-                .map(|column| (start + row * u64::from(COLUMNS) + column) * 2 % TEXT_MEMORY_SIZE)
-                .map(|offset| {
-                    glyph(
-                        memory
-                            .read_obj(GuestAddress(VGA_TEXT + offset))
-                            .unwrap_or(0),
-                    )
-                })
-                .collect();
-            text += line.trim_end();
-            text.push('\n');
+        let word = |at: usize| usize::from(BigEndian::read_u16(&self.crtc.registers[at..]));
+        let start = word(START_ADDRESS) * 2 % TEXT_MEMORY_SIZE;
+        let mut screen = TextScreen::blank();
+        // The screen wraps around at the end of the card's memory.
+        let bytes = screen.cells.as_flattened_mut();
+        let (first, second) = bytes.split_at_mut(bytes.len().min(TEXT_MEMORY_SIZE - start));
+        for (part, offset) in [(first, start), (second, 0)] {
+            let _ = memory.read(part, GuestAddress(VGA_TEXT + offset as u64));
         }
-        text.trim_matches('\n').into()
+        screen.cursor = word(CURSOR_ADDRESS).wrapping_sub(word(START_ADDRESS));
+        Some(screen)
+    }
+
+    /// The graphics mode and the address of its pixels, if they lie in a row: a VESA mode, or 13h.
+    pub(super) fn linear_mode(&self) -> Option<(Mode, u64)> {
+        const COLOURS_256: u8 = 0x40;
+        let is_13h = self.graphics.registers[GRAPHICS_MODE] & COLOURS_256 != 0;
+        let vesa = self
+            .vbe
+            .mode()
+            .map(|mode| (mode, FRAME_BUFFER.start + self.vbe.first_pixel(mode)));
+        vesa.or(is_13h.then_some((Mode::new(320, 200, 8), VGA_MEMORY)))
     }
 }
 
-fn glyph(byte: u8) -> char {
-    let glyph = match byte {
-        ..b' ' => BELOW_SPACE.chars().nth(byte.into()),
-        b' '..0x7F => Some(byte.into()),
-        0x7F.. => FROM_DELETE.chars().nth((byte - 0x7F).into()),
-    };
-    glyph.unwrap_or(' ')
+/// The colours of the modes that have a byte for a pixel.
+pub(super) struct Palette {
+    /// Red, green and blue, of six bits each.
+    levels: Vec<u8>,
+    write_at: usize,
+    read_at: usize,
 }
 
-/// Bochs's display interface, through which the video ROM sets VESA modes. Some boot loaders
-/// refuse to go on without one.
-#[derive(Default)]
-pub(super) struct Vbe {
-    index: u16,
-    registers: [u16; 10],
+impl Default for Palette {
+    /// The colours of text, and then greys.
+    fn default() -> Palette {
+        let colour = |index: u8| match index {
+            ..16 => text_colour(index).map(|level| level >> 2),
+            _ => [index >> 2; 3],
+        };
+        Palette {
+            levels: (0..=u8::MAX).flat_map(colour).collect(),
+            write_at: 0,
+            read_at: 0,
+        }
+    }
 }
 
-impl Vbe {
-    const INDEX_PORT: u16 = 0x1CE;
-
-    const WIDTH: usize = 1;
-    const HEIGHT: usize = 2;
-    const DEPTH: usize = 3;
-    const ENABLE: usize = 4;
-    const VIRTUAL_WIDTH: usize = 6;
-    const MEMORY_BLOCKS: usize = 10;
-
-    const ON: u16 = 1;
-    const SHOW_LIMITS: u16 = 2;
-
-    fn is_on(&self) -> bool {
-        self.registers[Self::ENABLE] & Self::ON != 0
+impl Palette {
+    pub(super) fn colour(&self, index: u8) -> [u8; 3] {
+        std::array::from_fn(|part| {
+            let level = self.levels[usize::from(index) * 3 + part] & 0x3F;
+            level << 2 | level >> 4
+        })
     }
 
-    pub(super) fn read(&self, port: u16) -> u16 {
-        let shows_limits = self.registers[Self::ENABLE] & Self::SHOW_LIMITS != 0;
-        match usize::from(self.index) {
-            _ if port == Self::INDEX_PORT => self.index,
-            Self::WIDTH if shows_limits => 2560,
-            Self::HEIGHT if shows_limits => 1600,
-            Self::DEPTH if shows_limits => 32,
-            Self::MEMORY_BLOCKS => ((FRAME_BUFFER.end - FRAME_BUFFER.start) >> 16) as u16,
-            index => self.registers.get(index).copied().unwrap_or(0),
-        }
-    }
-
-    pub(super) fn write(&mut self, port: u16, value: u16) {
-        let index = usize::from(self.index);
-        if port == Self::INDEX_PORT {
-            self.index = value;
-        } else if let Some(register) = self.registers.get_mut(index) {
-            *register = value;
-            if index == Self::ENABLE && self.is_on() {
-                self.registers[Self::VIRTUAL_WIDTH] = self.registers[Self::WIDTH];
-            }
-        }
+    /// The level at a position, which then moves on.
+    fn next<'a>(levels: &'a mut [u8], at: &mut usize) -> &'a mut u8 {
+        let current = mem::replace(at, (*at + 1) % levels.len());
+        &mut levels[current]
     }
 }

@@ -1,14 +1,15 @@
-//! Enough ACPI for interrupts, power-off and reset. Its pointers are 32-bit, which every kernel reads.
+//! ACPI for interrupts, timers, PCI, power-off and reset. Its pointers are 32-bit, which every kernel reads.
 
 use acpi_tables::Aml;
 use acpi_tables::facs::FACS;
 use acpi_tables::fadt::{FADTBuilder, Flags};
 use acpi_tables::gas::{AccessSize, AddressSpace, GAS};
 use acpi_tables::sdt::Sdt;
+use headcrash_devices::PCI_CONFIG_WINDOW;
 
 use super::{IO_APIC_ID, LEVEL_ACTIVE_HIGH, checksum, dsdt};
 use crate::layout::{IO_APIC, LOCAL_APIC, irq};
-use crate::platform::{CENTURY, power};
+use crate::platform::{CENTURY, HPET, HPET_ID, Inventory, power};
 
 const OEM: [u8; 6] = *b"HDCRSH";
 const OEM_TABLE: [u8; 8] = *b"HEADCRSH";
@@ -21,21 +22,27 @@ pub(crate) struct Acpi {
 
 impl Acpi {
     /// Tables that will lie at `address`, a multiple of 64 under 4 GiB.
-    pub(crate) fn at(address: u64) -> Acpi {
+    ///
+    /// They are packed, in QEMU's order. Some kernels read past the end of the MADT, and would
+    /// loop for ever on zeros there.
+    pub(crate) fn at(address: u64, inventory: &Inventory) -> Acpi {
         let mut tables = Vec::new();
         let mut add = |table: &dyn Aml| {
-            tables.resize(tables.len().next_multiple_of(16), 0);
             let address = address as u32 + tables.len() as u32;
             table.to_aml_bytes(&mut tables);
             address
         };
         let facs = add(&FACS::new());
-        let dsdt = add(&table(b"DSDT", &dsdt::definitions()));
+        let dsdt = add(&table(b"DSDT", &dsdt::definitions(inventory)));
         let fadt = add(&fadt().firmware_ctrl_32(facs).dsdt_32(dsdt).finalize());
         let madt = add(&table(b"APIC", &madt()));
+        let hpet = add(&table(b"HPET", &hpet()));
+        let mcfg = add(&table(b"MCFG", &mcfg()));
         let rsdt = add(&table(
             b"RSDT",
-            [fadt, madt].map(u32::to_le_bytes).as_flattened(),
+            [fadt, madt, hpet, mcfg]
+                .map(u32::to_le_bytes)
+                .as_flattened(),
         ));
 
         let mut rsdp = [&b"RSD PTR \0"[..], &OEM, &[0], &rsdt.to_le_bytes()].concat();
@@ -67,6 +74,9 @@ fn fadt() -> FADTBuilder {
     let mut fadt = flags
         .into_iter()
         .fold(FADTBuilder::new(OEM, OEM_TABLE, 1), FADTBuilder::flag);
+    // As on QEMU: some kernels take a missing port to mean that there is no ACPI.
+    (fadt.smi_cmd, fadt.acpi_enable, fadt.acpi_disable) =
+        (u32::from(power::SMI_COMMAND).into(), 0xF1, 0xF0);
     fadt.sci_int = u16::from(irq::ACPI).into();
     (fadt.pm1a_evt_blk, fadt.pm1_evt_len) = (u32::from(power::EVENTS).into(), 4);
     (fadt.pm1a_cnt_blk, fadt.pm1_cnt_len) = (u32::from(power::CONTROL).into(), 2);
@@ -78,6 +88,28 @@ fn fadt() -> FADTBuilder {
     fadt.reset_reg = GAS::new(AddressSpace::SystemIo, 8, 0, AccessSize::ByteAccess, reset);
     fadt.reset_value = power::RESET_NOW;
     fadt
+}
+
+fn hpet() -> Vec<u8> {
+    // Its address is in memory. It is number 0, and has no shortest period or page protection.
+    [
+        &HPET_ID.to_le_bytes()[..],
+        &[0; 4],
+        &HPET.start.to_le_bytes(),
+        &[0; 4],
+    ]
+    .concat()
+}
+
+fn mcfg() -> Vec<u8> {
+    // Segment 0, buses 0 to 255, between reserved fields.
+    [
+        &[0; 8][..],
+        &PCI_CONFIG_WINDOW.start.to_le_bytes(),
+        &[0, 0, 0, 0xFF],
+        &[0; 4],
+    ]
+    .concat()
 }
 
 fn madt() -> Vec<u8> {

@@ -1,51 +1,112 @@
-//! The ACPI namespace: the PCI bus with its one interrupt, the ISA devices, and how to power off.
+//! The ACPI namespace: the processor, the PCI bus with its one interrupt, the other devices, and how to power off.
 
-use acpi_tables::Aml;
 use acpi_tables::aml::{
-    AddressSpace, AddressSpaceCacheable, Device, EISAName, IO, Interrupt, Method, Name, Package,
-    Path, ResourceTemplate, ZERO,
+    AddressSpace, AddressSpaceCacheable, Device, EISAName, IO, Interrupt, Memory32Fixed, Method,
+    Name, Package, Path, ResourceTemplate, ZERO,
 };
+use acpi_tables::{Aml, AmlSink};
+use headcrash_devices::PCI_CONFIG_WINDOW;
 
-use crate::layout::{AHCI_SLOT, IO_APIC, LOW_RAM_LIMIT, VGA_MEMORY, irq};
-use crate::platform::SERIAL_PORT;
+use crate::layout::{AHCI_SLOT, IO_APIC, VGA_MEMORY, irq};
+use crate::platform::{HPET, Inventory};
 
 const AHCI_LINK: &str = "\\_SB_.LNKC";
+/// Present, enabled, shown and working.
+const PRESENT: u8 = 0x0F;
 
-pub(super) fn definitions() -> Vec<u8> {
+/// Encodings that the crate has no type for.
+struct Raw(Vec<u8>);
+
+impl Aml for Raw {
+    fn to_aml_bytes(&self, sink: &mut dyn AmlSink) {
+        sink.vec(&self.0);
+    }
+}
+
+pub(super) fn definitions(inventory: &Inventory) -> Vec<u8> {
+    // `Processor (\_SB.CP00, 0, 0, 0) {}`, the old form that simple kernels look for.
+    const PROCESSOR: &[u8] = b"\x5B\x83\x11\\\x2E_SB_CP00\0\0\0\0\0\0";
+
     let mut aml = Vec::new();
     // Sleep type 0, as on QEMU, whose value many kernels write without looking.
     name("_S5_", &Package::new(vec![&ZERO; 4])).to_aml_bytes(&mut aml);
+    // Interrupts have the same numbers in either mode, so there is nothing to switch.
+    Method::new("_PIC".into(), 1, false, vec![]).to_aml_bytes(&mut aml);
+    aml.extend(PROCESSOR);
     interrupt_link(&mut aml);
     pci_bus(&mut aml);
-    for (path, id, ports, line) in [
-        (
-            "\\_SB_.COM1",
-            "PNP0501",
-            &[(SERIAL_PORT, 8)][..],
-            irq::SERIAL,
-        ),
-        ("\\_SB_.RTC_", "PNP0B00", &[(0x70, 2)], irq::RTC),
-        (
-            "\\_SB_.KBD_",
-            "PNP0303",
-            &[(0x60, 1), (0x64, 1)],
-            irq::KEYBOARD,
-        ),
-        ("\\_SB_.MOU_", "PNP0F13", &[], irq::MOUSE),
+    for (path, id, range) in [
+        ("\\_SB_.HPET", "PNP0103", HPET),
+        ("\\_SB_.ECAM", "PNP0C02", PCI_CONFIG_WINDOW),
     ] {
-        let ports: Vec<_> = ports
-            .iter()
-            .map(|&(port, count)| IO::new(port, port, 1, count))
-            .collect();
-        let edge = Interrupt::new(true, true, false, false, line.into());
-        let resources = ports
-            .iter()
-            .map(|port| port as &dyn Aml)
-            .chain([&edge as &dyn Aml]);
-        let resources = name("_CRS", &ResourceTemplate::new(resources.collect()));
-        Device::new(path.into(), vec![&hardware_id(id), &resources]).to_aml_bytes(&mut aml);
+        let memory = Memory32Fixed::new(true, range.start as u32, (range.end - range.start) as u32);
+        device(path, id, 0, vec![&memory], &mut aml);
+    }
+
+    let bridge_address = name("_ADR", &(1u32 << 16));
+    Device::new("\\_SB_.PCI0.ISA_".into(), vec![&bridge_address]).to_aml_bytes(&mut aml);
+    isa_device("RTC_", "PNP0B00", 0, &[(0x70, 2)], irq::RTC, &mut aml);
+    isa_device(
+        "KBD_",
+        "PNP0303",
+        0,
+        &[(0x60, 1), (0x64, 1)],
+        irq::KEYBOARD,
+        &mut aml,
+    );
+    isa_device("MOU_", "PNP0F13", 0, &[], irq::MOUSE, &mut aml);
+    for (index, port, line) in inventory.serial_ports() {
+        let number = index as u8 + 1;
+        isa_device(
+            &format!("COM{number}"),
+            "PNP0501",
+            number,
+            &[(port, 8)],
+            line,
+            &mut aml,
+        );
     }
     aml
+}
+
+/// The ports come first, and the line is in the short form: simple kernels read nothing else.
+fn isa_device(
+    short_name: &str,
+    id: &str,
+    number: u8,
+    ports: &[(u16, u8)],
+    line: u8,
+    aml: &mut Vec<u8>,
+) {
+    const IRQ_NO_FLAGS: u8 = 0x22;
+    let ports = Vec::from_iter(
+        ports
+            .iter()
+            .map(|&(port, count)| IO::new(port, port, 1, count)),
+    );
+    let line = Raw([&[IRQ_NO_FLAGS][..], &(1u16 << line).to_le_bytes()].concat());
+    let resources = ports
+        .iter()
+        .map(|port| port as &dyn Aml)
+        .chain([&line as &dyn Aml]);
+    device(
+        &format!("\\_SB_.PCI0.ISA_.{short_name}"),
+        id,
+        number,
+        resources.collect(),
+        aml,
+    );
+}
+
+/// `number` tells it from others with the same `id`.
+fn device(path: &str, id: &str, number: u8, resources: Vec<&dyn Aml>, aml: &mut Vec<u8>) {
+    let resources = name("_CRS", &ResourceTemplate::new(resources));
+    let (number, status) = (name("_UID", &number), name("_STA", &PRESENT));
+    Device::new(
+        path.into(),
+        vec![&hardware_id(id), &number, &status, &resources],
+    )
+    .to_aml_bytes(aml);
 }
 
 /// A link, because a routing entry that names its line directly means active low.
@@ -56,6 +117,7 @@ fn interrupt_link(aml: &mut Vec<u8>) {
         AHCI_LINK.into(),
         vec![
             &hardware_id("PNP0C0F"),
+            &name("_UID", &ZERO),
             &name("_PRS", &resources),
             &name("_CRS", &resources),
             &Method::new("_SRS".into(), 1, false, vec![]),
@@ -78,6 +140,7 @@ fn pci_bus(aml: &mut Vec<u8>) {
         vec![
             &hardware_id("PNP0A03"),
             &name("_UID", &ZERO),
+            &name("_ADR", &ZERO),
             &name("_PRT", &Package::new(vec![&ahci_inta])),
             &name(
                 "_CRS",
@@ -87,7 +150,7 @@ fn pci_bus(aml: &mut Vec<u8>) {
                     &AddressSpace::new_io(0u16, 0xCF7, None),
                     &AddressSpace::new_io(0xD00u16, 0xFFFF, None),
                     &window(VGA_MEMORY, VGA_MEMORY + (128 << 10)),
-                    &window(LOW_RAM_LIMIT, IO_APIC.into()),
+                    &window(PCI_CONFIG_WINDOW.end, IO_APIC.into()),
                 ]),
             ),
         ],

@@ -9,16 +9,17 @@ pub(crate) use acpi::Acpi;
 pub(crate) use real_mode::low_memory;
 
 use crate::layout::TABLES;
+use crate::platform::Inventory;
 
 const IO_APIC_ID: u8 = 0;
 /// The same bits in an MP table's interrupt entry and in an ACPI override.
 const LEVEL_ACTIVE_HIGH: u8 = 0b1101;
 
 /// The content of [`TABLES`]. The RSDP comes first.
-pub(crate) fn for_direct_boot() -> Vec<u8> {
+pub(crate) fn for_direct_boot(inventory: &Inventory) -> Vec<u8> {
     const MP: usize = 0x40;
     const ACPI: usize = 0x200;
-    let acpi = Acpi::at(TABLES.start + ACPI as u64);
+    let acpi = Acpi::at(TABLES.start + ACPI as u64, inventory);
     let mut bytes = acpi.rsdp;
     bytes.resize(real_mode::HANDLERS, 0);
     bytes.extend(real_mode::handlers());
@@ -44,7 +45,9 @@ mod tests {
 
     #[test]
     fn every_table_is_reachable_and_sums_to_zero() {
-        let bytes = for_direct_boot();
+        let mut inventory = Inventory::bare(crate::layout::Ram::new(8 << 20).unwrap());
+        inventory.serial = [crate::Line::Output; 4];
+        let bytes = for_direct_boot(&inventory);
         assert!(bytes.len() as u64 <= TABLES.end - TABLES.start);
         assert!(bytes[real_mode::HANDLERS..].starts_with(&real_mode::handlers()));
         let follow = |pointer: &[u8]| {
@@ -60,7 +63,13 @@ mod tests {
         assert_eq!((&bytes[..8], checksum(&bytes[..20])), (&b"RSD PTR "[..], 0));
         let rsdt = acpi_table(&bytes[16..], b"RSDT");
         let fadt = acpi_table(&rsdt[36..], b"FACP");
-        acpi_table(&rsdt[40..], b"APIC");
+        let madt = acpi_table(&rsdt[40..], b"APIC");
+        assert!(
+            follow(&rsdt[40..])[madt.len()..].starts_with(b"HPET"),
+            "no padding"
+        );
+        acpi_table(&rsdt[44..], b"HPET");
+        acpi_table(&rsdt[48..], b"MCFG");
         acpi_table(&fadt[40..], b"DSDT");
         assert!(follow(&fadt[36..]).starts_with(b"FACS"));
 

@@ -5,7 +5,7 @@
 use byteorder::{ByteOrder, LittleEndian};
 
 use crate::layout::{EBDA, TABLES};
-use crate::platform::{COLUMNS, CRTC_INDEX, ROWS, SERIAL_PORT};
+use crate::platform::{COLUMNS, CRTC_INDEX, Inventory, ROWS};
 
 /// Where [`handlers`] goes in [`TABLES`].
 pub(super) const HANDLERS: usize = 0x28;
@@ -38,15 +38,17 @@ fn handler_offset(vector: u8) -> usize {
 }
 
 /// Memory from address 0: the interrupt vectors, and the fields of the data area that kernels read.
-pub(crate) fn low_memory() -> [u8; 0x500] {
+pub(crate) fn low_memory(inventory: &Inventory) -> [u8; 0x500] {
     let mut bytes = [0; 0x500];
     // Exceptions, IRQs and services. The other vectors are unused or point to tables.
     for vector in (0..=0x1C).chain(0x70..=0x77) {
         let far_pointer = TABLES.start << 12 | (HANDLERS + handler_offset(vector)) as u64;
         LittleEndian::write_u32(&mut bytes[usize::from(vector) * 4..], far_pointer as u32);
     }
+    for (slot, (_, port, _)) in inventory.serial_ports().enumerate() {
+        LittleEndian::write_u16(&mut bytes[0x400 + slot * 2..], port);
+    }
     for (address, value) in [
-        (0x400, SERIAL_PORT),
         (0x40E, (EBDA >> 4) as u16),
         (0x410, EQUIPMENT),
         (0x413, CONVENTIONAL_KIB),

@@ -128,10 +128,6 @@ fn percent(value: &str) -> Parsed<u8> {
 }
 
 fn duration(value: &str) -> Parsed<Duration> {
-    let duration = match number(value) {
-        // Zero needs no unit, however it is spelt.
-        Some(0) => Some(Duration::ZERO),
-        _ => parse_duration(value).filter(|duration| *duration <= LONGEST_TIME),
-    };
+    let duration = parse_duration(value).filter(|duration| *duration <= LONGEST_TIME);
     Ok(duration.ok_or("a time of up to a day, such as 500ms, 30s or 2m")?)
 }

@@ -1,0 +1,62 @@
+//! Standard input that is a pipe or a file.
+
+use std::fs::File;
+use std::io::{self, IsTerminal, Read};
+use std::os::fd::{AsFd, AsRawFd};
+
+use anyhow::{Context, Result, ensure};
+use headcrash_runner::{Run, Step};
+
+const MAX_BYTES: u64 = 1 << 20;
+/// CI systems hand down pipes that nobody ever writes to or closes.
+const FIRST_BYTE_MS: libc::c_int = 1000;
+
+/// Standard input, unless it is a terminal or the guest reads none.
+pub(crate) fn input(run: &Run) -> Option<File> {
+    let input = io::stdin().as_fd().try_clone_to_owned().ok()?;
+    (!input.is_terminal() && !run.is_built_in()).then(|| input.into())
+}
+
+/// With a prompt and no `--input`, each piped line is an input. Otherwise the first prompt would
+/// pass the run with those lines unread.
+pub(crate) fn take_lines_as_inputs(run: &mut Run) -> Result<()> {
+    let has_inputs = run.steps.iter().any(|step| matches!(step, Step::Input(_)));
+    let Some(input) = input(run).filter(|_| run.prompt.is_some() && !has_inputs) else {
+        return Ok(());
+    };
+    if !is_ready(&input) {
+        say!(
+            "note: standard input has been silent for a second, so there is no input for --prompt"
+        );
+        return Ok(());
+    }
+    let mut bytes = Vec::new();
+    let read = input.take(MAX_BYTES + 1).read_to_end(&mut bytes);
+    // `nohup` leaves it open for writing only.
+    if read
+        .as_ref()
+        .is_err_and(|error| error.raw_os_error() == Some(libc::EBADF))
+    {
+        return Ok(());
+    }
+    ensure!(
+        read.context("cannot read standard input")? as u64 <= MAX_BYTES,
+        "standard input has more than 1 MiB of lines for --prompt"
+    );
+    for line in bytes.split_inclusive(|&byte| byte == b'\n') {
+        let line = line.strip_suffix(b"\n").unwrap_or(line);
+        let line = line.strip_suffix(b"\r").unwrap_or(line);
+        run.steps.push(Step::Input([line, b"\r"].concat()));
+    }
+    Ok(())
+}
+
+fn is_ready(input: &File) -> bool {
+    let mut readable = libc::pollfd {
+        fd: input.as_raw_fd(),
+        events: libc::POLLIN,
+        revents: 0,
+    };
+    // SAFETY: the pointer is to one live `pollfd`.
+    unsafe { libc::poll(&mut readable, 1, FIRST_BYTE_MS) > 0 }
+}

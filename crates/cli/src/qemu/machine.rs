@@ -1,0 +1,310 @@
+//! A whole QEMU command line as one of our machines.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use headcrash_devices::Bus;
+use headcrash_runner::{BootDevice, Port, Run, split_at_commas};
+use headcrash_text::Size;
+
+use super::drives::Drives;
+use super::flags::{self, Flag, NO_FLOPPY, NO_FOLDER, NO_UEFI, OTHER_BUS, Treatment};
+use super::ports::Ports;
+use super::settings::Settings;
+
+const DEFAULT_MEMORY: u64 = 128 << 20;
+const DEFAULT_EXIT_PORT: u16 = 0x501;
+const DEBUG_PORT: u16 = 0xE9;
+
+/// What a QEMU command line asks for.
+pub(crate) struct Machine {
+    pub(crate) run: Run,
+    /// Whether a reset ends QEMU.
+    pub(super) no_reboot: bool,
+    /// Flags and devices that were left out.
+    passed_over: Vec<String>,
+    /// What the guest will find to be different.
+    differences: Vec<String>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Display {
+    Window,
+    Terminal,
+    /// `-nographic`, which also leads COM1 to the terminal.
+    Serial,
+    None,
+}
+
+struct Reader {
+    machine: Machine,
+    drives: Drives,
+    ports: Ports,
+    display: Display,
+    boot_order: String,
+    is_snapshot: bool,
+}
+
+impl Machine {
+    pub(crate) fn translate(words: &[OsString]) -> Result<Machine> {
+        let mut flags = flags::read(words)?;
+        let mut reader = Reader::new(chipset(&flags)?);
+        // A flag can name what a later one defines.
+        flags.sort_by_key(|flag| match flag.name {
+            "serial" | "debugcon" => 1,
+            "device" if controller(&Settings::parse(flag.value, "driver")).is_none() => 2,
+            _ => 0,
+        });
+        for flag in &flags {
+            reader.read(flag).with_context(|| flag.to_string())?;
+        }
+        reader.finish()
+    }
+
+    /// One line about all that was not translated.
+    pub(crate) fn note(&self) -> Option<String> {
+        let passed_over = (!self.passed_over.is_empty())
+            .then(|| format!("passed over QEMU's {}", self.passed_over.join(", ")));
+        let parts = Vec::from_iter(passed_over.into_iter().chain(self.differences.clone()));
+        (!parts.is_empty()).then(|| parts.join("; "))
+    }
+
+    fn pass_over(&mut self, what: String) {
+        if !self.passed_over.contains(&what) {
+            self.passed_over.push(what);
+        }
+    }
+}
+
+/// The bus of the chipset's own controller.
+fn chipset(flags: &[Flag<'_>]) -> Result<Bus> {
+    let mut bus = Bus::Ide;
+    for flag in flags
+        .iter()
+        .filter(|flag| matches!(flag.name, "M" | "machine"))
+    {
+        bus = match &*Settings::parse(flag.value, "type").text("type") {
+            "" => bus,
+            name if name.contains("q35") => Bus::Ahci,
+            name if name.starts_with("pc") || ["isapc", "ubuntu"].contains(&name) => Bus::Ide,
+            _ => bail!("{flag}: this machine is a PC; use -M pc or -M q35"),
+        };
+    }
+    Ok(bus)
+}
+
+fn controller(device: &Settings) -> Option<Bus> {
+    match &*device.text("driver") {
+        "ahci" | "ich9-ahci" => Some(Bus::Ahci),
+        "piix3-ide" | "piix4-ide" | "isa-ide" => Some(Bus::Ide),
+        _ => None,
+    }
+}
+
+impl Reader {
+    fn new(chipset: Bus) -> Reader {
+        let mut run = Run::default();
+        run.memory = DEFAULT_MEMORY;
+        Reader {
+            machine: Machine {
+                run,
+                no_reboot: false,
+                passed_over: Vec::new(),
+                differences: Vec::new(),
+            },
+            drives: Drives::new(chipset),
+            ports: Ports::default(),
+            display: Display::Window,
+            boot_order: String::new(),
+            is_snapshot: false,
+        }
+    }
+
+    fn read(&mut self, flag: &Flag<'_>) -> Result<()> {
+        let (run, value) = (&mut self.machine.run, flag.value);
+        match (flag.treatment, flag.name) {
+            (Treatment::Refused(why), _) => bail!(why),
+            (_, "usbdevice") if value.as_bytes().starts_with(b"disk:") => bail!(OTHER_BUS),
+            (Treatment::PassedOver, name) => self.machine.pass_over(format!("-{name}")),
+            (_, "kernel") => run.kernel = Some(value.into()),
+            (_, "append") => run.append = Some(value.to_str().context("it is not UTF-8")?.into()),
+            (_, "initrd") => read_initrd(value, run),
+            (_, "bios") => read_bios(value, run)?,
+            (_, "m") => run.memory = read_memory(value)?,
+            (_, "smp") => self.read_smp(value)?,
+            (_, "boot") => {
+                let settings = Settings::parse(value, "order");
+                let order = settings.get("once").or(settings.get("order"));
+                if let Some(order) = order {
+                    self.boot_order = order.to_string_lossy().into();
+                }
+            }
+            (_, "snapshot") => self.is_snapshot = true,
+            (_, "no-reboot") => self.machine.no_reboot = true,
+            (_, "action") => {
+                self.machine.no_reboot |= Settings::parse(value, "").text("reboot") == "shutdown"
+            }
+            (_, "nographic") => self.display = Display::Serial,
+            (_, "curses") => self.display = Display::Terminal,
+            (_, "display") => match &*Settings::parse(value, "type").text("type") {
+                "curses" => self.display = Display::Terminal,
+                "none" if self.display != Display::Serial => self.display = Display::None,
+                "none" => {}
+                _ => self.machine.pass_over("-display".into()),
+            },
+            (_, "chardev") => self.ports.add_chardev(value),
+            (_, "serial") => self.ports.add_serial(value)?,
+            (_, "debugcon") => self.ports.e9 = self.ports.by_target(value)?,
+            (_, "device") => self.read_device(&Settings::parse(value, "driver"))?,
+            (_, "M" | "machine") => {}
+            _ => self.drives.add(flag)?,
+        }
+        Ok(())
+    }
+
+    fn read_smp(&mut self, value: &OsStr) -> Result<()> {
+        let settings = Settings::parse(value, "cpus");
+        for key in ["cpus", "sockets", "cores", "threads"] {
+            if settings.number::<u32>(key)? > Some(1) {
+                self.machine
+                    .differences
+                    .push("the guest has one CPU".into());
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn read_device(&mut self, device: &Settings) -> Result<()> {
+        if let Some(bus) = controller(device) {
+            self.drives.add_controller(bus, device);
+            return Ok(());
+        }
+        let base = |default| {
+            device
+                .number::<u16>("iobase")
+                .map(|base| base.unwrap_or(default))
+        };
+        match &*device.text("driver") {
+            "ide-hd" | "ide-cd" | "ide-drive" => self.drives.attach(device)?,
+            "isa-debug-exit" => self.machine.run.exit_port = Some(base(DEFAULT_EXIT_PORT)?),
+            "isa-serial" => self.ports.add_serial_device(device)?,
+            "isa-debugcon" if base(DEBUG_PORT)? == DEBUG_PORT => {
+                self.ports.e9 = Some(self.ports.by_id(&device.text("chardev"))?);
+            }
+            "floppy" => bail!(NO_FLOPPY),
+            "loader" => bail!("boot the file with -kernel, or hand it to the kernel with -initrd"),
+            name if name.starts_with("virtio-9p") || name.starts_with("vhost-user-fs") => {
+                bail!(NO_FOLDER)
+            }
+            name if device.get("drive").is_some()
+                || name == "nvdimm"
+                || name.starts_with("vhost-user-blk") =>
+            {
+                bail!(OTHER_BUS)
+            }
+            name => self.machine.pass_over(format!("-device {name}")),
+        }
+        Ok(())
+    }
+
+    fn finish(self) -> Result<Machine> {
+        let Reader {
+            mut machine,
+            mut ports,
+            display,
+            ..
+        } = self;
+        let drives = self.drives.finish();
+        for name in drives.unattached {
+            machine.pass_over(format!("unattached drive '{name}'"));
+        }
+        for backend in &ports.unconnected {
+            machine
+                .differences
+                .push(format!("the port on '{backend}' leads nowhere"));
+        }
+
+        let run = &mut machine.run;
+        (run.disks, run.cdroms) = (drives.disks, drives.cdroms);
+        for disk in &mut run.disks {
+            disk.snapshot |= self.is_snapshot && !disk.read_only;
+        }
+        let first = self
+            .boot_order
+            .chars()
+            .find(|letter| "cd".contains(*letter));
+        run.boot = match (run.disks.is_empty(), run.cdroms.is_empty()) {
+            (true, true) => None,
+            (false, false) if drives.cdrom_is_first || first == Some('d') => {
+                Some(BootDevice::Cdrom)
+            }
+            (true, false) => Some(BootDevice::Cdrom),
+            (false, _) => Some(BootDevice::Disk),
+        };
+
+        // The console is whatever the user would have looked at. It always has a serial port.
+        let has_terminal = ports.com.iter().flatten().any(|port| port.console);
+        let com1 = ports.com[0].get_or_insert_with(Port::default);
+        com1.console |= !has_terminal;
+        let has_text = has_terminal || ports.e9.as_ref().is_some_and(|port| port.console);
+        run.screen = display == Display::Terminal || (display == Display::Window && !has_text);
+        run.keyboard = display == Display::Terminal;
+        (run.com, run.e9) = (ports.com, ports.e9);
+        Ok(machine)
+    }
+}
+
+/// For a Multiboot kernel it is a list of modules, each with its arguments.
+fn read_initrd(value: &OsStr, run: &mut Run) {
+    (run.initrd, run.modules) = (Vec::new(), Vec::new());
+    if Path::new(value).exists() {
+        run.initrd.push(value.into());
+    } else {
+        let modules = split_at_commas(value.as_bytes()).into_iter();
+        run.modules.extend(
+            modules
+                .filter(|module| !module.is_empty())
+                .map(OsString::from_vec),
+        );
+    }
+}
+
+fn read_bios(value: &OsStr, run: &mut Run) -> Result<()> {
+    let path = Path::new(value);
+    let name = path
+        .file_name()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .to_lowercase();
+    ensure!(
+        !["ovmf", "edk2", "efi"]
+            .iter()
+            .any(|word| name.contains(word)),
+        NO_UEFI
+    );
+    // QEMU looks for these in its own folders, and so does a run that names no BIOS.
+    let is_installed = !path.exists()
+        && ["bios.bin", "bios-256k.bin"]
+            .iter()
+            .any(|usual| value == *usual);
+    run.bios = (!is_installed).then(|| path.into());
+    Ok(())
+}
+
+/// A bare number is in MiB, and one with a unit may have a fraction.
+fn read_memory(value: &OsStr) -> Result<u64> {
+    let settings = Settings::parse(value, "size");
+    let size = settings.text("size");
+    if size.is_empty() {
+        return Ok(DEFAULT_MEMORY);
+    }
+    let unit = if size.bytes().all(|byte| byte.is_ascii_digit()) {
+        "M"
+    } else {
+        ""
+    };
+    Ok(format!("{size}{unit}").parse::<Size>()?.0)
+}

@@ -1,0 +1,133 @@
+//! What a person should know about a run, beyond its verdict.
+
+use headcrash_devices::{CommandRecord, CommandResult, Ending};
+use headcrash_text::counted;
+
+use crate::backend::Outcome;
+use crate::typist::Undone;
+use crate::{Run, Step};
+
+/// The screen, if it shows something that the console has not.
+pub(crate) fn unseen_screen(screen: &str, console: &str) -> String {
+    let squeeze = |text: &str| text.replace(char::is_whitespace, "");
+    let rows = screen.lines().filter(|row| !row.starts_with("SeaBIOS ("));
+    let mut rows = rows.map(squeeze).peekable();
+    let console = rows.peek().map(|_| squeeze(console)).unwrap_or_default();
+    if rows.all(|row| console.contains(&row)) {
+        ""
+    } else {
+        screen
+    }
+    .into()
+}
+
+/// What may explain a failure.
+pub(crate) fn notes(run: &Run, outcome: &Outcome, undone: Option<&Undone>) -> Vec<String> {
+    let mut notes = Vec::new();
+    if outcome.ending == Ending::Timeout {
+        notes.extend(outcome.summary.last_command.as_ref().map(last_command));
+    }
+    let missing = match undone {
+        Some(Undone::NeverShown(text)) => Some(text),
+        Some(Undone::NoPrompt(_)) => run.prompt.as_ref(),
+        _ => None,
+    };
+    let mut wanted = missing.into_iter().chain(&run.expect).chain(&run.start_at);
+    if let Some(text) = wanted.find(|text| is_only_on_screen(text, run, outcome)) {
+        notes.push(format!(
+            "{text:?} is on the screen, which is part of the console only with --screen"
+        ));
+    }
+    if let Some(Undone::NeverRead(_)) = undone {
+        notes.push(
+            match (run.is_built_in(), run.keyboard) {
+                (true, _) => "the built-in guest reads no input",
+                (_, true) => {
+                    "the input went to the keyboard; for the serial port, leave out --keyboard"
+                }
+                (_, false) => {
+                    "the input went to the serial port; for the PS/2 keyboard, add --keyboard"
+                }
+            }
+            .into(),
+        );
+    }
+    notes
+}
+
+fn is_only_on_screen(text: &str, run: &Run, outcome: &Outcome) -> bool {
+    !run.screen && !outcome.screen.is_empty() && outcome.screen.contains(text.trim_end())
+}
+
+fn last_command(command: &CommandRecord) -> String {
+    let CommandRecord {
+        name,
+        disk,
+        status,
+        error,
+        ..
+    } = command;
+    let sectors = command
+        .lba
+        .map(|lba| format!(" of {} at LBA {lba}", counted(command.sectors, "sector")));
+    let end = match command.result {
+        CommandResult::Ok => "succeeded".into(),
+        CommandResult::Error => format!("failed with status {status:02X}h and error {error:02X}h"),
+        CommandResult::Unfinished => "never completed".into(),
+        CommandResult::Reset => "was ended by a reset".into(),
+        _ => String::from("was lost"),
+    };
+    let faults = String::from_iter(
+        command
+            .faults
+            .iter()
+            .map(|fault| format!(", under the fault {}", fault.kind)),
+    );
+    format!(
+        "the last command was {name}{} on disk {disk}, which {end}{faults}",
+        sectors.unwrap_or_default()
+    )
+}
+
+/// Reasons to doubt a pass.
+pub(crate) fn doubts(
+    run: &Run,
+    outcome: &Outcome,
+    undone: Option<&Undone>,
+    console: &str,
+) -> Vec<String> {
+    let mut doubts = Vec::new();
+    let mut alarms = run.fail_on.iter().chain(&run.crash_on).peekable();
+    if alarms.peek().is_none() {
+        let mut lines = console.lines().chain(outcome.screen.lines());
+        doubts.extend(lines.find(|line| mentions_panic(line)).map(|line| {
+            let line = String::from_iter(line.trim().chars().take(100));
+            format!(
+                "the guest printed {line:?}; if that is a failure, name its text with --crash-on"
+            )
+        }));
+    } else if let Some(text) = alarms.find(|text| is_only_on_screen(text, run, outcome)) {
+        doubts.push(format!(
+            "{text:?} is on the screen, where it fails the run only with --screen"
+        ));
+    }
+    if let Some(expected) = &run.expect {
+        let types_it = |step: &Step| matches!(step, Step::Input(line) if String::from_utf8_lossy(line).contains(expected));
+        if run.steps.iter().any(types_it) {
+            doubts.push(format!(
+                "an input holds {expected:?}, so its echo is enough for --expect"
+            ));
+        }
+        let left = undone.filter(|undone| **undone != Undone::NoPrompt(None));
+        doubts.extend(
+            left.map(|undone| format!("--expect ended the run, but {}", undone.describe(run))),
+        );
+    }
+    doubts
+}
+
+/// As a word of its own, and so not in Linux's `panic=-1`.
+fn mentions_panic(line: &str) -> bool {
+    let mut words = line.split(|c: char| !c.is_alphanumeric() && !"=_/-".contains(c));
+    words.any(|word| word.eq_ignore_ascii_case("panic") || word.eq_ignore_ascii_case("panicked"))
+}

@@ -1,0 +1,172 @@
+//! Merges the console's sources into one stream that a person can read.
+//!
+//! COM1, the debug ports and the BIOS's text pass straight through, as one channel. Another
+//! channel waits a moment if a line is unfinished. The screen also waits to see whether it only
+//! repeats a serial port, as it does for many kernels, and is then left out.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use headcrash_vmm::Source;
+
+use crate::search::Sequence;
+
+const PATIENCE: Duration = Duration::from_millis(50);
+const MAIN: Source = Source::Serial(0);
+/// How much is remembered of what the screen may repeat.
+const RECENT_LINES: usize = 64;
+const LINE_BYTES: usize = 1024;
+
+#[derive(Default)]
+pub(crate) struct Merger {
+    /// The merged text, for the caller to take.
+    pub(crate) merged: Vec<u8>,
+    /// The channel whose line is unfinished.
+    speaker: Option<Source>,
+    /// Each channel's waiting text, and since when it has waited.
+    held: BTreeMap<Source, (Vec<u8>, Duration)>,
+    /// The last lines of the other channels, without blanks or colours. The last is unfinished.
+    recent: VecDeque<Vec<u8>>,
+    sequence: Sequence,
+    /// The screen's unfinished line, while it may be a repeat. `None` once some of it is out.
+    doubtful_line: Option<Vec<u8>>,
+}
+
+impl Merger {
+    pub(crate) fn new() -> Merger {
+        Merger {
+            doubtful_line: Some(Vec::new()),
+            ..Merger::default()
+        }
+    }
+
+    pub(crate) fn add(&mut self, now: Duration, source: Source, bytes: &[u8]) {
+        let channel = match source {
+            Source::Serial(_) | Source::Screen => source,
+            _ => MAIN,
+        };
+        let may_repeat = channel == Source::Screen && !self.recent.is_empty();
+        let would_interrupt = self.speaker.is_some_and(|speaker| speaker != channel);
+        if may_repeat || would_interrupt || self.held.contains_key(&channel) {
+            self.held
+                .entry(channel)
+                .or_insert((Vec::new(), now))
+                .0
+                .extend(bytes);
+        } else {
+            self.release(channel, bytes);
+        }
+        if channel != Source::Screen {
+            self.remember(bytes);
+        }
+    }
+
+    /// When to call [`release_due`](Self::release_due).
+    pub(crate) fn deadline(&self) -> Option<Duration> {
+        self.held.values().map(|(_, since)| *since + PATIENCE).min()
+    }
+
+    pub(crate) fn release_due(&mut self, now: Duration) {
+        let is_due = |_: &Source, (_, since): &mut (Vec<u8>, Duration)| now >= *since + PATIENCE;
+        for (channel, (bytes, _)) in Vec::from_iter(self.held.extract_if(.., is_due)) {
+            self.release(channel, &bytes);
+        }
+    }
+
+    pub(crate) fn release_all(&mut self) {
+        self.release_due(Duration::MAX);
+    }
+
+    fn release(&mut self, channel: Source, bytes: &[u8]) {
+        if channel != Source::Screen {
+            return self.emit(channel, bytes);
+        }
+        for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
+            let line = self
+                .doubtful_line
+                .take()
+                .map(|start| [&start, piece].concat());
+            match line {
+                Some(line) if self.is_repeat(&line) => self.doubtful_line = Some(line),
+                line => self.emit(channel, line.as_deref().unwrap_or(piece)),
+            }
+            if piece.ends_with(b"\n") {
+                self.doubtful_line = Some(Vec::new());
+            }
+        }
+    }
+
+    fn emit(&mut self, channel: Source, bytes: &[u8]) {
+        let Some(&last) = bytes.last() else { return };
+        if self.speaker.is_some_and(|speaker| speaker != channel) {
+            self.merged.push(b'\n');
+        }
+        self.merged.extend(bytes);
+        self.speaker = (last != b'\n').then_some(channel);
+    }
+
+    fn remember(&mut self, bytes: &[u8]) {
+        for &byte in bytes {
+            if byte == b'\n' || self.recent.is_empty() {
+                self.recent
+                    .drain(..self.recent.len().saturating_sub(RECENT_LINES));
+                self.recent.push_back(Vec::new());
+            }
+            let line = self
+                .recent
+                .back_mut()
+                .filter(|line| line.len() < LINE_BYTES);
+            if let Some(line) =
+                line.filter(|_| self.sequence.is_text(byte) && byte.is_ascii_graphic())
+            {
+                line.push(byte);
+            }
+        }
+    }
+
+    /// Whether another channel has lately shown this line of the screen.
+    fn is_repeat(&self, line: &[u8]) -> bool {
+        /// So much of a line cannot match by chance, so it may be a part that wrapped.
+        const TELLING: usize = 16;
+        let is_whole = line.ends_with(b"\n");
+        let line = Vec::from_iter(line.iter().copied().filter(u8::is_ascii_graphic));
+        self.recent.iter().any(|other| match line.len() {
+            TELLING.. => other.windows(line.len()).any(|part| part == line),
+            _ if is_whole => *other == line,
+            _ => other.starts_with(&line),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn merged(outputs: &[(Source, &str)]) -> String {
+        let mut merger = Merger::new();
+        for (source, text) in outputs {
+            merger.add(Duration::ZERO, *source, text.as_bytes());
+        }
+        merger.release_all();
+        String::from_utf8(merger.merged).unwrap()
+    }
+
+    #[test]
+    fn two_ports_do_not_mix_within_a_line() {
+        let com2 = Source::Serial(1);
+        assert_eq!(
+            merged(&[(MAIN, "a"), (com2, "x"), (MAIN, "b\n"), (com2, "y")]),
+            "ab\nxy"
+        );
+    }
+
+    #[test]
+    fn the_screen_adds_only_what_no_port_has_shown() {
+        let outputs = [
+            (MAIN, "\x1B[1mboth\x1B[0m ways\r\nok then\n$ "),
+            (Source::Screen, "both ways\nok\n$"),
+            (Source::Screen, " ls\n"),
+        ];
+        assert!(merged(&outputs).ends_with("ok then\n$ \nok\n$ ls\n"));
+    }
+}

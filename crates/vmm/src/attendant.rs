@@ -1,0 +1,184 @@
+//! What the vCPU's thread does besides carrying out accesses.
+//!
+//! It passes output to the operator, and obeys the answer. And now and then it makes a *round*,
+//! for what causes no exit: text on the screen, a chance to interrupt for input, a halt for good.
+
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::time::Duration;
+
+use headcrash_devices::Ending;
+
+use crate::kvm::Cpu;
+use crate::parts::Machine;
+use crate::platform::{Look, Shown, Transcript};
+use crate::{Exits, Operator, Source};
+
+/// The times between rounds: while input waits, while the screen is watched, and otherwise.
+const FOR_INPUT: Duration = Duration::from_millis(1);
+const FOR_SCREEN: Duration = Duration::from_millis(5);
+const USUAL: Duration = Duration::from_millis(20);
+/// The longest, for a guest that has made no exit for a while.
+const IDLE: Duration = Duration::from_millis(200);
+/// For this long before a timeout, every access exits, which shows what the guest is polling.
+const LAST_LOOK: Duration = Duration::from_millis(100);
+
+pub(crate) struct Attendant<'a> {
+    machine: &'a Machine,
+    /// It is used outside every lock, because it may block.
+    operator: Box<dyn Operator>,
+    transcript: Option<Transcript>,
+    /// What the board has shown, and the operator has yet to get.
+    pub(crate) shown: Shown,
+    pub(crate) screen_before_disks: bool,
+    holds_input: bool,
+    ask_again: Option<Duration>,
+    next_round: Duration,
+    /// The exits at the last round, and when they last changed.
+    exits: (Exits, Duration),
+    last_look_at: Option<Duration>,
+    pub(crate) console_bytes: u64,
+    pub(crate) cannot_wake: bool,
+}
+
+impl<'a> Attendant<'a> {
+    pub(crate) fn new(
+        machine: &'a Machine,
+        operator: Box<dyn Operator>,
+        live_screen: bool,
+        timeout: Option<Duration>,
+    ) -> Self {
+        Attendant {
+            machine,
+            operator,
+            transcript: live_screen.then(Transcript::new),
+            shown: Shown::default(),
+            screen_before_disks: false,
+            holds_input: true,
+            ask_again: None,
+            next_round: Duration::ZERO,
+            exits: Default::default(),
+            last_look_at: timeout.map(|timeout| timeout - LAST_LOOK.min(timeout / 4)),
+            console_bytes: 0,
+            cannot_wake: false,
+        }
+    }
+
+    /// Before the guest's first instruction.
+    pub(crate) fn begin(&mut self) -> ControlFlow<Ending> {
+        self.machine.remind_by(USUAL);
+        self.take_orders()
+    }
+
+    /// After a write to the board.
+    pub(crate) fn pass_on(&mut self) -> ControlFlow<Ending> {
+        if std::mem::take(&mut self.shown.cursor_moved) {
+            self.look_at_screen(Look::BetweenSteps)?;
+        }
+        if self.shown.text.is_empty() {
+            return Continue(());
+        }
+        let now = self.machine.now();
+        self.console_bytes += self.shown.text.len() as u64;
+        for run in self.shown.text.chunk_by(|(a, _), (b, _)| a == b) {
+            let bytes = Vec::from_iter(run.iter().map(|(_, byte)| *byte));
+            self.operator.output(now, run[0].0, &bytes);
+        }
+        self.shown.text.clear();
+        self.take_orders()
+    }
+
+    pub(crate) fn look_at_screen(&mut self, look: Look) -> ControlFlow<Ending> {
+        let Some(transcript) = &mut self.transcript else {
+            return Continue(());
+        };
+        let news = self
+            .machine
+            .board
+            .screen()
+            .map(|screen| transcript.look(screen, look));
+        let Some(news) = news.filter(|news| *news != Default::default()) else {
+            return Continue(());
+        };
+        let now = self.machine.now();
+        self.operator
+            .output(now, Source::Screen, news.text.as_bytes());
+        if news.ends_in_blanks {
+            self.operator.screen_ends_in_blanks(now);
+        }
+        self.take_orders()
+    }
+
+    /// After the guest's last instruction. The screen is then at rest, which takes two looks to see.
+    pub(crate) fn finish(&mut self) {
+        for _ in 0..2 {
+            let _ = self.look_at_screen(Look::Timed);
+        }
+    }
+
+    fn take_orders(&mut self) -> ControlFlow<Ending> {
+        let now = self.machine.now();
+        let is_input_read = self.machine.board.is_input_read();
+        let orders = self.operator.orders(now, is_input_read);
+        if !orders.input.is_empty() {
+            self.machine
+                .board
+                .with(|platform, _| platform.typing.add(&orders.input));
+            self.machine.remind_by(now + FOR_INPUT);
+        }
+        if std::mem::replace(&mut self.holds_input, orders.holds_other_input) != self.holds_input {
+            self.machine.board.hold_input(self.holds_input);
+        }
+        self.screen_before_disks = orders.screen_before_disks;
+        self.ask_again = orders.ask_again;
+        if let Some(time) = orders.ask_again {
+            self.machine.remind_by(time);
+        }
+        if orders.stop {
+            Break(Ending::Stopped)
+        } else {
+            Continue(())
+        }
+    }
+
+    /// After the vCPU has been made to leave the guest, for this reason or another.
+    pub(crate) fn make_round(&mut self, cpu: &Cpu, exits: Exits) -> ControlFlow<Ending> {
+        let now = self.machine.now();
+        let Machine { board, disks, .. } = self.machine;
+        let has_input = board.with(|platform, _| platform.has_input_to_announce());
+        if has_input && let Ok(attention) = cpu.attention() {
+            board.with(|platform, now| platform.attend(attention, now));
+        }
+        if self.last_look_at.take_if(|time| now >= *time).is_some() {
+            disks.give_up_fast_paths();
+        }
+        if self.ask_again.is_some_and(|time| now >= time) {
+            self.take_orders()?;
+        }
+        if now >= self.next_round {
+            self.look_at_screen(Look::Timed)?;
+            if exits != self.exits.0 {
+                self.exits = (exits, now);
+            } else if cpu.cannot_wake() == Ok(true) && disks.are_at_rest() {
+                self.cannot_wake = true;
+                return Break(Ending::Timeout);
+            }
+            self.next_round = now
+                + match self.transcript {
+                    Some(_) => FOR_SCREEN,
+                    None => (now - self.exits.1).clamp(USUAL, IDLE),
+                };
+        }
+        let times = [
+            has_input.then_some(now + FOR_INPUT),
+            self.last_look_at,
+            self.ask_again,
+        ];
+        self.machine.remind_by(
+            times
+                .into_iter()
+                .flatten()
+                .fold(self.next_round, Duration::min),
+        );
+        Continue(())
+    }
+}

@@ -1,0 +1,70 @@
+//! Whoever sits at the machine: reads what the guest shows, types, and says when to stop.
+
+use std::time::Duration;
+
+use headcrash_devices::Console;
+
+/// Where a guest's text comes out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Source {
+    /// A serial port: 0 is COM1.
+    Serial(usize),
+    /// Port E9h.
+    Debug,
+    /// Port 402h.
+    BiosLog,
+    /// What is printed through the BIOS, until COM1 is used.
+    Bios,
+    /// What is new on the text screen, as UTF-8. A backspace takes back the last character.
+    Screen,
+}
+
+/// Takes a guest's output, and drives it. Every call is on the vCPU's thread, with the guest paused.
+pub trait Operator: Send {
+    /// Takes some output.
+    fn output(&mut self, now: Duration, source: Source, bytes: &[u8]);
+
+    /// The guest has left blanks after its last text on the screen. They are not output, since
+    /// they look the same as cells that it has yet to fill.
+    fn screen_ends_in_blanks(&mut self, _now: Duration) {}
+
+    /// Asked at the start, after output, and from time to time. `is_input_read` says whether the guest
+    /// has read all that has been typed.
+    fn orders(&mut self, now: Duration, is_input_read: bool) -> Orders;
+}
+
+/// What an [`Operator`] wants. The default is nothing.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Orders {
+    /// Typed after all earlier input. Each byte waits until the guest listens.
+    pub input: Vec<u8>,
+    /// Leaves [`Config::input`](crate::Config::input) unread for now.
+    pub holds_other_input: bool,
+    /// Reads the screen before each write to a disk controller, so that no command overtakes it.
+    pub screen_before_disks: bool,
+    /// When to ask again, at the latest.
+    pub ask_again: Option<Duration>,
+    /// Ends the run as [`Ending::Stopped`](headcrash_devices::Ending::Stopped).
+    pub stop: bool,
+}
+
+/// One who only reads, and takes every source alike.
+pub(crate) struct Reader {
+    pub(crate) console: Box<dyn Console>,
+    pub(crate) has_seen_enough: bool,
+}
+
+impl Operator for Reader {
+    fn output(&mut self, now: Duration, _: Source, bytes: &[u8]) {
+        self.has_seen_enough |= self.console.write(now, bytes).is_break();
+    }
+
+    fn orders(&mut self, _: Duration, _: bool) -> Orders {
+        Orders {
+            stop: self.has_seen_enough,
+            ..Orders::default()
+        }
+    }
+}
