@@ -83,6 +83,13 @@ static void triple_fault(void) {
     __asm__ volatile("lidt %0; ud2" ::"m"(no_idt), "b"(0xC0FFEE));
 }
 
+/* With interrupts on it could wake, though every line is masked. */
+static void idle(void) {
+    out8(0x21, 0xFF);
+    out8(0xA1, 0xFF);
+    __asm__ volatile("sti; hlt");
+}
+
 void obey(const char *command_line) {
     print("command line [");
     print(command_line);
@@ -99,6 +106,7 @@ void obey(const char *command_line) {
         if (starts_with(word, "reboot")) out8(0x64, 0xFE);
         if (starts_with(word, "spin")) __asm__ volatile("1: jmp 1b");
         if (starts_with(word, "halt")) __asm__ volatile("cli; hlt");
+        if (starts_with(word, "idle")) idle();
         if (starts_with(word, "triple")) triple_fault();
         if (starts_with(word, "wild")) ((void (*)(void))0xD0000000)();
 #ifdef __i386__

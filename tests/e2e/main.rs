@@ -6,10 +6,12 @@
 mod boot;
 mod cache;
 mod cli;
+mod console;
 mod crash;
 mod filesystems;
 mod guest;
 mod linux;
+mod qemu;
 mod rig;
 mod speed;
 mod support;

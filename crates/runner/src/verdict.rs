@@ -185,9 +185,10 @@ fn by_ending(outcome: &Outcome, run: &Run, stop: &Stop) -> (Status, String) {
         code => (Status::Failed, format!("{what} without exit code {code}")),
     };
     match &outcome.ending {
-        Ending::Exit(code) if run.any_code_passes => {
-            (Status::Passed, format!("the guest exited with code {code}, which {FOR_THE_CALLER}"))
-        }
+        Ending::Exit(code) if run.any_code_passes => (
+            Status::Passed,
+            format!("the guest exited with code {code}, which {FOR_THE_CALLER}"),
+        ),
         Ending::Exit(code) if *code == success_code => {
             (Status::Passed, format!("the guest exited with code {code}"))
         }

@@ -37,9 +37,9 @@ fn kvm_a_timeout_stops_a_spinning_or_halted_guest_and_says_where() {
 fn kvm_a_halted_guest_leaves_every_thread_asleep() {
     let sandbox = sandbox_with(&["multiboot.elf"]);
     let mut run = sandbox
-        .headcrash("run --kernel multiboot.elf --append halt")
+        .headcrash("run --kernel multiboot.elf --append idle")
         .spawn();
-    run.wait_for("halt]\n");
+    run.wait_for("idle]\n");
     let ticks = || -> u64 {
         let stat = std::fs::read_to_string(format!("/proc/{}/stat", run.id())).unwrap();
         let user_and_system = stat.split(' ').skip(13).take(2);

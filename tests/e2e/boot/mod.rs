@@ -1,6 +1,7 @@
 //! Each way to boot, and the PC that a guest finds. The guests are built from `images/boot`.
 
 mod bios;
+mod cdrom;
 mod doctor;
 mod endings;
 mod loaders;
@@ -9,7 +10,7 @@ mod platform;
 use crate::support::{Sandbox, project_path, require};
 
 /// A sandbox that holds these guests.
-fn sandbox_with(guests: &[&str]) -> Sandbox {
+pub(crate) fn sandbox_with(guests: &[&str]) -> Sandbox {
     require("gcc", "gcc");
     let sandbox = Sandbox::new();
     for guest in guests {

@@ -79,3 +79,28 @@ fn rig_interrupts_every_loader_grub_and_doctor_work_on_ordinary_kvm() {
     let doctor = sandbox.text("doctor.log");
     assert_eq!(doctor.matches(" yes\n").count(), 5, "{doctor}");
 }
+
+#[test]
+#[ignore = "needs KVM and gcc"]
+fn kvm_a_screenshot_shows_the_frame_buffer_or_the_text() {
+    let sandbox = sandbox_with(&["painter.elf"]);
+    let shoot = |words| {
+        let run = sandbox
+            .headcrash("run --kernel painter.elf --prompt $ --input paint --screenshot screen.png");
+        run.words(words).passes();
+        let file = std::io::Cursor::new(sandbox.read("screen.png"));
+        let mut reader = png::Decoder::new(file).read_info().unwrap();
+        let mut pixels = vec![0; reader.output_buffer_size().unwrap()];
+        let frame = reader.next_frame(&mut pixels).unwrap();
+        ((frame.width, frame.height), pixels)
+    };
+    let (size, pixels) = shoot("--framebuffer 640x480");
+    assert_eq!(size, (640, 480));
+    let (first_row, rest) = pixels.split_at(640 * 3);
+    assert!(first_row == [255, 0, 0].repeat(640) && rest.iter().all(|&byte| byte == 0));
+
+    let (size, pixels) = shoot("--append keyboard --keyboard --screen");
+    assert_eq!(size, (640, 400));
+    let lit = pixels.iter().rposition(|&byte| byte != 0).unwrap();
+    assert_eq!(lit / (640 * 3 * 16), 4, "the last prompt is on row 4");
+}

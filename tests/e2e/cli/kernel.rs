@@ -9,7 +9,7 @@ const HEADER_BYTES: u32 = 32;
 const SERIAL: u16 = 0x3f8;
 const IDE_DATA: u16 = 0x1f0;
 
-/// 32-bit code, which halts when it runs out.
+/// 32-bit code, which idles when it runs out.
 #[derive(Default)]
 pub(super) struct Kernel(Vec<u8>);
 
@@ -93,8 +93,9 @@ impl Kernel {
         let checksum = (MAGIC + HAS_ADDRESSES).wrapping_neg();
         let entry = BASE + HEADER_BYTES;
         let header = [MAGIC, HAS_ADDRESSES, checksum, BASE, BASE, 0, 0, entry];
-        // again: hlt; jmp again
-        let code = self.code(&[0xf4, 0xeb, 0xfd]).0;
+        // With every line masked: sti; again: hlt; jmp again
+        let masked = self.out(0x21, 0xff).out(0xa1, 0xff);
+        let code = masked.code(&[0xfb, 0xf4, 0xeb, 0xfd]).0;
         let header = header.map(u32::to_le_bytes).concat();
         sandbox.write("kernel.bin", [header, code].concat());
     }

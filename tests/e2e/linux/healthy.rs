@@ -7,7 +7,7 @@ const MIB: usize = 1 << 20;
 #[test]
 #[ignore = "needs the nested rig"]
 fn rig_linux_uses_healthy_disks() {
-    let sandbox = Sandbox::new();
+    let sandbox = crate::boot::sandbox_with(&["disc.iso"]);
     for name in ["sda", "sdc", "sdd", "sde"] {
         sandbox.image(name, 16 << 20);
     }
@@ -16,6 +16,8 @@ fn rig_linux_uses_healthy_disks() {
     let run = rig::headcrash(&sandbox, "run --memory 512M --strict")
         .words("--disk sda --disk sdb,sector=512e,model=Spinner,serial=S123 --disk sdc,sector=4kn")
         .words("--disk sdd,bus=ide --disk sde,bus=ide")
+        .words("--cdrom disc.iso --cdrom disc.iso,bus=ahci")
+        .words("--fault unc,disk=5,lba=100 --fault unc,disk=6,lba=100")
         .args(Linux::WithTools.options(&sandbox, &script))
         .passes();
     let steps = Steps::of(&run.stdout);
@@ -31,6 +33,10 @@ fn rig_linux_uses_healthy_disks() {
     let around_the_discard = [vec![0xA5; 512], vec![0; MIB], vec![0xA5; 512]].concat();
     assert!(sandbox.read_at("sdb", MIB as u64 - 512, MIB + 1024) == around_the_discard);
     tools_see_a_complete_drive(&steps);
+    for drive in ["sr0", "sr1"] {
+        let phrases = ["from the disc", "Medium Error", "Unrecovered read error"];
+        steps.shows(&format!("cd {drive}"), &phrases);
+    }
 }
 
 fn finds_the_disks_without_a_warning(steps: &Steps) {
@@ -45,11 +51,16 @@ fn finds_the_disks_without_a_warning(steps: &Steps) {
             "[sdc] 4096 4096-byte logical blocks",
             "ata7: PATA max MWDMA2 cmd 0x1f0 ctl 0x3f6 bmdma 0xc000",
             "PCI-MSI",
+            "hpet0: 3 comparators, 64-bit",
+            "PCI: MMCONFIG at [mem 0xc0000000-0xcfffffff] reserved",
         ],
     );
     steps.lacks(
         "no warnings",
-        &["ata", "ahci", "sd ", "ACPI", "Firmware Bug", "WARNING"],
+        &[
+            "ata", "ahci", "sd ", "sr ", "ACPI", "hpet", "HPET", "MCFG", "MMCONFIG", "ECAM",
+            "Firmware", "WARNING",
+        ],
     );
 }
 

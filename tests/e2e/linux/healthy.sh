@@ -1,8 +1,8 @@
 # shellcheck shell=sh
-# Runs in the guest. AHCI: sda, sdb (512e) and sdc (4Kn). IDE: sdd and sde.
+# Runs in the guest. AHCI: sda, sdb (512e) and sdc (4Kn). IDE: sdd and sde. CDs: sr0 and sr1.
 
 step probe
-dmesg | grep -E 'Console|ahci|ata[0-9_]|sd[a-e]'
+dmesg | grep -E 'Console|hpet|MMCONFIG|ahci|ata[0-9_]|sd[a-e]'
 grep -E 'ahci|ata_piix' /proc/interrupts
 
 for disk in sda sdc sdd; do
@@ -32,6 +32,16 @@ done
 
 step "no warnings"
 dmesg -r | grep '^<[0-4]>' || true
+
+for drive in sr0 sr1; do
+    step "cd $drive"
+    dmesg -c >/dev/null
+    mount -t iso9660 -o ro /dev/$drive /mnt
+    cat /mnt/note
+    umount /mnt
+    dd if=/dev/$drive of=/dev/null bs=2048 skip=100 count=1 iflag=direct && exit 1
+    dmesg
+done
 
 for disk in sdb sde; do
     step "bad sector $disk"

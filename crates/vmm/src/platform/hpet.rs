@@ -145,6 +145,15 @@ impl Hpet {
     /// Notes the matches up to `now`.
     pub(super) fn advance(&mut self, now: Duration) {
         let counter = self.counter(now);
+        if counter < self.counted.0 {
+            self.fire_up_to(u64::MAX);
+            self.counted = (counter, now);
+            self.schedule_all();
+        }
+        self.fire_up_to(counter);
+    }
+
+    fn fire_up_to(&mut self, counter: u64) {
         for number in 0..self.timers.len() {
             if self.is_running() && self.timers[number].fires(counter) {
                 match self.timers[number].settings & LEVEL {

@@ -1,0 +1,4 @@
+//! QEMU's command lines, run as they are.
+
+mod flags;
+mod link;
