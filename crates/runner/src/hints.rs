@@ -38,7 +38,7 @@ pub(crate) fn notes(run: &Run, outcome: &Outcome, undone: Option<&Undone>) -> Ve
             "{text:?} is on the screen, which is part of the console only with --screen"
         ));
     }
-    if let Some(Undone::NeverRead(_)) = undone {
+    if matches!(undone, Some(Undone::NeverRead(_))) && outcome.input_read.is_empty() {
         notes.push(
             match (run.is_built_in(), run.keyboard) {
                 (true, _) => "the built-in guest reads no input",

@@ -77,6 +77,14 @@ impl Merger {
         self.release_due(Duration::MAX);
     }
 
+    /// A row of the screen is a whole line, though the guest never sent its end.
+    pub(crate) fn finish(&mut self) {
+        self.release_all();
+        if self.speaker == Some(Source::Screen) {
+            self.emit(Source::Screen, b"\n");
+        }
+    }
+
     fn release(&mut self, channel: Source, bytes: &[u8]) {
         if channel != Source::Screen {
             return self.emit(channel, bytes);

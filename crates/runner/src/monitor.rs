@@ -43,7 +43,7 @@ impl Monitor {
     /// Ends the watch, once the machine has stopped.
     pub(crate) fn finish(self, now: Duration) -> Watched {
         let mut watched = self.lock().take().expect("a run ends once");
-        watched.merger.release_all();
+        watched.merger.finish();
         watched.write_merged(now);
         watched
     }

@@ -87,12 +87,13 @@ pub fn operate(
         .with(|platform, _| std::mem::take(&mut platform.typing.inbox.read));
     drop(attendant);
     let (ending, summary) = machine.disks.finish(ending);
-    let notes = match ending {
+    let mut notes = match ending {
         Ending::Timeout | Ending::Crash(_) => CpuState::read(&mut cpu, machine.vm.memory())
             .map(|state| state.notes(&ending, is_linux, polling.flatten()))
             .unwrap_or_default(),
         _ => Vec::new(),
     };
+    notes.extend(machine.board.with(|platform, _| platform.unheard_ports()));
     Ok(Outcome {
         ending,
         summary,

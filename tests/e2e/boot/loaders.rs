@@ -72,7 +72,7 @@ fn a_file_that_is_no_kernel_is_refused_by_name() {
     sandbox.write("disk.img", [&[0; 510][..], b"\x55\xAA"].concat());
     for (words, advice) in [
         ("--kernel notes.txt", "notes.txt: it is not a kernel"),
-        ("--kernel disk.img", "give it to --disk, with --bios"),
+        ("--kernel disk.img", "give it to --disk, with --boot disk"),
         (
             "--bios notes.txt --disk disk.img",
             "notes.txt: it is not a BIOS",

@@ -102,5 +102,5 @@ fn kvm_a_screenshot_shows_the_frame_buffer_or_the_text() {
     let (size, pixels) = shoot("--append keyboard --keyboard --screen");
     assert_eq!(size, (640, 400));
     let lit = pixels.iter().rposition(|&byte| byte != 0).unwrap();
-    assert_eq!(lit / (640 * 3 * 16), 4, "the last prompt is on row 4");
+    assert_eq!(lit / (640 * 3 * 16), 3, "the last prompt is on row 3");
 }

@@ -108,7 +108,9 @@ fn kvm_the_screen_is_shown_on_request_and_after_a_silent_failure() {
     let silent = drawn().crash().run(&sandbox, "").exits(4);
     silent.stderr_has("| no root");
     let talkative = drawn().print("hi").exit(1).run(&sandbox, "");
-    talkative.exits(1).never_says("no root");
+    talkative.exits(1).stderr_has("| no root");
+    let repeated = drawn().print("no root").exit(1).run(&sandbox, "");
+    repeated.exits(1).never_says("| no root");
 }
 
 #[test]

@@ -41,7 +41,7 @@ fn kvm_a_timeout_names_the_polled_register_and_the_last_command() {
         let run = run.words(fast_paths).exits(124);
         run.stderr_has("polling")
             .stderr_has("Status")
-            .stderr_has("READ SECTOR");
+            .stderr_has("READ_SECTORS");
     }
 }
 

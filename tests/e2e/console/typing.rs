@@ -5,10 +5,10 @@ use super::{sandbox, shell};
 fn kvm_inputs_files_and_waits_are_taken_in_order() {
     let sandbox = sandbox();
     sandbox.write("lines", "\u{FEFF}two\r\nth\\x72ee\r\n");
-    let words = "--input one --wait <one> --input-file lines --input fo\\c --input ur --prompt $";
+    let words = "--input one --wait <one> --input-file lines --input \\146our --prompt $";
     let console = shell(&sandbox, "run", words).passes().stdout;
     let typed = ["one", "two", "three", "four"].map(|word| format!("$ {word}\n<{word}>\n"));
-    assert_eq!(console, format!("booted\nmounted\n{}$ ", typed.concat()));
+    assert_eq!(console, format!("booted\nmounted\n{}$", typed.concat()));
 }
 
 #[test]
@@ -30,7 +30,7 @@ fn kvm_each_console_takes_input() {
 fn kvm_piped_lines_wait_for_the_prompt() {
     let sandbox = sandbox();
     let run = shell(&sandbox, "run", "--prompt $").stdin("one\r\nread");
-    run.passes().stdout_has("<one>\n$ read\nsector one\n$ ");
+    run.passes().stdout_has("<one>\n$ read\nsector one\n$");
 }
 
 #[test]
@@ -38,8 +38,8 @@ fn kvm_piped_lines_wait_for_the_prompt() {
 fn kvm_what_never_happened_is_named() {
     let sandbox = sandbox();
     for (words, status, complaint) in [
-        ("--input hang --input lost", 124, "\"lost\""),
-        ("--input poweroff --input lost", 1, "\"lost\""),
+        ("--input hang --input lost", 124, "'lost'"),
+        ("--input poweroff --input lost", 1, "'lost'"),
         (
             "--input poweroff --wait login: --input root",
             1,

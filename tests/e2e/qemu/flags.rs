@@ -86,8 +86,8 @@ fn kvm_each_form_becomes_our_options() {
             "--disk a,bus=ide,port=2,format=raw",
         ),
         (
-            "-kernel k -initrd a,b -append x -m size=64,slots=2",
-            "--kernel k --module a --module b --append x --memory 64M",
+            "-kernel k -initrd b,c -append x -m size=64,slots=2",
+            "--kernel k --module b --module c --append x --memory 64M",
         ),
         (
             "-kernel k -serial file:log -serial mon:stdio -debugcon file:e9",

@@ -41,7 +41,8 @@ fn it_answers_and_refuses_as_qemu_does() {
 fn kvm_endings_have_the_statuses_that_qemu_gives() {
     let sandbox = crate::boot::sandbox_with(&["multiboot.elf"]);
     let flags = "-kernel multiboot.elf -display none -no-reboot -device isa-debug-exit,iobase=0xf4,iosize=4 -append";
-    for ending in ["pass", "fail", "poweroff", "reboot", "triple"] {
+    // QEMU runs on for a moment after a power-off or a reboot.
+    for ending in ["pass", "fail", "poweroff halt", "reboot halt", "triple"] {
         let qemu = sandbox.tool("qemu-system-x86_64", "qemu-system-x86");
         let status = qemu
             .words("-nic none")

@@ -6,10 +6,12 @@ const LEFT_SHIFT: Key = Key::new(0x2A, 0x12);
 const LEFT_CONTROL: Key = Key::new(0x1D, 0x14);
 const ENTER: Key = Key::new(0x1C, 0x5A);
 
-/// Each row of keys: its characters, the same with Shift, the first's code in set 1, where codes
+/// A row of keys: its characters, the same with Shift, the first's code in set 1, where codes
 /// follow each other, and each code in set 2.
+type Row = (&'static [u8], &'static [u8], u8, &'static [u8]);
+
 #[rustfmt::skip]
-const ROWS: [(&[u8], &[u8], u8, &[u8]); 6] = [
+const ROWS: [Row; 6] = [
     (b"\x1B1234567890-=\x08\t", b"\x1B!@#$%^&*()_+\x08\t", 0x01,
      &[0x76, 0x16, 0x1E, 0x26, 0x25, 0x2E, 0x36, 0x3D, 0x3E, 0x46, 0x45, 0x4E, 0x55, 0x66, 0x0D]),
     (b"qwertyuiop[]", b"QWERTYUIOP{}", 0x10,

@@ -84,6 +84,8 @@ pub(crate) struct Platform {
     pub(crate) hpet: hpet::Hpet,
     pub(crate) typing: Typing,
     serial: [Serial; SERIAL_PORTS.len()],
+    /// How many bytes the guest has sent to each serial port that is not there.
+    unheard: [u64; SERIAL_PORTS.len()],
     keyboard: keyboard::Controller,
     rtc: rtc::Rtc,
     power: power::Power,
@@ -98,6 +100,7 @@ impl Platform {
         Platform {
             ports: PortMap::new(inventory, options.second_exit),
             vga: vga::Vga::new(),
+            unheard: Default::default(),
             hpet: hpet::Hpet::new(),
             typing: Typing::new(inventory, options.types_on_keyboard),
             serial: std::array::from_fn(|_| Serial::new()),
@@ -207,7 +210,11 @@ impl Platform {
             Device::Debug => self.options.has_port_e9.then_some(DEBUG_PORT_PRESENT),
             Device::BiosLog => (self.options.shows_bios_log || self.firmware.is_some())
                 .then_some(DEBUG_PORT_PRESENT),
-            Device::Vbe | Device::BiosText | Device::BiosKey | Device::Exit => None,
+            Device::AbsentSerial(_)
+            | Device::Vbe
+            | Device::BiosText
+            | Device::BiosKey
+            | Device::Exit => None,
         }
     }
 
@@ -225,6 +232,7 @@ impl Platform {
                     self.typing.note_output(number);
                 }
             }
+            Some(Device::AbsentSerial(number)) if port & 7 == 0 => self.unheard[number] += 1,
             Some(Device::Keyboard) if port == 0x60 => self.keyboard.write_data(byte, now)?,
             Some(Device::Keyboard) => self.keyboard.command(byte, now)?,
             Some(Device::Rtc) if port == 0x70 => self.rtc.select(byte),
@@ -249,6 +257,19 @@ impl Platform {
             _ => {}
         }
         Continue(())
+    }
+
+    /// A note for each absent serial port that the guest printed on.
+    pub(crate) fn unheard_ports(&self) -> Vec<String> {
+        /// Looking for a port takes a few writes.
+        const PROBE: u64 = 8;
+        let printed = (1..).zip(self.unheard).filter(|(_, bytes)| *bytes > PROBE);
+        let note = |(number, bytes)| {
+            format!(
+                "the guest sent {bytes} bytes to COM{number}; to see them, add `--com{number} console`"
+            )
+        };
+        printed.map(note).collect()
     }
 
     /// Whether some input waits for an interrupt, so that [`attend`](Self::attend) has work.

@@ -3,6 +3,7 @@
 use super::firmware::{BIOS_KEY_PORT, BIOS_KEY_WAIT_PORT, BIOS_TEXT_PORT};
 use super::inventory::Inventory;
 use super::power;
+use super::serial::SERIAL_PORTS;
 
 const DEBUG_PORT: u16 = 0xE9;
 const BIOS_LOG_PORT: u16 = 0x402;
@@ -11,6 +12,8 @@ const BIOS_LOG_PORT: u16 = 0x402;
 pub(crate) enum Device {
     /// With its number, from 0.
     Serial(usize),
+    /// Where a serial port would be, if the run had asked for it.
+    AbsentSerial(usize),
     Keyboard,
     Rtc,
     Power,
@@ -27,8 +30,8 @@ pub(crate) enum Device {
 /// It never changes, so the vCPU reads it without a lock.
 #[derive(Clone)]
 pub(crate) struct PortMap {
-    /// Each serial port's number and first register.
-    serial: Vec<(usize, u16)>,
+    /// The numbers of the serial ports that are there.
+    serial: Vec<usize>,
     second_exit: Option<u16>,
 }
 
@@ -37,7 +40,7 @@ impl PortMap {
         PortMap {
             serial: inventory
                 .serial_ports()
-                .map(|(number, port, _)| (number, port))
+                .map(|(number, ..)| number)
                 .collect(),
             second_exit,
         }
@@ -60,14 +63,26 @@ impl PortMap {
             BIOS_TEXT_PORT => Device::BiosText,
             BIOS_KEY_PORT | BIOS_KEY_WAIT_PORT => Device::BiosKey,
             0xF4..0xF8 => Device::Exit,
-            _ => Device::Serial(self.serial.iter().find(|(_, first)| port & !7 == *first)?.0),
+            _ => {
+                let number = SERIAL_PORTS
+                    .iter()
+                    .position(|(first, _)| port & !7 == *first)?;
+                match self.serial.contains(&number) {
+                    true => Device::Serial(number),
+                    false => Device::AbsentSerial(number),
+                }
+            }
         })
     }
 
     /// What a guest that keeps reading this port is likely to wait for.
     pub(crate) fn describe(&self, port: u16) -> Option<String> {
+        if (0xCFC..=0xCFF).contains(&port) {
+            return Some("PCI configuration space".into());
+        }
         Some(match self.at(port, 1)? {
             Device::Serial(number) => format!("COM{} for input", number + 1),
+            Device::AbsentSerial(number) => format!("the absent COM{}", number + 1),
             Device::Keyboard => "the keyboard controller".into(),
             Device::BiosKey => "the BIOS for a key".into(),
             Device::Rtc => "the real-time clock".into(),
