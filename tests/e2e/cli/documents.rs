@@ -50,10 +50,10 @@ fn kvm_the_readmes_commands_run() {
 }
 
 #[test]
-#[ignore = "needs /dev/kvm"]
+#[ignore = "needs /dev/kvm and gcc"]
 fn kvm_the_manuals_commands_run() {
-    for name in ["docs/cli.md", "docs/faults.md", "docs/formats.md"] {
-        run_commands_of(name);
+    for name in ["cli", "driving", "faults", "formats"] {
+        run_commands_of(&format!("docs/{name}.md"));
     }
 }
 
