@@ -12,6 +12,8 @@ use headcrash_vmm::Source;
 use crate::search::Sequence;
 
 const PATIENCE: Duration = Duration::from_millis(50);
+/// How long a line that is still growing can keep the other channels waiting.
+const LONGEST_LINE: Duration = Duration::from_secs(1);
 const MAIN: Source = Source::Serial(0);
 /// How much is remembered of what the screen may repeat.
 const RECENT_LINES: usize = 64;
@@ -23,6 +25,8 @@ pub(crate) struct Merger {
     pub(crate) merged: Vec<u8>,
     /// The channel whose line is unfinished.
     speaker: Option<Source>,
+    /// When that line last grew.
+    spoke_at: Duration,
     /// Each channel's waiting text, and since when it has waited.
     held: BTreeMap<Source, (Vec<u8>, Duration)>,
     /// The last lines of the other channels, without blanks or colours. The last is unfinished.
@@ -55,6 +59,7 @@ impl Merger {
                 .extend(bytes);
         } else {
             self.release(channel, bytes);
+            self.spoke_at = now;
         }
         if channel != Source::Screen {
             self.remember(bytes);
@@ -63,13 +68,25 @@ impl Merger {
 
     /// When to call [`release_due`](Self::release_due).
     pub(crate) fn deadline(&self) -> Option<Duration> {
-        self.held.values().map(|(_, since)| *since + PATIENCE).min()
+        let deadlines = self.held.values().map(|(_, since)| self.due_time(*since));
+        deadlines.min()
+    }
+
+    fn due_time(&self, held_since: Duration) -> Duration {
+        let usual = held_since + PATIENCE;
+        match self.speaker {
+            Some(_) => (self.spoke_at + PATIENCE).clamp(usual, held_since + LONGEST_LINE),
+            None => usual,
+        }
     }
 
     pub(crate) fn release_due(&mut self, now: Duration) {
-        let is_due = |_: &Source, (_, since): &mut (Vec<u8>, Duration)| now >= *since + PATIENCE;
-        for (channel, (bytes, _)) in Vec::from_iter(self.held.extract_if(.., is_due)) {
-            self.release(channel, &bytes);
+        for (channel, (bytes, since)) in std::mem::take(&mut self.held) {
+            if now >= self.due_time(since) {
+                self.release(channel, &bytes);
+            } else {
+                self.held.insert(channel, (bytes, since));
+            }
         }
     }
 
@@ -166,6 +183,19 @@ mod tests {
             merged(&[(MAIN, "a"), (com2, "x"), (MAIN, "b\n"), (com2, "y")]),
             "ab\nxy"
         );
+    }
+
+    #[test]
+    fn a_slow_line_is_not_broken_while_it_grows() {
+        let mut merger = Merger::new();
+        merger.add(Duration::ZERO, MAIN, b">");
+        merger.add(Duration::ZERO, Source::Screen, b"drawn\n");
+        for (step, byte) in (1..).zip(b"slowly\n") {
+            let now = PATIENCE / 2 * step;
+            merger.add(now, MAIN, &[*byte]);
+            merger.release_due(now);
+        }
+        assert_eq!(merger.merged, b">slowly\ndrawn\n");
     }
 
     #[test]
