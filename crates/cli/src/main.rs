@@ -6,6 +6,7 @@ mod output;
 mod args;
 mod commands;
 mod piped;
+mod progress;
 mod qemu;
 mod signals;
 mod terminal;

@@ -1,4 +1,4 @@
-//! What `crash` and `sweep` share: options, progress, interruption and reports.
+//! What `crash` and `sweep` share: options, interruption and reports.
 
 use std::fmt::Display;
 use std::io::Write;
@@ -11,11 +11,10 @@ use anyhow::{Result, ensure};
 use headcrash_explore::{Check, Control, Error, Shard};
 use headcrash_runner::files::{self, OutputFile};
 use headcrash_runner::{Run, Status};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
 use crate::args::{OUTPUT, parse_timeout};
-use crate::signals;
+use crate::{progress, signals};
 
 pub(crate) const CHECKING: &str = "Checking";
 const MAX_JOBS: u64 = 1024;
@@ -67,7 +66,7 @@ impl WorkOptions {
     /// Everything that `work` made is dropped before this returns.
     pub(crate) fn supervise(
         &self,
-        noun: &str,
+        noun: &'static str,
         work: impl FnOnce(&Control) -> Result<Status>,
     ) -> Result<Status> {
         let mut control = Control::default();
@@ -79,21 +78,8 @@ impl WorkOptions {
         let stop = control.stop.clone();
         signals::on_interrupt(move |_| stop.store(true, Ordering::Relaxed))?;
 
-        let template = format!("{{wide_bar}} {{pos}}/{{len}} {noun}, {{msg}}, {{eta}} left");
-        let bar = ProgressBar::no_length().with_style(ProgressStyle::with_template(&template)?);
-        let bar = bar.with_finish(ProgressFinish::AndClear);
-        let shown = bar.clone();
-        control.progress = Box::new(move |progress| {
-            if progress.done == 0 {
-                shown.reset();
-                shown.set_length(progress.total as u64);
-            }
-            shown.set_position(progress.done as u64);
-            shown.set_message(format!("{} failed", progress.failed));
-            if progress.is_over {
-                shown.finish_and_clear();
-            }
-        });
+        control.progress = progress::display(noun)?;
+        control.note = Box::new(|note| say!("note: {note}"));
         let result = work(&control);
         let was_cut_short =
             |error: &anyhow::Error| matches!(error.downcast_ref(), Some(Error::Interrupted));

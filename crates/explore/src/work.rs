@@ -85,6 +85,8 @@ pub struct Control {
     pub stop: Arc<AtomicBool>,
     /// Called at the start, after each item, and at the end.
     pub progress: Box<dyn Fn(Progress) + Send + Sync>,
+    /// Takes a note that cannot wait for the report, such as that a run does not seem to end.
+    pub note: Box<dyn Fn(&str) + Send + Sync>,
 }
 
 impl Default for Control {
@@ -94,6 +96,7 @@ impl Default for Control {
             shard: Shard::WHOLE,
             stop: Arc::default(),
             progress: Box::new(|_| ()),
+            note: Box::new(|_| ()),
         }
     }
 }

@@ -1,7 +1,6 @@
 //! One run of a sweep, however its guest is run.
 
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -54,7 +53,7 @@ pub(super) trait Rerun: Sync {
     fn attempt(
         &self,
         request: &Request,
-        console: File,
+        console: &Path,
         control: &Control,
     ) -> Result<Attempt, Error>;
 

@@ -1,7 +1,9 @@
 //! A guest that a [`Run`] describes, run in this process.
 
 use std::fs::File;
+use std::path::Path;
 use std::sync::OnceLock;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use headcrash_disk::Format;
@@ -13,6 +15,9 @@ use super::attempt::{Attempt, Observed, Request, Rerun};
 use super::options::Options;
 use super::report::Outcome;
 use crate::{Control, Error, Exit, Finished, files};
+
+/// After this long, a run with no time limit may be one that will never end.
+const SUSPICIOUSLY_LONG: Duration = Duration::from_secs(20);
 
 pub(super) struct Described<'a> {
     /// As the user gave it.
@@ -42,7 +47,7 @@ impl Rerun for Described<'_> {
     fn attempt(
         &self,
         request: &Request,
-        console: File,
+        console: &Path,
         control: &Control,
     ) -> Result<Attempt, Error> {
         let mut run = self.with(request.fault, request.timeout);
@@ -57,7 +62,7 @@ impl Rerun for Described<'_> {
         }
         let messages = request.directory.join("messages");
         let mut io = Io::default();
-        io.console = Box::new(console);
+        io.console = Box::new(File::create(console)?);
         io.messages = Box::new(File::create(&messages)?);
         let input = self
             .options
@@ -65,7 +70,11 @@ impl Rerun for Described<'_> {
             .as_ref()
             .filter(|_| request.fault.is_none());
         io.input = input.map(|file| file.try_clone()).transpose()?;
-        let report = control.execute(&run, io).map_err(|error| match error {
+        let report = match run.timeout {
+            Some(_) => control.execute(&run, io),
+            None => execute_with_reminder(&run, io, console, control),
+        };
+        let report = report.map_err(|error| match error {
             Error::Run(cause) => Error::GuestCannotRun(cause.to_string()),
             other => other,
         })?;
@@ -105,6 +114,31 @@ impl Rerun for Described<'_> {
         }
         line.to_string()
     }
+}
+
+/// A sweep hides the console, so a wrong `--prompt` would otherwise be a silent wait for ever.
+fn execute_with_reminder(
+    run: &Run,
+    io: Io,
+    console: &Path,
+    control: &Control,
+) -> Result<Report, Error> {
+    let (running, ended) = mpsc::channel::<()>();
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            if ended.recv_timeout(SUSPICIOUSLY_LONG) == Err(RecvTimeoutError::Timeout) {
+                let console = files::tail(console).unwrap_or_default();
+                let last_line = console.lines().rfind(|line| !line.trim().is_empty());
+                (control.note)(&format!(
+                    "the run without a fault is still going, and its last line is {:?}; \
+                     a guest that never ends needs a --prompt or --expect that it shows",
+                    last_line.unwrap_or_default()
+                ));
+            }
+        });
+        let _running = running;
+        control.execute(run, io)
+    })
 }
 
 fn observe(report: &Report) -> Observed {

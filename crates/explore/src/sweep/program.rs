@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io;
+use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
@@ -35,12 +36,17 @@ impl<G: Guest> Rerun for Program<'_, G> {
     fn attempt(
         &self,
         request: &Request,
-        console: File,
+        console: &Path,
         control: &Control,
     ) -> Result<Attempt, Error> {
         let limit =
             (request.timeout).map_or(Duration::MAX, |timeout| timeout.saturating_add(KILL_GRACE));
-        let mut finished = process::run(self.0.command(request), Some(console), limit, control)?;
+        let mut finished = process::run(
+            self.0.command(request),
+            Some(File::create(console)?),
+            limit,
+            control,
+        )?;
         let lines = finished.output.split_inclusive('\n');
         finished.output = lines.filter(|line| self.0.is_relevant(line)).collect();
         let observed = match finished.exit {

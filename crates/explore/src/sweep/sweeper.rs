@@ -1,6 +1,5 @@
 //! The clean run, the faulty runs, and the outcome of each.
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -86,7 +85,7 @@ impl Sweeper<'_> {
 
         let start = Instant::now();
         let Attempt { finished, observed } =
-            (self.guest).attempt(&request, File::create(&console)?, self.control)?;
+            (self.guest).attempt(&request, &console, self.control)?;
         let elapsed = start.elapsed();
         let mut outcome = classify(finished.exit, &observed, fault.is_some());
 

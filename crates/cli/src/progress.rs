@@ -1,0 +1,42 @@
+//! Showing how far `crash` and `sweep` have come.
+
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use headcrash_explore::Progress;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+/// The time between two lines of progress in a log.
+const LINE_INTERVAL: Duration = Duration::from_secs(30);
+
+/// Draws a bar on a terminal. Anywhere else, such as in a CI log, it prints a line now and then.
+pub(crate) fn display(noun: &'static str) -> Result<Box<dyn Fn(Progress) + Send + Sync>> {
+    let template = format!("{{wide_bar}} {{pos}}/{{len}} {noun}, {{msg}}, {{eta}} left");
+    let bar = ProgressBar::no_length().with_style(ProgressStyle::with_template(&template)?);
+    let bar = bar.with_finish(ProgressFinish::AndClear);
+    let last_line = Mutex::new(Instant::now());
+    Ok(Box::new(move |progress| {
+        let Progress {
+            done,
+            total,
+            failed,
+            ..
+        } = progress;
+        if done == 0 {
+            bar.reset();
+            bar.set_length(total as u64);
+        }
+        bar.set_position(done as u64);
+        bar.set_message(format!("{failed} failed"));
+        if progress.is_over {
+            bar.finish_and_clear();
+        } else if let Ok(mut last_line) = last_line.lock()
+            && bar.is_hidden()
+            && last_line.elapsed() >= LINE_INTERVAL
+        {
+            *last_line = Instant::now();
+            say!("{done} of {total} {noun} done, {failed} failed");
+        }
+    }))
+}
