@@ -32,6 +32,7 @@ pub(crate) fn display(noun: &'static str) -> Result<Box<dyn Fn(Progress) + Send 
         if progress.is_over {
             bar.finish_and_clear();
         } else if let Ok(mut last_line) = last_line.lock()
+            && done > 0
             && bar.is_hidden()
             && last_line.elapsed() >= LINE_INTERVAL
         {
