@@ -111,7 +111,13 @@ impl Control {
     }
 
     /// Runs a guest on this thread, and ends it early if the work is stopped.
-    pub(crate) fn execute(&self, run: &Run, io: Io) -> Result<Report, Error> {
+    /// Meanwhile another thread calls `on_tick` often.
+    pub(crate) fn execute(
+        &self,
+        run: &Run,
+        io: Io,
+        mut on_tick: impl FnMut() + Send,
+    ) -> Result<Report, Error> {
         const SIGINT: u8 = 2;
         let (running, ended) = mpsc::channel::<()>();
         let stop = io.stop.clone();
@@ -121,6 +127,7 @@ impl Control {
                     if self.go_on().is_err() {
                         stop.request(SIGINT);
                     }
+                    on_tick();
                 }
             });
             // Dropped even by a panic, which ends that thread.

@@ -48,7 +48,7 @@ pub fn record(
 ) -> Result<headcrash_runner::Report, Error> {
     let mut run = run.on_snapshots();
     run.record = Some(log.into());
-    control.execute(&run, io)
+    control.execute(&run, io, || ())
 }
 
 impl Recording {

@@ -3,8 +3,7 @@
 use std::fs::File;
 use std::path::Path;
 use std::sync::OnceLock;
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use headcrash_disk::Format;
 use headcrash_faults::Rule;
@@ -70,10 +69,15 @@ impl Rerun for Described<'_> {
             .as_ref()
             .filter(|_| request.fault.is_none());
         io.input = input.map(|file| file.try_clone()).transpose()?;
-        let report = match run.timeout {
-            Some(_) => control.execute(&run, io),
-            None => execute_with_reminder(&run, io, console, control),
-        };
+        let mut remind_at = run
+            .timeout
+            .is_none()
+            .then(|| Instant::now() + SUSPICIOUSLY_LONG);
+        let report = control.execute(&run, io, || {
+            if remind_at.take_if(|time| Instant::now() >= *time).is_some() {
+                (control.note)(&reminder(console));
+            }
+        });
         let report = report.map_err(|error| match error {
             Error::Run(cause) => Error::GuestCannotRun(cause.to_string()),
             other => other,
@@ -117,28 +121,14 @@ impl Rerun for Described<'_> {
 }
 
 /// A sweep hides the console, so a wrong `--prompt` would otherwise be a silent wait for ever.
-fn execute_with_reminder(
-    run: &Run,
-    io: Io,
-    console: &Path,
-    control: &Control,
-) -> Result<Report, Error> {
-    let (running, ended) = mpsc::channel::<()>();
-    std::thread::scope(|scope| {
-        scope.spawn(move || {
-            if ended.recv_timeout(SUSPICIOUSLY_LONG) == Err(RecvTimeoutError::Timeout) {
-                let console = files::tail(console).unwrap_or_default();
-                let last_line = console.lines().rfind(|line| !line.trim().is_empty());
-                (control.note)(&format!(
-                    "the run without a fault is still going, and its last line is {:?}; \
-                     a guest that never ends needs a --prompt or --expect that it shows",
-                    last_line.unwrap_or_default()
-                ));
-            }
-        });
-        let _running = running;
-        control.execute(run, io)
-    })
+fn reminder(console: &Path) -> String {
+    let console = files::tail(console).unwrap_or_default();
+    let last_line = console.lines().rfind(|line| !line.trim().is_empty());
+    format!(
+        "the run without a fault is still going, and its last line is {:?}; \
+         a guest that never ends needs a --prompt or --expect that it shows",
+        last_line.unwrap_or_default()
+    )
 }
 
 fn observe(report: &Report) -> Observed {
