@@ -81,13 +81,18 @@ impl Merger {
     }
 
     pub(crate) fn release_due(&mut self, now: Duration) {
-        for (channel, (bytes, since)) in std::mem::take(&mut self.held) {
-            if now >= self.due_time(since) {
-                self.release(channel, &bytes);
-            } else {
-                self.held.insert(channel, (bytes, since));
-            }
+        while let Some((channel, (bytes, _))) = self
+            .first_due(now)
+            .and_then(|channel| self.held.remove_entry(&channel))
+        {
+            self.release(channel, &bytes);
         }
+    }
+
+    fn first_due(&self, now: Duration) -> Option<Source> {
+        let mut held = self.held.iter();
+        let (channel, _) = held.find(|(_, (_, since))| now >= self.due_time(*since))?;
+        Some(*channel)
     }
 
     pub(crate) fn release_all(&mut self) {
