@@ -9,11 +9,6 @@ void put(char c) {
     out8(COM1, c);
 }
 
-void print(const char *text) {
-    while (*text)
-        put(*text++);
-}
-
 void show(const char *label, uint64_t value) {
     print(label);
     put(' ');

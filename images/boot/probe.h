@@ -27,7 +27,12 @@ static inline uint8_t cmos(uint8_t index) {
 }
 
 void put(char c);
-void print(const char *text);
+
+static inline void print(const char *text) {
+    while (*text)
+        put(*text++);
+}
+
 /* Prints the label, a space and the value in hexadecimal. */
 void show(const char *label, uint64_t value);
 void obey(const char *command_line);

@@ -34,11 +34,6 @@ void put(char c) {
         SCREEN[cursor++] = 0x0700 | c;
 }
 
-void print(const char *text) {
-    while (*text)
-        put(*text++);
-}
-
 static char next_key(void) {
     static const char keys[] = "??1234567890-=??qwertyuiop[]\r?asdfghjkl;'`?\\zxcvbnm,./??? ";
     static bool shifted;
