@@ -39,6 +39,10 @@ pub(crate) struct WorkOptions {
           value_parser = clap::builder::RangedU64ValueParser::<usize>::new().range(1..=MAX_JOBS))]
     jobs: Option<usize>,
 
+    /// Boot anew for each run, and do not start it from a checkpoint of an earlier one
+    #[arg(long, help_heading = CHECKING)]
+    no_checkpoints: bool,
+
     /// Do only the I-th of N equal parts of the work, counted from 1
     #[arg(long, value_name = "I/N", default_value_t = Shard::WHOLE, help_heading = CHECKING)]
     pub(crate) shard: Shard,
@@ -76,6 +80,7 @@ impl WorkOptions {
             .and_then(NonZeroUsize::new)
             .unwrap_or(control.jobs);
         control.shard = self.shard;
+        control.uses_checkpoints = !self.no_checkpoints;
         let stop = control.stop.clone();
         signals::on_interrupt(move |_| stop.store(true, Ordering::Relaxed))?;
 

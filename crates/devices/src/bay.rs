@@ -31,6 +31,7 @@ impl Bay {
         let is_free = |place: &Place| self.0.iter().all(|(taken, _)| taken != place);
         if let Some(place) = sockets.find(is_free) {
             let mut config = DriveConfig::new(Disk::in_memory(0), bus);
+            config.disk.prepare_to_save();
             config.is_optical = true;
             let drive = Drive::new(config, self.0.len(), place, &[], 0, cx);
             self.0.push((place, drive));

@@ -38,6 +38,16 @@ pub(crate) struct Context {
     findings: Findings,
 }
 
+/// What a context has come to hold since it was made.
+#[derive(Clone)]
+pub(crate) struct SavedContext {
+    firmware_is_driving: bool,
+    line_holders: [u8; 16],
+    rules_in_firmware: BTreeSet<usize>,
+    last_command: Option<CommandRecord>,
+    findings: Findings,
+}
+
 pub(crate) fn nanoseconds(time: Duration) -> u64 {
     time.as_nanos().try_into().unwrap_or(u64::MAX)
 }
@@ -64,6 +74,25 @@ impl Context {
             observer,
             findings: Findings::new(allowed),
         }
+    }
+
+    /// The power must be on. The deadline is left out, since a poll finds it again.
+    pub(crate) fn save(&self) -> SavedContext {
+        SavedContext {
+            firmware_is_driving: self.firmware_is_driving,
+            line_holders: self.line_holders,
+            rules_in_firmware: self.rules_in_firmware.clone(),
+            last_command: self.last_command.clone(),
+            findings: self.findings.clone(),
+        }
+    }
+
+    pub(crate) fn restore(&mut self, saved: SavedContext) {
+        self.set_firmware_driving(saved.firmware_is_driving);
+        self.line_holders = saved.line_holders;
+        self.rules_in_firmware = saved.rules_in_firmware;
+        self.last_command = saved.last_command;
+        self.findings = saved.findings;
     }
 
     pub(crate) fn now(&self) -> Duration {
@@ -162,6 +191,7 @@ impl Context {
 }
 
 /// One device's wire to an interrupt line, which is high while any of its wires is.
+#[derive(Clone)]
 pub(crate) struct IrqLine {
     number: u8,
     level: bool,

@@ -43,7 +43,7 @@ impl fmt::Display for Finding {
 }
 
 /// At most one entry for each mistake and disk, so that a guest cannot make it grow.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Findings {
     allowed: Vec<Mistake>,
     list: Vec<Finding>,

@@ -51,6 +51,7 @@ mod mistake;
 mod pci;
 mod place;
 mod quirk;
+mod saving;
 mod shortcuts;
 mod stopwatch;
 mod storage;
@@ -67,5 +68,7 @@ pub use mistake::Mistake;
 pub use pci::PCI_CONFIG_WINDOW;
 pub use place::{Bus, Place};
 pub use quirk::Quirk;
+#[doc(hidden)]
+pub use saving::{Headway, SavedDevices};
 pub use storage::Storage;
 pub use summary::{DiskSummary, PowerCutSummary, Summary};

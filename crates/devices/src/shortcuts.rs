@@ -82,8 +82,12 @@ impl Storage {
 
     /// Whether nothing more will happen unless the guest makes an access.
     pub fn is_at_rest(&self) -> bool {
-        let mut drives = self.ide.drives().chain(self.ahci.drives());
-        self.deadline().is_none() && !drives.any(Drive::awaits_host)
+        self.deadline().is_none() && !self.awaits_host()
+    }
+
+    /// Whether the host is at work on any command.
+    pub fn awaits_host(&self) -> bool {
+        self.drives().any(Drive::awaits_host)
     }
 
     /// Keeps new AHCI interrupts back, or delivers those that still have a cause.

@@ -57,6 +57,10 @@ impl Storage {
         })
     }
 
+    pub(crate) fn drives(&self) -> impl Iterator<Item = &Drive> {
+        self.ide.drives().chain(self.ahci.drives())
+    }
+
     /// Reads a port. `data` holds one access of `width` bytes, or several for `rep ins`.
     pub fn port_read(&mut self, port: u16, width: usize, data: &mut [u8]) -> bool {
         let powered = self.begin_access();

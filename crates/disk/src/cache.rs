@@ -16,6 +16,7 @@ const MAX_COMMANDS: usize = 16_384;
 /// A full cache frees one part in this many at once, so that most writes find room.
 const EVICTED_SHARE: usize = 8;
 
+#[derive(Clone)]
 pub(crate) struct Command {
     pub(crate) range: Range<u64>,
     /// Its data in the ring. Empty for a trim.
@@ -46,6 +47,15 @@ pub(crate) struct WriteCache {
     newest: ExtentMap<u64>,
 }
 
+/// A cache at one instant, without the unused part of its ring.
+pub(crate) struct SavedCache {
+    commands: VecDeque<Command>,
+    first_serial: u64,
+    newest: ExtentMap<u64>,
+    /// Of each command in turn.
+    pub(crate) data: Vec<u8>,
+}
+
 impl WriteCache {
     pub(crate) fn new(capacity: usize) -> Self {
         Self {
@@ -54,6 +64,31 @@ impl WriteCache {
             commands: VecDeque::new(),
             first_serial: 0,
             newest: ExtentMap::default(),
+        }
+    }
+
+    pub(crate) fn save(&self) -> SavedCache {
+        let data = (self.commands.iter()).map(|command| &self.ring[command.data.clone()]);
+        SavedCache {
+            commands: self.commands.clone(),
+            first_serial: self.first_serial,
+            newest: self.newest.clone(),
+            data: Vec::from_iter(data).concat(),
+        }
+    }
+
+    /// `saved` must come from a cache of the same capacity.
+    pub(crate) fn restore(&mut self, saved: &SavedCache) {
+        (self.commands, self.newest) = (saved.commands.clone(), saved.newest.clone());
+        self.first_serial = saved.first_serial;
+        if !self.commands.is_empty() {
+            self.ring = vec![0; self.capacity];
+        }
+        let mut rest = &saved.data[..];
+        for command in &self.commands {
+            let data;
+            (data, rest) = rest.split_at(command.data.len());
+            self.ring[command.data.clone()].copy_from_slice(data);
         }
     }
 

@@ -3,11 +3,12 @@
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use vm_memory::VolatileSlice;
 
 use crate::cache::WriteCache;
-use crate::image::{self, Access, Blocking, Grown, Image, MemoryImage, Opened, Snapshot};
+use crate::image::{self, Access, Blocking, Grown, Image, MemoryImage, Noted, Opened, Snapshot};
 use crate::log::{Standing, Tap};
 use crate::scatter::{Scatter, ZEROS};
 use crate::{ExtentMap, Format, LogClock, LogPosition, OpenError};
@@ -74,7 +75,7 @@ pub enum Durability {
 /// fails with [`ErrorKind::InvalidInput`]. Dropping a disk writes its cache back, as
 /// [`close`](Self::close) does, but cannot report an error.
 pub struct Disk {
-    image: Box<dyn Image>,
+    image: Noted,
     files: Vec<PathBuf>,
     size: u64,
     sector_size: u32,
@@ -89,6 +90,8 @@ pub struct Disk {
     pub(crate) tap: Option<Tap>,
     /// What has been written or trimmed, if a fingerprint is wanted.
     pub(crate) touched: Option<ExtentMap<()>>,
+    /// The image's changes up to the last [`save`](Self::save).
+    layers: Vec<Arc<saved::Layer>>,
 }
 
 impl std::fmt::Debug for Disk {
@@ -143,7 +146,10 @@ impl Disk {
         options: &OpenOptions,
     ) -> Self {
         Self {
-            image,
+            image: Noted {
+                inner: image,
+                changes: None,
+            },
             files,
             size,
             sector_size: options.sector_size,
@@ -155,6 +161,7 @@ impl Disk {
             lost_by_host: None,
             tap: None,
             touched: None,
+            layers: Vec::new(),
         }
     }
 
@@ -166,8 +173,8 @@ impl Disk {
     /// Makes it `size` bytes long, and leaves its image as it is. The added part is not kept.
     #[doc(hidden)]
     pub fn grow(&mut self, size: u64) {
-        let base = std::mem::replace(&mut self.image, Box::new(MemoryImage::default()));
-        self.image = Box::new(Grown::new(base, self.size));
+        let base = std::mem::replace(&mut self.image.inner, Box::new(MemoryImage::default()));
+        self.image.inner = Box::new(Grown::new(base, self.size));
         self.size = size.max(self.size);
     }
 
@@ -361,7 +368,7 @@ impl Disk {
     fn cache_command(&mut self, range: Range<u64>, len: usize) -> io::Result<Option<&mut [u8]>> {
         self.unflushed = true;
         let before = self.cache.commands().len();
-        let made = self.cache.make_room(len, &mut *self.image);
+        let made = self.cache.make_room(len, &mut self.image);
         self.evicted |= self.cache.commands().len() < before;
         made?;
         let place = self.cache.push(range, len);
@@ -397,7 +404,7 @@ impl Disk {
     pub fn flush(&mut self) -> io::Result<()> {
         if self.unflushed {
             self.cache
-                .write_back(self.cache.commands().len(), &mut *self.image)?;
+                .write_back(self.cache.commands().len(), &mut self.image)?;
             self.sync()?;
             if let Some(error) = &self.lost_by_host {
                 return Err(io::Error::new(
@@ -436,9 +443,9 @@ impl Disk {
         if result.is_err() {
             // Save what the host still accepts.
             for command in self.cache.commands() {
-                let _ =
-                    self.cache
-                        .write_back_part(command, command.range.clone(), &mut *self.image);
+                let _ = self
+                    .cache
+                    .write_back_part(command, command.range.clone(), &mut self.image);
             }
             let _ = self.image.sync();
         }
@@ -456,5 +463,7 @@ impl Drop for Disk {
 #[cfg(test)]
 mod host_errors;
 mod losses;
+mod saved;
 
 pub use losses::CacheLoss;
+pub use saved::SavedDisk;

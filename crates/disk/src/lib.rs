@@ -24,7 +24,7 @@ mod scatter;
 
 pub use cut::{CutSummary, Keep, atomic_parts};
 #[doc(hidden)]
-pub use disk::CacheLoss;
+pub use disk::{CacheLoss, SavedDisk};
 pub use disk::{Disk, Durability, OpenOptions};
 pub use error::OpenError;
 pub use extents::ExtentMap;

@@ -139,6 +139,19 @@ impl Check {
         self.reboot.is_some()
     }
 
+    /// The same check, whose reboots share their start if `control` allows.
+    pub(crate) fn with_shortcuts(&self, control: &Control) -> Self {
+        let mut check = self.clone();
+        if let Some(reboot) = check.reboot.as_mut().filter(|_| control.uses_checkpoints) {
+            reboot.share_boot();
+        }
+        check
+    }
+
+    pub(crate) fn has_used_checkpoint(&self) -> bool {
+        (self.reboot.as_ref()).is_some_and(Reboot::has_used_checkpoint)
+    }
+
     fn only_reboots(&self) -> bool {
         self.reboots() && self.closure.is_none() && self.command.is_empty()
     }
@@ -190,9 +203,9 @@ impl Check {
 
     pub(crate) fn run(&self, subject: &Subject, control: &Control) -> Result<Finished, Error> {
         let reboot_console = subject.console.with_file_name("reboot-console");
-        if let Some(run) = self.reboot_on(subject.disks) {
+        if let Some((reboot, run)) = self.reboot.as_ref().zip(self.reboot_on(subject.disks)) {
             files::renew_directory(subject.temporary)?;
-            match Reboot::failure(&run, subject, &reboot_console, control)? {
+            match reboot.failure(&run, subject, &reboot_console, control)? {
                 Some(failure) => return Ok(failure),
                 None if self.only_reboots() => return Ok(Finished::SUCCESS),
                 None => {}

@@ -34,6 +34,7 @@ mod lines;
 mod process;
 mod reboot;
 mod rerun;
+mod shortcuts;
 mod silence;
 pub mod sweep;
 mod text;

@@ -3,18 +3,30 @@
 use std::panic::AssertUnwindSafe;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use headcrash_runner::Run;
+use headcrash_runner::{Checkpoints, Purpose, Run, Start};
 
 use crate::{Control, Error, Exit, Finished, Subject, files, rerun};
 
 /// A guest that must pass on the disks. Equal only to its own clones.
 #[derive(Clone, Debug)]
-pub(crate) struct Reboot(Arc<AssertUnwindSafe<Run>>);
+pub(crate) struct Reboot {
+    run: Arc<AssertUnwindSafe<Run>>,
+    shared_boot: Option<Arc<SharedBoot>>,
+}
+
+/// The part of a boot that comes before the guest uses its disks, and is the same on all of them.
+#[derive(Debug)]
+struct SharedBoot {
+    checkpoints: Checkpoints,
+    is_begun: AtomicBool,
+    was_used: AtomicBool,
+}
 
 impl PartialEq for Reboot {
     fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
+        Arc::ptr_eq(&self.run, &other.run)
     }
 }
 
@@ -26,11 +38,27 @@ impl Reboot {
         let mut run = run.clone();
         run.forget_output_files();
         (run.rules, run.plans, run.start_at) = Default::default();
-        Self(Arc::new(AssertUnwindSafe(run)))
+        Self {
+            run: Arc::new(AssertUnwindSafe(run)),
+            shared_boot: None,
+        }
+    }
+
+    /// Makes later runs start from a checkpoint of the first. The disks must keep their sizes.
+    pub(crate) fn share_boot(&mut self) {
+        self.shared_boot = Some(Arc::new(SharedBoot {
+            checkpoints: Checkpoints::new(Purpose::OtherContent),
+            is_begun: false.into(),
+            was_used: false.into(),
+        }));
+    }
+
+    pub(crate) fn has_used_checkpoint(&self) -> bool {
+        (self.shared_boot.as_ref()).is_some_and(|boot| boot.was_used.load(Ordering::Relaxed))
     }
 
     pub(crate) fn on(&self, images: &[impl AsRef<Path>], snapshots: bool) -> Run {
-        let mut run = self.0.0.clone();
+        let mut run = self.run.0.clone();
         for (disk, image) in run.disks.iter_mut().zip(images) {
             rerun::replace_image(disk, image.as_ref(), snapshots && !disk.read_only);
         }
@@ -39,12 +67,25 @@ impl Reboot {
 
     /// Runs `run`, which came from [`on`](Self::on). Returns `None` if it passes.
     pub(crate) fn failure(
+        &self,
         run: &Run,
         subject: &Subject,
         console: &Path,
         control: &Control,
     ) -> Result<Option<Finished>, Error> {
-        let (report, _) = rerun::quietly(run, None, (console, subject.temporary), control, || ())?;
+        let start = match &self.shared_boot {
+            Some(boot) if boot.is_begun.swap(true, Ordering::Relaxed) => {
+                Start::Resuming(boot.checkpoints.clone())
+            }
+            Some(boot) => Start::Saving(boot.checkpoints.clone()),
+            None => Start::Boot,
+        };
+        let places = (console, subject.temporary);
+        let (report, _) = rerun::quietly(run, (None, start), places, control, || ())?;
+        if let Some(boot) = &self.shared_boot {
+            boot.was_used
+                .fetch_or(report.was_resumed, Ordering::Relaxed);
+        }
         if report.passed() {
             return Ok(None);
         }

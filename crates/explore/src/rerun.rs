@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use headcrash_disk::Format;
-use headcrash_runner::{DiskSpec, Io, Medium, Report, Run, Status};
+use headcrash_runner::{DiskSpec, Io, Medium, Report, Run, Start, Status};
 
 use crate::{Control, Error, files};
 
@@ -22,7 +22,7 @@ pub(crate) fn replace_image(disk: &mut DiskSpec, image: &Path, snapshot: bool) {
 /// Returns its report, and what `headcrash run` would say on standard error.
 pub(crate) fn quietly(
     run: &Run,
-    input: Option<File>,
+    (input, start): (Option<File>, Start),
     (console, directory): (&Path, &Path),
     control: &Control,
     on_tick: impl FnMut() + Send,
@@ -31,14 +31,16 @@ pub(crate) fn quietly(
     let mut io = Io::default();
     io.console = Box::new(File::create(console)?);
     io.messages = Box::new(File::create(&messages)?);
-    io.input = input;
+    (io.input, io.start) = (input, start);
     let report = control
         .execute(run, io, on_tick)
         .map_err(|error| match error {
             Error::Run(cause) => Error::GuestCannotRun(cause.to_string()),
             other => other,
         })?;
-    if report.verdict.status == Status::CouldNotRun {
+    // If a checkpoint could not be restored, the caller sees a failed run, and boots.
+    let never_resumed = report.was_resumed && report.ending.is_none();
+    if report.verdict.status == Status::CouldNotRun && !never_resumed {
         return Err(Error::GuestCannotRun(report.verdict.reason));
     }
     let summary = report.summary().into_iter();

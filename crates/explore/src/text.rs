@@ -1,6 +1,7 @@
 //! Wording, and safe display of what guests and checks print.
 
 use std::fmt;
+use std::time::Duration;
 
 use crate::Shard;
 
@@ -52,4 +53,9 @@ pub(crate) fn verdict(
     } else {
         write!(f, " (shard {shard})")
     }
+}
+
+/// A time as reports have it.
+pub(crate) fn milliseconds(time: Duration) -> u64 {
+    time.as_millis().try_into().unwrap_or(u64::MAX)
 }

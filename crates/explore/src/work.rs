@@ -81,6 +81,8 @@ pub struct Control {
     pub jobs: NonZeroUsize,
     /// Which part to do.
     pub shard: Shard,
+    /// Whether runs may start from a checkpoint of an earlier one, which is the default.
+    pub uses_checkpoints: bool,
     /// Setting it ends the work early, with a report of what was done.
     pub stop: Arc<AtomicBool>,
     /// Called at the start, after each item, and at the end.
@@ -94,6 +96,7 @@ impl Default for Control {
         Self {
             jobs: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
             shard: Shard::WHOLE,
+            uses_checkpoints: true,
             stop: Arc::default(),
             progress: Box::new(|_| ()),
             note: Box::new(|_| ()),
@@ -119,6 +122,7 @@ impl Control {
         let inner = Control {
             jobs: self.jobs,
             shard: self.shard,
+            uses_checkpoints: self.uses_checkpoints,
             ..Control::default()
         };
         let watch = || {

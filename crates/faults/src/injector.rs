@@ -67,7 +67,7 @@ impl Verdict {
 }
 
 /// One drive's rules and their counters.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Injector {
     groups: Vec<Group>,
     /// By class of command: the groups that name no sectors.
@@ -88,7 +88,7 @@ struct Matcher {
     heals_after: Option<u64>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Group {
     matcher: Matcher,
     members: Vec<Member>,
@@ -98,7 +98,7 @@ struct Group {
     due: u64,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Member {
     rule: usize,
     fault: Fault,
@@ -155,6 +155,25 @@ impl Injector {
             firings: vec![0; rules.len()],
             groups,
         }
+    }
+
+    /// Goes on where `earlier` stopped, after `counted` commands of each class. Its rules must be
+    /// the first of these, and every other [still dormant](Rule::is_dormant_after).
+    #[doc(hidden)]
+    pub fn go_on_from(&mut self, earlier: &Injector, counted: [u64; Op::ALL.len()]) {
+        for group in &mut self.groups {
+            match (earlier.groups).binary_search_by_key(&group.matcher, |old| old.matcher) {
+                Ok(index) => {
+                    let old = &earlier.groups[index];
+                    (group.seen, group.healed) = (old.seen, old.healed.clone());
+                }
+                Err(_) => {
+                    let classes = counted.into_iter().zip(group.matcher.ops);
+                    group.seen = classes.filter(|(_, is_ours)| *is_ours).map(|it| it.0).sum();
+                }
+            }
+        }
+        self.firings[..earlier.firings.len()].copy_from_slice(&earlier.firings);
     }
 
     /// Counts one command and says what happens to it. `sectors` is empty if it addresses none.

@@ -124,6 +124,19 @@ impl Rule {
         })
     }
 
+    /// Whether it is sure to have done nothing on a disk that has had so many commands of each class.
+    #[doc(hidden)]
+    pub fn is_dormant_after(&self, disk: usize, counted: [u64; Op::ALL.len()]) -> bool {
+        let selected = Op::ALL.into_iter().filter(|&op| self.selects(op));
+        let seen: u64 = selected.map(|op| counted[op as usize]).sum();
+        let spared = match self.lba.is_some() || self.opcode.is_some() {
+            // The counts do not say how many of them matched.
+            true => 0,
+            false => self.schedule.dormant_for(),
+        };
+        self.disk.is_some_and(|only| only != disk) || seen <= spared && !self.heals()
+    }
+
     /// Whether writes cure the fault. Without `lba` a rule picks commands, not sectors.
     pub fn heals(&self) -> bool {
         self.kind() == Kind::Unc { heal: true } && self.lba.is_some()

@@ -47,12 +47,12 @@ impl fmt::Display for Span {
 }
 
 /// A fixed interval tree: a sorted array, each node being the middle of its slice.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct SpanIndex {
     nodes: Vec<Node>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Node {
     span: Span,
     value: usize,
@@ -105,7 +105,7 @@ impl SpanIndex {
 }
 
 /// The sectors that writes have healed, as runs that neither overlap nor touch.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Healed {
     last_by_first: BTreeMap<u64, u64>,
 }

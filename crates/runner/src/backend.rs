@@ -5,7 +5,7 @@ use std::io::Write;
 use std::time::Duration;
 
 use headcrash_devices::{Ending, StorageConfig, Summary};
-use headcrash_vmm::{Boot, BootDevice, Exits, Line, Picture};
+use headcrash_vmm::{Boot, BootDevice, Exits, Line, Picture, TimeControl};
 
 use crate::io::say;
 use crate::monitor::Monitor;
@@ -23,6 +23,8 @@ pub(super) struct Outcome {
     pub(super) cannot_wake: bool,
     pub(super) input_read: Vec<u8>,
     pub(super) picture: Option<Picture>,
+    pub(super) skipped: Duration,
+    pub(super) had_input: bool,
 }
 
 /// A guest that is ready to start.
@@ -42,6 +44,12 @@ impl Guest {
             Ok(()) => {
                 if let Some(warning) = boot.host_warning() {
                     say(messages, format_args!("warning: {warning}"));
+                }
+                if run.skip_idle && headcrash_vmm::time_control() == TimeControl::None {
+                    say(
+                        messages,
+                        "note: idle time is not skipped, since that needs Linux 5.16",
+                    );
                 }
                 Ok(Guest::Kvm(boot))
             }
@@ -114,6 +122,9 @@ fn run_on_kvm(
     config.frame_buffer = run.framebuffer;
     config.takes_picture = run.screenshot.is_some();
     config.exit_port = run.exit_port;
+    config.skips_idle = run.skip_idle;
+    config.date_ahead = run.date_ahead;
+    config.takes_checkpoints = monitor.takes_checkpoints();
     let outcome = headcrash_vmm::operate(config, storage, Box::new(monitor))?;
     Ok(Outcome {
         ending: outcome.ending,
@@ -125,6 +136,8 @@ fn run_on_kvm(
         cannot_wake: outcome.cannot_wake,
         input_read: outcome.input_read,
         picture: outcome.picture,
+        skipped: outcome.skipped,
+        had_input: outcome.had_input,
     })
 }
 
@@ -151,5 +164,7 @@ fn run_hosted(
         cannot_wake: false,
         input_read: Vec::new(),
         picture: None,
+        skipped: Duration::ZERO,
+        had_input: false,
     })
 }

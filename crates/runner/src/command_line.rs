@@ -58,6 +58,7 @@ impl Run {
         for (switch, is_on) in [
             ("--debugcon", self.debugcon),
             ("--no-fast-paths", !self.fast_paths),
+            ("--skip-idle", self.skip_idle),
             ("--strict", self.strict),
             ("--screen", self.screen),
             ("--keyboard", self.keyboard),

@@ -6,6 +6,8 @@ use std::io::{self, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use crate::Start;
+
 /// Where a run's words go, and what can reach it. The default is silent, and has no input.
 #[non_exhaustive]
 pub struct Io {
@@ -17,6 +19,9 @@ pub struct Io {
     pub input: Option<File>,
     /// Ends the run from another thread.
     pub stop: Stop,
+    /// Whether it takes checkpoints, or starts from one.
+    #[doc(hidden)]
+    pub start: Start,
 }
 
 impl Default for Io {
@@ -26,6 +31,7 @@ impl Default for Io {
             messages: Box::new(io::sink()),
             input: None,
             stop: Stop::default(),
+            start: Start::Boot,
         }
     }
 }

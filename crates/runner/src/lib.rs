@@ -14,6 +14,7 @@
 //! ```
 
 mod backend;
+mod checkpoints;
 mod command_line;
 mod conflicts;
 mod disk;
@@ -43,6 +44,8 @@ pub mod trace;
 mod typist;
 mod verdict;
 
+#[doc(hidden)]
+pub use checkpoints::{Checkpoints, Purpose, Start};
 pub use disk::{DiskSpec, Medium};
 #[doc(hidden)]
 pub use disk::{is_iso, split_at_commas};

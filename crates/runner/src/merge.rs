@@ -19,7 +19,7 @@ const MAIN: Source = Source::Serial(0);
 const RECENT_LINES: usize = 64;
 const LINE_BYTES: usize = 1024;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Merger {
     /// The merged text, for the caller to take.
     pub(crate) merged: Vec<u8>,

@@ -7,10 +7,11 @@ use std::time::Duration;
 use headcrash_devices::{Console, Event, Observer};
 use headcrash_vmm::{Operator, Orders, Source};
 
-use crate::Run;
+use crate::checkpoints::Checkpoint;
 use crate::merge::Merger;
 use crate::script::Script;
-use crate::sinks::Sinks;
+use crate::sinks::{SavedSinks, Sinks};
+use crate::{Checkpoints, Run};
 
 /// The machine's operator and observer. Clones share their state, so the trace has one order.
 #[derive(Clone)]
@@ -23,6 +24,16 @@ pub(crate) struct Watched {
     /// The ports that only have a file.
     off_console: Vec<Source>,
     pub(crate) serial_was_silent: bool,
+    /// Where the run's checkpoints go, if it takes any.
+    checkpoints: Option<Checkpoints>,
+}
+
+/// A monitor at a checkpoint.
+pub(crate) struct SavedWatch {
+    pub(crate) script: Script,
+    sinks: SavedSinks,
+    merger: Merger,
+    serial_was_silent: bool,
 }
 
 impl Monitor {
@@ -37,7 +48,28 @@ impl Monitor {
             merger: Merger::new(),
             off_console: off_console.map(|(_, source, _)| source).collect(),
             serial_was_silent: true,
+            checkpoints: None,
         }))))
+    }
+
+    pub(crate) fn save_to(&self, checkpoints: &Checkpoints) {
+        self.with(|watched| {
+            watched.sinks.remember(true);
+            watched.checkpoints = Some(checkpoints.clone());
+        });
+    }
+
+    /// Restores all but the script, which it has been given.
+    pub(crate) fn restore(&self, saved: &SavedWatch) {
+        self.with(|watched| {
+            watched.sinks.restore(&saved.sinks);
+            watched.merger = saved.merger.clone();
+            watched.serial_was_silent = saved.serial_was_silent;
+        });
+    }
+
+    pub(crate) fn takes_checkpoints(&self) -> bool {
+        self.with(|watched| watched.checkpoints.is_some())
     }
 
     /// Ends the watch, once the machine has stopped.
@@ -58,6 +90,19 @@ impl Monitor {
 }
 
 impl Watched {
+    fn keep(&mut self, machine: headcrash_vmm::Checkpoint) -> ControlFlow<()> {
+        let (Some(checkpoints), Some(sinks)) = (&self.checkpoints, self.sinks.save()) else {
+            return ControlFlow::Break(());
+        };
+        let watch = Arc::new(SavedWatch {
+            script: self.script.copy(None),
+            sinks,
+            merger: self.merger.clone(),
+            serial_was_silent: self.serial_was_silent,
+        });
+        checkpoints.add(Checkpoint { machine, watch })
+    }
+
     fn write_merged(&mut self, now: Duration) {
         if !self.merger.merged.is_empty() {
             self.sinks.console_output(now, &self.merger.merged);
@@ -98,6 +143,23 @@ impl Operator for Monitor {
                 .min();
             orders
         })
+    }
+
+    fn keep(&mut self, checkpoint: headcrash_vmm::Checkpoint) -> ControlFlow<()> {
+        self.with(|watched| {
+            let flow = watched.keep(checkpoint);
+            if flow.is_break() {
+                watched.sinks.remember(false);
+            }
+            flow
+        })
+    }
+
+    fn cannot_save(&mut self, why: headcrash_vmm::Error) {
+        self.with(|watched| {
+            watched.sinks.remember(false);
+            (watched.checkpoints.iter()).for_each(|store| store.give_up(why.to_string()));
+        });
     }
 }
 

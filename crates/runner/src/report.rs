@@ -81,6 +81,14 @@ pub struct Report {
     /// How long the guest ran, by its own clock.
     #[serde(rename = "elapsed_ns", serialize_with = "in_nanoseconds")]
     pub elapsed: Duration,
+    /// How much of that the clock jumped over.
+    #[serde(rename = "skipped_ns", serialize_with = "in_nanoseconds")]
+    #[serde(skip_serializing_if = "Duration::is_zero")]
+    pub skipped: Duration,
+    /// Whether it started from a checkpoint.
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub was_resumed: bool,
     /// How often the guest left KVM. `None` when it is hosted.
     pub exits: Option<Exits>,
     /// The machine, with what happened to each disk and rule.
@@ -151,6 +159,7 @@ impl Report {
             },
             ending: Some(outcome.ending),
             elapsed: outcome.elapsed,
+            skipped: outcome.skipped,
             exits: outcome.exits,
             findings: outcome.summary.findings,
             notes: outcome.notes,
@@ -171,6 +180,8 @@ impl Report {
             ending: None,
             exit_code: None,
             elapsed: Duration::ZERO,
+            skipped: Duration::ZERO,
+            was_resumed: false,
             exits: None,
             setup,
             findings: Vec::new(),

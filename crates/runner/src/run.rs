@@ -43,6 +43,11 @@ pub struct Run {
     pub exit_port: Option<u16>,
     /// Whether a busy driver's register accesses may avoid exits.
     pub fast_paths: bool,
+    /// Whether the clock jumps to the next timer while the guest is halted.
+    pub skip_idle: bool,
+    /// How far the machine's date is ahead of the host's.
+    #[doc(hidden)]
+    pub date_ahead: Duration,
     /// What runs the guest.
     pub backend: Backend,
 
@@ -148,6 +153,8 @@ impl Default for Run {
             framebuffer: None,
             exit_port: None,
             fast_paths: true,
+            skip_idle: false,
+            date_ahead: Duration::ZERO,
             backend: Backend::Auto,
             disks: Vec::new(),
             cdroms: Vec::new(),

@@ -16,6 +16,7 @@ const AFTER_FAILURE: (Duration, Duration) = (Duration::from_millis(250), Duratio
 /// After a pass, it lets a failure that follows at once outrank it.
 const AFTER_PASS: (Duration, Duration) = (Duration::from_millis(50), Duration::from_millis(500));
 
+#[derive(Clone)]
 pub(crate) struct Script {
     pub(crate) typist: Typist,
     pub(crate) expected: Option<Watch>,
@@ -45,6 +46,15 @@ impl Script {
             passed_at: None,
             failed_at: None,
         }
+    }
+
+    /// A copy that arms its own drives. `run` may have more texts of `crash_on`, which have not shown.
+    pub(crate) fn copy(&self, run: Option<&Run>) -> Script {
+        let mut script = self.clone();
+        script.armed = Arc::new(self.armed.load(Ordering::Acquire).into());
+        let texts = run.iter().flat_map(|run| &run.crash_on);
+        (script.crash_on).extend(texts.skip(self.crash_on.len()).map(|text| Watch::new(text)));
+        script
     }
 
     fn watches(&mut self) -> impl Iterator<Item = &mut Watch> {

@@ -35,11 +35,13 @@ impl Sequence {
 ///
 /// A guest may print the same on its serial port and its screen. So each source is searched alone,
 /// and the count is that of the source that is furthest ahead.
+#[derive(Clone)]
 pub(crate) struct Watch {
     pub(crate) text: String,
     streams: BTreeMap<Source, Stream>,
 }
 
+#[derive(Clone)]
 struct Stream {
     as_sent: Search,
     without_sequences: Search,
@@ -127,6 +129,7 @@ impl Finder {
 /// A Knuth-Morris-Pratt search, which keeps none of the output, however that is cut into writes.
 ///
 /// Carriage returns are ignored, so that text with a line break matches a serial console's.
+#[derive(Clone)]
 struct Search {
     text: Vec<u8>,
     /// For each prefix of `text`, the length of its longest proper prefix that is also its suffix.

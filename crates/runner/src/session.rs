@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal};
 use std::path::Path;
 use std::time::Duration;
 
-use headcrash_vmm::Picture;
+use headcrash_vmm::{Boot, Picture};
 
 use crate::backend::{Guest, Outcome};
 use crate::files::{self, OutputFile};
@@ -12,11 +12,13 @@ use crate::monitor::{Monitor, Watched};
 use crate::script::Script;
 use crate::sinks::Sinks;
 use crate::{
-    Error, Io, Report, Run, Setup, Status, Step, Stop, Verdict, conflicts, hints, storage,
+    Error, Io, Report, Run, Setup, Start, Status, Step, Stop, Verdict, conflicts, hints, storage,
 };
 
 /// More piped input than this would bury the command that repeats the run.
 const MAX_REPEATED_INPUT: usize = 16 << 10;
+/// A busy host can keep a guest waiting as long.
+const NOTICEABLE_SKIP: Duration = Duration::from_millis(100);
 
 impl Run {
     /// Runs the guest on this thread, silently, and writes the output files.
@@ -29,7 +31,14 @@ impl Run {
     /// Like [`execute`](Self::execute), with a live console, input, or a way to stop.
     pub fn execute_with(&self, mut io: Io) -> Result<Report, Error> {
         conflicts::check(self)?;
-        let guest = Guest::load(self, &mut io.messages)?;
+        let checkpoint = match &io.start {
+            Start::Resuming(checkpoints) => checkpoints.best_for(self),
+            Start::Boot | Start::Saving(_) => None,
+        };
+        let guest = match &checkpoint {
+            Some(checkpoint) => Guest::Kvm(Boot::resume(checkpoint.machine.clone())),
+            None => Guest::load(self, &mut io.messages)?,
+        };
         let mut storage = storage::configure(self, &mut io.messages)?;
         let setup = Setup::new(self, guest.backend(), &storage);
 
@@ -38,14 +47,33 @@ impl Run {
         files::check_outputs(&inputs, &self.output_files())?;
         let report_file = self.report.as_deref().map(OutputFile::create).transpose()?;
         let sinks = Sinks::open(self, &setup, &mut storage.drives, io.console, io.messages)?;
-        let script = Script::new(self);
+        let script = match &checkpoint {
+            Some(checkpoint) => checkpoint.watch.script.copy(Some(self)),
+            None => Script::new(self),
+        };
         storage.armed = self.start_at.is_some().then(|| script.armed.clone());
         let monitor = Monitor::new(self, script, sinks);
         storage.observer = Some(Box::new(monitor.clone()));
+        if let Some(checkpoint) = &checkpoint {
+            monitor.restore(&checkpoint.watch);
+        } else if let Start::Saving(checkpoints) = &io.start {
+            checkpoints.begin(self);
+            monitor.save_to(checkpoints);
+            (storage.drives.iter_mut()).for_each(|drive| drive.disk.prepare_to_save());
+        }
 
         let is_piped = io.input.as_ref().is_some_and(|input| !input.is_terminal());
         let outcome = guest.run(self, storage, monitor.clone(), io.input, &io.stop);
 
+        if let (
+            Start::Saving(checkpoints),
+            Ok(Outcome {
+                had_input: true, ..
+            }),
+        ) = (&io.start, &outcome)
+        {
+            checkpoints.spoil();
+        }
         let mut watched = monitor.finish(
             outcome
                 .as_ref()
@@ -55,6 +83,7 @@ impl Run {
             Ok(outcome) => self.judge(setup, outcome, &mut watched, is_piped, &io.stop),
             Err(error) => Report::of_error(setup, &error),
         };
+        report.was_resumed = checkpoint.is_some();
         for error in watched.sinks.finish(report.elapsed, &report.verdict) {
             report.verdict.fail_on_host(error);
         }
@@ -88,6 +117,9 @@ impl Run {
             for doubt in hints::doubts(self, &outcome, undone.as_ref(), &console) {
                 sinks.say(&format!("warning: {doubt}"));
             }
+        }
+        if outcome.skipped >= NOTICEABLE_SKIP && self.is_clock_in_doubt() {
+            sinks.say("note: this host's KVM cannot move rdtsc, so a guest that tells the time by it has missed what was skipped; --no-skip-idle waits in real time");
         }
         match (&self.screenshot, &outcome.picture) {
             (Some(path), Some(picture)) => write_png(path, picture).unwrap_or_else(|error| verdict.fail_on_host(error)),

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::fs::File;
 use std::io::{self, Write};
+use std::sync::Arc;
 use std::time::Duration;
 
 use headcrash_devices::{DriveConfig, Event};
@@ -16,6 +17,8 @@ use crate::{Error, Run, Setup, Verdict};
 
 /// How much of the end of the console is kept.
 const TAIL_BYTES: usize = 1 << 20;
+/// A run that has written this much takes no more checkpoints.
+const MAX_PAST_BYTES: usize = 64 << 20;
 
 pub(crate) struct Sinks {
     console: Box<dyn Write + Send>,
@@ -29,6 +32,32 @@ pub(crate) struct Sinks {
     recorder: Option<Recorder>,
     /// Each port's file, and how writing it has gone.
     ports: BTreeMap<Source, (OutputFile, io::Result<()>)>,
+    /// Present while checkpoints are taken: what was written up to the last, and since.
+    past: Option<(SavedSinks, Written)>,
+}
+
+/// What a stretch of a run has written.
+#[derive(Default)]
+struct Written {
+    console: Vec<u8>,
+    messages: Vec<u8>,
+    trace: Vec<u8>,
+}
+
+impl Written {
+    fn len(&self) -> usize {
+        self.console.len() + self.messages.len() + self.trace.len()
+    }
+}
+
+/// What a run has written up to a checkpoint, which a run from there writes again.
+#[derive(Clone, Default)]
+pub(crate) struct SavedSinks {
+    stretches: Vec<Arc<Written>>,
+    bytes: usize,
+    line_is_broken: bool,
+    /// The console's unfinished line in the trace, and its time.
+    open_line: (Vec<u8>, Duration),
 }
 
 impl Sinks {
@@ -64,7 +93,42 @@ impl Sinks {
             recorder: recorder
                 .map_err(Error::file("cannot read the disks to start the write log"))?,
             ports,
+            past: None,
         })
+    }
+
+    /// Makes [`save`](Self::save) possible, or stops remembering for it.
+    pub(crate) fn remember(&mut self, is_wanted: bool) {
+        self.past = is_wanted.then(Default::default);
+        if let Some(trace) = &mut self.trace {
+            trace.copy = is_wanted.then(Vec::new);
+        }
+    }
+
+    /// `None` if too much has been written.
+    pub(crate) fn save(&mut self) -> Option<SavedSinks> {
+        let (saved, written) = self.past.as_mut()?;
+        if let Some(trace) = &mut self.trace {
+            written.trace = trace.copy.replace(Vec::new())?;
+            saved.open_line = (trace.console_line.clone(), trace.console_time);
+        }
+        (saved.bytes, saved.line_is_broken) = (saved.bytes + written.len(), self.line_is_broken);
+        if written.len() > 0 {
+            saved.stretches.push(std::mem::take(written).into());
+        }
+        (saved.bytes <= MAX_PAST_BYTES).then(|| saved.clone())
+    }
+
+    pub(crate) fn restore(&mut self, saved: &SavedSinks) {
+        for written in &saved.stretches {
+            self.write_console(&written.console);
+            self.write_messages(&written.messages);
+        }
+        self.line_is_broken = saved.line_is_broken;
+        if let Some(trace) = &mut self.trace {
+            (saved.stretches.iter()).for_each(|written| trace.write_lines(&written.trace));
+            (trace.console_line, trace.console_time) = saved.open_line.clone();
+        }
     }
 
     pub(crate) fn is_tracing(&self) -> bool {
@@ -78,7 +142,7 @@ impl Sinks {
         }
     }
 
-    pub(crate) fn console_output(&mut self, now: Duration, bytes: &[u8]) {
+    fn write_console(&mut self, bytes: &[u8]) {
         self.tail.extend(bytes);
         self.tail
             .drain(..self.tail.len().saturating_sub(TAIL_BYTES));
@@ -86,6 +150,24 @@ impl Sinks {
         if self.console_result.is_ok() {
             self.console_result = self.console.write_all(bytes);
         }
+        if let Some((_, written)) = &mut self.past {
+            written.console.extend(bytes);
+            if written.len() > MAX_PAST_BYTES {
+                self.remember(false);
+            }
+        }
+    }
+
+    /// A failure has nowhere to go.
+    fn write_messages(&mut self, bytes: &[u8]) {
+        let _ = self.messages.write_all(bytes);
+        if let Some((_, written)) = &mut self.past {
+            written.messages.extend(bytes);
+        }
+    }
+
+    pub(crate) fn console_output(&mut self, now: Duration, bytes: &[u8]) {
+        self.write_console(bytes);
         if let Some(recorder) = &self.recorder {
             recorder.console(bytes);
         }
@@ -114,14 +196,16 @@ impl Sinks {
 
     pub(crate) fn say(&mut self, message: &str) {
         self.break_line();
-        say(&mut self.messages, message);
+        let mut line = Vec::new();
+        say(&mut line, message);
+        self.write_messages(&line);
     }
 
     /// Makes our next message start a line, without adding to the guest's own output.
     fn break_line(&mut self) {
         let is_mid_line = self.tail.back().is_some_and(|&byte| byte != b'\n');
         if is_mid_line && !std::mem::replace(&mut self.line_is_broken, true) {
-            let _ = self.messages.write_all(b"\n");
+            self.write_messages(b"\n");
         }
     }
 

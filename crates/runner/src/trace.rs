@@ -42,8 +42,10 @@ pub(super) struct Trace {
     file: OutputFile,
     /// The first error, after which nothing more is written.
     result: io::Result<()>,
-    console_line: Vec<u8>,
-    console_time: Duration,
+    pub(super) console_line: Vec<u8>,
+    pub(super) console_time: Duration,
+    /// If present, it gets every line too.
+    pub(super) copy: Option<Vec<u8>>,
 }
 
 impl Trace {
@@ -53,6 +55,7 @@ impl Trace {
             result: Ok(()),
             console_line: Vec::new(),
             console_time: Duration::ZERO,
+            copy: None,
         };
         trace.write(&Line::Start {
             format: FORMAT,
@@ -101,11 +104,21 @@ impl Trace {
     }
 
     fn write(&mut self, line: &impl Serialize) {
+        match serde_json::to_vec(line) {
+            Ok(mut text) => {
+                text.push(b'\n');
+                self.write_lines(&text);
+            }
+            Err(error) => self.result = Err(error.into()),
+        }
+    }
+
+    pub(super) fn write_lines(&mut self, lines: &[u8]) {
         if self.result.is_ok() {
-            let writer = self.file.writer();
-            self.result = serde_json::to_writer(&mut *writer, line)
-                .map_err(io::Error::from)
-                .and_then(|()| writer.write_all(b"\n"));
+            self.result = self.file.writer().write_all(lines);
+        }
+        if let Some(copy) = &mut self.copy {
+            copy.extend(lines);
         }
     }
 }

@@ -10,6 +10,7 @@ use crate::{Run, Step};
 /// How much of the end of a line is kept, to know an echo by.
 const LINE_BYTES: usize = 256;
 
+#[derive(Clone)]
 pub(crate) struct Typist {
     steps: Vec<Step>,
     /// How many are done.

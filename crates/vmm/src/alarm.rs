@@ -3,27 +3,28 @@
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::task::Wake;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 use vmm_sys_util::timerfd::TimerFd;
 
 use crate::Error;
+use crate::clock::Clock;
 use crate::error::Doing;
 
 /// A descriptor that becomes readable at a deadline.
 pub(crate) struct Alarm {
     timer: TimerFd,
-    start: Instant,
+    clock: Clock,
     due: Option<Duration>,
 }
 
 impl Alarm {
-    /// Deadlines count from `start`.
-    pub(crate) fn new(start: Instant) -> Result<Alarm, Error> {
+    /// After `clock` has jumped, the alarm must be silenced and set again.
+    pub(crate) fn new(clock: &Clock) -> Result<Alarm, Error> {
         Ok(Alarm {
             timer: TimerFd::new().doing("create a timer")?,
-            start,
+            clock: clock.clone(),
             due: None,
         })
     }
@@ -35,11 +36,15 @@ impl Alarm {
             && self.due.is_none_or(|due| deadline < due)
         {
             // A delay of zero would turn the timer off.
-            let delay = deadline.saturating_sub(self.start.elapsed());
+            let delay = deadline.saturating_sub(self.clock.now());
             let delay = delay.clamp(Duration::from_nanos(1), LONGEST);
             self.timer.reset(delay, None).expect("the delay is valid");
             self.due = Some(deadline);
         }
+    }
+
+    pub(crate) fn due(&self) -> Option<Duration> {
+        self.due
     }
 
     /// Turns the alarm off, whether or not it has rung.

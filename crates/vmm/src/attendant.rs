@@ -4,14 +4,17 @@
 //! for what causes no exit: text on the screen, a chance to interrupt for input, a halt for good.
 
 use std::ops::ControlFlow::{self, Break, Continue};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use headcrash_devices::Ending;
 
-use crate::kvm::Cpu;
+use crate::idle::{Limits, Skipper};
+use crate::kvm::{Cpu, TimeControl, time_control};
 use crate::parts::Machine;
 use crate::platform::{Look, Shown, Transcript};
-use crate::{Exits, Operator, Source};
+use crate::storage::Next;
+use crate::{Config, Exits, Operator, Source};
 
 /// The times between rounds: while input waits, while the screen is watched, and otherwise.
 const FOR_INPUT: Duration = Duration::from_millis(1);
@@ -25,7 +28,7 @@ const LAST_LOOK: Duration = Duration::from_millis(100);
 pub(crate) struct Attendant<'a> {
     machine: &'a Machine,
     /// It is used outside every lock, because it may block.
-    operator: Box<dyn Operator>,
+    pub(crate) operator: Box<dyn Operator>,
     transcript: Option<Transcript>,
     /// What the board has shown, and the operator has yet to get.
     pub(crate) shown: Shown,
@@ -35,22 +38,30 @@ pub(crate) struct Attendant<'a> {
     next_round: Duration,
     /// The exits at the last round, and when they last changed.
     exits: (Exits, Duration),
+    timeout: Option<Duration>,
     last_look_at: Option<Duration>,
+    skipper: Option<Skipper>,
+    pub(crate) skipped: Duration,
     pub(crate) console_bytes: u64,
     pub(crate) cannot_wake: bool,
 }
 
+/// What an attendant remembers of the run so far.
+#[derive(Clone)]
+pub(crate) struct SavedAttendant {
+    transcript: Option<Transcript>,
+    console_bytes: u64,
+    pub(crate) skipped: Duration,
+}
+
 impl<'a> Attendant<'a> {
-    pub(crate) fn new(
-        machine: &'a Machine,
-        operator: Box<dyn Operator>,
-        live_screen: bool,
-        timeout: Option<Duration>,
-    ) -> Self {
+    pub(crate) fn new(machine: &'a Machine, operator: Box<dyn Operator>, config: &Config) -> Self {
+        let timeout = config.timeout;
+        let skips = config.skips_idle && time_control() != TimeControl::None;
         Attendant {
             machine,
             operator,
-            transcript: live_screen.then(Transcript::new),
+            transcript: config.live_screen.then(Transcript::new),
             shown: Shown::default(),
             screen_before_disks: false,
             holds_input: true,
@@ -58,14 +69,32 @@ impl<'a> Attendant<'a> {
             next_round: Duration::ZERO,
             exits: Default::default(),
             last_look_at: timeout.map(|timeout| timeout - LAST_LOOK.min(timeout / 4)),
+            timeout,
+            skipper: skips.then(Skipper::new),
+            skipped: Duration::ZERO,
             console_bytes: 0,
             cannot_wake: false,
         }
     }
 
+    pub(crate) fn save(&self) -> SavedAttendant {
+        SavedAttendant {
+            transcript: self.transcript.clone(),
+            console_bytes: self.console_bytes,
+            skipped: self.skipped,
+        }
+    }
+
+    pub(crate) fn restore(&mut self, saved: SavedAttendant) {
+        (self.transcript, self.skipped) = (saved.transcript, saved.skipped);
+        self.console_bytes = saved.console_bytes;
+        self.exits.1 = self.machine.now();
+    }
+
     /// Before the guest's first instruction.
     pub(crate) fn begin(&mut self) -> ControlFlow<Ending> {
-        self.machine.remind_by(USUAL);
+        let first_round = self.skipper.as_ref().map_or(USUAL, Skipper::patience);
+        self.machine.remind_by(self.machine.now() + first_round);
         self.take_orders()
     }
 
@@ -108,11 +137,10 @@ impl<'a> Attendant<'a> {
         self.take_orders()
     }
 
-    /// After the guest's last instruction. The screen is then at rest, which takes two looks to see.
-    pub(crate) fn finish(&mut self) {
-        for _ in 0..2 {
-            let _ = self.look_at_screen(Look::Timed);
-        }
+    /// For when the guest has stopped or halted. That the screen is at rest takes two looks to see.
+    pub(crate) fn read_resting_screen(&mut self) -> ControlFlow<Ending> {
+        self.look_at_screen(Look::Timed)?;
+        self.look_at_screen(Look::Timed)
     }
 
     fn take_orders(&mut self) -> ControlFlow<Ending> {
@@ -180,5 +208,44 @@ impl<'a> Attendant<'a> {
                 .fold(self.next_round, Duration::min),
         );
         Continue(())
+    }
+
+    /// After a round, once the disks have caught up.
+    pub(crate) fn skip_idle_time(&mut self, cpu: &Cpu) -> ControlFlow<Ending, Next> {
+        let Some(mut skipper) = self.skipper.take() else {
+            return Continue(Next::Continue);
+        };
+        let mut next = Next::Continue;
+        if cpu.is_halted() == Ok(true) {
+            self.read_resting_screen()?;
+            match skipper.skip(self.machine, cpu, self.limits(cpu), &mut self.skipped) {
+                Ok(after_jump) => next = after_jump,
+                // The guest just has to wait.
+                Err(_) => return Continue(next),
+            }
+        }
+        (self.machine).remind_by(self.machine.now() + skipper.patience());
+        self.skipper = Some(skipper);
+        Continue(next)
+    }
+
+    /// Its duty is when a round is next needed, if the guest stays halted.
+    fn limits(&self, cpu: &Cpu) -> Limits {
+        let Machine { board, .. } = self.machine;
+        let has_input = board.with(|platform, _| platform.has_input_to_announce());
+        let awaits_input =
+            self.machine.input_is_open.load(Ordering::Relaxed) && board.wants_input();
+        let may_never_wake = cpu.has_interrupts_on() != Ok(true);
+        let times = [
+            has_input.then_some(self.machine.now() + FOR_INPUT),
+            self.ask_again,
+            may_never_wake.then_some(self.next_round),
+            // Input comes by the host's clock, and may be all that the guest waits for.
+            self.last_look_at.or(self.timeout).filter(|_| !awaits_input),
+        ];
+        Limits {
+            duty: times.into_iter().flatten().min(),
+            timeout: self.timeout,
+        }
     }
 }

@@ -3,11 +3,12 @@
 use std::ops::ControlFlow;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use headcrash_devices::Ending;
 
 use crate::alarm::{Alarm, Bell};
+use crate::clock::Clock;
 use crate::kvm::Vm;
 use crate::platform::{Device, HPET, Platform, PortMap, Shown, TextScreen};
 use crate::sync::lock;
@@ -17,7 +18,7 @@ pub(crate) struct Board {
     pub(crate) ports: PortMap,
     state: Mutex<State>,
     vm: Arc<Vm>,
-    start: Instant,
+    clock: Clock,
     /// Tells the event thread that it may read more input.
     bell: Arc<Bell>,
 }
@@ -25,9 +26,8 @@ pub(crate) struct Board {
 struct State {
     platform: Platform,
     alarm: Alarm,
-    /// What KVM has been told of the HPET: the lines that it holds high, and whether it has the PIT's.
+    /// The lines that KVM has been told the HPET holds high.
     levels: u32,
-    pit_is_silent: bool,
     holds_input: bool,
 }
 
@@ -41,20 +41,21 @@ impl Board {
     pub(crate) fn new(
         platform: Platform,
         vm: &Arc<Vm>,
-        start: Instant,
+        clock: &Clock,
         bell: &Arc<Bell>,
     ) -> Result<Board, Error> {
+        let mut alarm = Alarm::new(clock)?;
+        alarm.ring_by(platform.deadline(true));
         Ok(Board {
             ports: platform.ports.clone(),
             state: Mutex::new(State {
                 platform,
-                alarm: Alarm::new(start)?,
+                alarm,
                 levels: 0,
-                pit_is_silent: false,
                 holds_input: true,
             }),
             vm: vm.clone(),
-            start,
+            clock: clock.clone(),
             bell: bell.clone(),
         })
     }
@@ -115,6 +116,12 @@ impl Board {
         });
     }
 
+    /// Puts in the devices of a checkpoint, whose interrupt controllers know of their lines already.
+    pub(crate) fn restore(&self, platform: Platform) {
+        let state = &mut *lock(&self.state);
+        (state.levels, state.platform) = (platform.hpet.levels(), platform);
+    }
+
     pub(crate) fn screen(&self) -> Option<TextScreen> {
         lock(&self.state).platform.vga.text(self.vm.memory())
     }
@@ -131,9 +138,9 @@ impl Board {
     fn access<T>(&self, access: impl FnOnce(&mut State, Duration) -> T) -> T {
         let state = &mut *lock(&self.state);
         let wanted_input = state.wants_input();
-        let result = access(state, self.start.elapsed());
+        let result = access(state, self.clock.now());
         self.drive_lines(state);
-        state.alarm.ring_by(state.platform.deadline());
+        state.alarm.ring_by(state.platform.deadline(true));
         if !wanted_input && state.wants_input() {
             self.bell.ring();
         }
@@ -151,10 +158,6 @@ impl Board {
         let levels = state.platform.hpet.levels();
         for line in lines(std::mem::replace(&mut state.levels, levels) ^ levels) {
             self.vm.set_irq(line, levels >> line & 1 != 0);
-        }
-        let is_silent = state.platform.hpet.replaces_legacy_timers();
-        if std::mem::replace(&mut state.pit_is_silent, is_silent) != is_silent {
-            self.vm.silence_pit(is_silent);
         }
     }
 }

@@ -50,6 +50,15 @@ pub struct Config {
     pub takes_picture: bool,
     /// A port that ends the run as F4h does.
     pub exit_port: Option<u16>,
+    /// Whether the clock jumps to the next timer while the guest is halted. The timeout and every
+    /// reported time are by that clock. See [`time_control`](crate::time_control).
+    pub skips_idle: bool,
+    /// How far the machine's date is ahead of the host's.
+    #[doc(hidden)]
+    pub date_ahead: Duration,
+    /// Whether the operator is offered checkpoints. Each disk must be prepared for that.
+    #[doc(hidden)]
+    pub takes_checkpoints: bool,
 }
 
 /// What a BIOS boots.
@@ -111,6 +120,9 @@ impl Config {
             frame_buffer: None,
             takes_picture: false,
             exit_port: None,
+            skips_idle: false,
+            date_ahead: Duration::ZERO,
+            takes_checkpoints: false,
         }
     }
 }
@@ -167,6 +179,11 @@ pub struct Outcome {
     pub input_read: Vec<u8>,
     /// The screen, if that was asked for and its mode can be drawn.
     pub picture: Option<Picture>,
+    /// How much of `elapsed` the clock jumped over.
+    pub skipped: Duration,
+    /// Whether anything came from [`Config::input`], read or not.
+    #[doc(hidden)]
+    pub had_input: bool,
 }
 
 /// Guest accesses that left KVM for the VMM.

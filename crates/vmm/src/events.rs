@@ -3,8 +3,9 @@
 use std::fs::File;
 use std::io::{ErrorKind, Read};
 use std::os::fd::{AsRawFd, RawFd};
+use std::sync::atomic::Ordering;
 use std::task::Waker;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use headcrash_devices::Ending;
 
@@ -17,7 +18,7 @@ const NOTHING: RawFd = -1;
 
 pub(crate) struct Events<'a> {
     machine: &'a Machine,
-    deadline: Option<Instant>,
+    deadline: Option<Duration>,
     stop: Stop,
     input: Option<File>,
 }
@@ -25,7 +26,7 @@ pub(crate) struct Events<'a> {
 impl Events<'_> {
     pub(crate) fn new(
         machine: &Machine,
-        deadline: Option<Instant>,
+        deadline: Option<Duration>,
         stop: Stop,
         input: Option<File>,
     ) -> Events<'_> {
@@ -52,7 +53,7 @@ impl Events<'_> {
             }
             let left = self
                 .deadline
-                .map(|deadline| deadline.saturating_duration_since(Instant::now()));
+                .map(|deadline| deadline.saturating_sub(self.machine.now()));
             if left == Some(Duration::ZERO) {
                 return Ending::Timeout;
             }
@@ -93,6 +94,7 @@ impl Events<'_> {
         let mut bytes = [0; 256];
         match input.read(&mut bytes) {
             Ok(count @ 1..) => {
+                self.machine.had_input.store(true, Ordering::Relaxed);
                 self.machine
                     .board
                     .with(|platform, _| platform.typing.add(&bytes[..count]));
@@ -100,7 +102,10 @@ impl Events<'_> {
             }
             Err(e) if matches!(e.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
             // The line goes quiet, and the guest runs on.
-            Ok(0) | Err(_) => self.input = None,
+            Ok(0) | Err(_) => {
+                self.input = None;
+                self.machine.input_is_open.store(false, Ordering::Relaxed);
+            }
         }
     }
 }

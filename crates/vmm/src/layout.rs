@@ -1,9 +1,12 @@
 //! Where things are in the guest's physical address space, and on its interrupt lines.
 
+use std::fs::File;
+use std::io;
 use std::ops::Range;
+use std::os::fd::AsRawFd;
 
 use headcrash_devices::PCI_CONFIG_WINDOW;
-use vm_memory::{GuestAddress, GuestMemoryMmap};
+use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 
 use crate::Error;
 
@@ -136,4 +139,35 @@ pub(crate) fn map(ranges: impl Iterator<Item = Range<u64>>) -> Result<GuestMemor
         })
         .collect();
     GuestMemoryMmap::from_ranges(&ranges).map_err(|error| error.to_string())
+}
+
+/// Makes whole pages of `memory` a private copy of part of `file`, which is made as they are written.
+///
+/// # Safety
+///
+/// No reference to those pages may be alive.
+pub(crate) unsafe fn map_file(
+    memory: &GuestMemoryMmap,
+    pages: Range<u64>,
+    file: &File,
+    offset: u64,
+) -> io::Result<()> {
+    let len = (pages.end - pages.start) as usize;
+    let slice = (memory.get_slice(GuestAddress(pages.start), len)).map_err(io::Error::other)?;
+    // SAFETY: the pages lie in a mapping that `memory` owns and will unmap, and the new mapping is as
+    // private and writable as the old.
+    let mapped = unsafe {
+        libc::mmap(
+            slice.ptr_guard_mut().as_ptr().cast(),
+            len,
+            libc::PROT_READ | libc::PROT_WRITE,
+            libc::MAP_PRIVATE | libc::MAP_FIXED | libc::MAP_NORESERVE,
+            file.as_raw_fd(),
+            offset.cast_signed(),
+        )
+    };
+    match mapped {
+        libc::MAP_FAILED => Err(io::Error::last_os_error()),
+        _ => Ok(()),
+    }
 }

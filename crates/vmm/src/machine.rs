@@ -2,13 +2,15 @@
 
 use std::sync::{Arc, Mutex, OnceLock};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use headcrash_devices::{Console, Ending, StorageConfig};
 
 use crate::alarm::{Alarm, Bell};
 use crate::attendant::Attendant;
 use crate::board::Board;
+use crate::checkpoint::Saver;
+use crate::clock::Clock;
 use crate::diagnosis::CpuState;
 use crate::error::Doing;
 use crate::events::Events;
@@ -56,20 +58,30 @@ pub fn operate(
     storage: StorageConfig,
     operator: Box<dyn Operator>,
 ) -> Result<Outcome, Error> {
-    let is_linux = config.boot.is_linux();
+    let traits = config.boot.traits();
     let is_traced = (storage.observer.as_ref()).is_some_and(|it| it.wants_commands());
-    let tracks_firmware = config.boot.is_bios()
-        && (is_traced || !storage.rules.is_empty() || !storage.quirks.is_empty());
+    let tracks_firmware = traits.is_bios
+        && (is_traced
+            || config.takes_checkpoints
+            || !storage.rules.is_empty()
+            || !storage.quirks.is_empty());
+    let has_dirty_ram = storage.hardware().has_dirty_ram;
+    // It is kept to the end, since the machine's memory is mapped from it.
+    let checkpoint = config.boot.checkpoint();
     let (machine, mut cpu) = assemble(&config, storage)?;
+    let attendant = Attendant::new(&machine, operator, &config);
     // The kernel and its modules are in guest RAM now.
     drop(config.boot);
 
-    let deadline = (config.timeout).and_then(|timeout| machine.start.checked_add(timeout));
-    let events = Events::new(&machine, deadline, config.stop, config.input);
-    let attendant = Attendant::new(&machine, operator, config.live_screen, config.timeout);
+    let events = Events::new(&machine, config.timeout, config.stop, config.input);
     let mut vcpu = Vcpu::new(&machine, attendant, tracks_firmware);
+    if let Some(checkpoint) = &checkpoint {
+        vcpu.restore(checkpoint.restore(&machine, &cpu)?);
+    } else if config.takes_checkpoints {
+        vcpu.saver = Some(Saver::new(traits, !has_dirty_ram));
+    }
     let elapsed = run_threads(&machine, &mut cpu, events, &mut vcpu)?;
-    vcpu.attendant.finish();
+    let _ = vcpu.attendant.read_resting_screen();
 
     let Vcpu {
         attendant,
@@ -78,6 +90,7 @@ pub fn operate(
         ..
     } = vcpu;
     let (console_bytes, cannot_wake) = (attendant.console_bytes, attendant.cannot_wake);
+    let skipped = attendant.skipped;
     let ending = machine.ending.get().cloned().unwrap_or(Ending::Stopped);
     let polling = (ending == Ending::Timeout && !cannot_wake)
         .then(|| polling_note(&machine, &reads, elapsed));
@@ -90,7 +103,7 @@ pub fn operate(
     let (ending, summary) = machine.disks.finish(ending);
     let mut notes = match ending {
         Ending::Timeout | Ending::Crash(_) => CpuState::read(&mut cpu, machine.vm.memory())
-            .map(|state| state.notes(&ending, is_linux, polling.flatten()))
+            .map(|state| state.notes(&ending, traits.is_linux, polling.flatten()))
             .unwrap_or_default(),
         _ => Vec::new(),
     };
@@ -106,11 +119,13 @@ pub fn operate(
         cannot_wake,
         input_read,
         picture: picture.flatten(),
+        skipped,
+        had_input: machine.had_input.into_inner(),
     })
 }
 
 fn assemble(config: &Config, storage: StorageConfig) -> Result<(Machine, Cpu), Error> {
-    let start = Instant::now();
+    let clock = Clock::start();
     if let Some((width, height)) = config.frame_buffer
         && !(width <= WIDEST_FRAME_BUFFER && Mode::new(width, height, 32).is_possible())
     {
@@ -127,12 +142,15 @@ fn assemble(config: &Config, storage: StorageConfig) -> Result<(Machine, Cpu), E
     }
     let fast_paths = FastPaths::new(&vm, &cpu, config);
     let machine = Machine {
-        disks: Disks::new(storage, &vm, fast_paths, config, start)?,
-        board: Board::new(platform, &vm, start, &bell)?,
+        disks: Disks::new(storage, &vm, fast_paths, config, &clock)?,
+        board: Board::new(platform, &vm, &clock, &bell)?,
         kicker: cpu.kicker()?,
-        reminder: Mutex::new(Alarm::new(start)?),
+        reminder: Mutex::new(Alarm::new(&clock)?),
         ending: OnceLock::new(),
-        start,
+        input_is_open: config.input.is_some().into(),
+        had_input: false.into(),
+        saved_memory: Mutex::default(),
+        clock,
         vm,
         bell,
     };

@@ -1,8 +1,11 @@
 //! Whoever sits at the machine: reads what the guest shows, types, and says when to stop.
 
+use std::ops::ControlFlow;
 use std::time::Duration;
 
 use headcrash_devices::Console;
+
+use crate::{Checkpoint, Error};
 
 /// Where a guest's text comes out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,6 +35,16 @@ pub trait Operator: Send {
     /// Asked at the start, after output, and from time to time. `is_input_read` says whether the guest
     /// has read all that has been typed.
     fn orders(&mut self, now: Duration, is_input_read: bool) -> Orders;
+
+    /// Takes a checkpoint, before any later output or event. `Break` asks for no more.
+    #[doc(hidden)]
+    fn keep(&mut self, _checkpoint: Checkpoint) -> ControlFlow<()> {
+        ControlFlow::Break(())
+    }
+
+    /// There will be no more checkpoints, for this reason.
+    #[doc(hidden)]
+    fn cannot_save(&mut self, _why: Error) {}
 }
 
 /// What an [`Operator`] wants. The default is nothing.

@@ -1,15 +1,18 @@
 //! What the vCPU and the event thread share.
 
 use std::os::fd::{AsRawFd, RawFd};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use headcrash_devices::Ending;
 
 use crate::alarm::{Alarm, Bell};
 use crate::board::Board;
+use crate::checkpoint::SavedMemory;
+use crate::clock::Clock;
 use crate::kvm::{Kicker, Vm};
-use crate::storage::Disks;
+use crate::storage::{Disks, Next};
 use crate::sync::lock;
 
 pub(crate) struct Machine {
@@ -21,14 +24,20 @@ pub(crate) struct Machine {
     pub(crate) kicker: Kicker,
     /// When it rings, the event thread makes the vCPU leave the guest.
     pub(crate) reminder: Mutex<Alarm>,
-    pub(crate) start: Instant,
+    pub(crate) clock: Clock,
+    /// More may yet come from the machine's input file.
+    pub(crate) input_is_open: AtomicBool,
+    /// Something has come from it.
+    pub(crate) had_input: AtomicBool,
+    /// As of this machine's last checkpoint. Part of its memory is mapped from there.
+    pub(crate) saved_memory: Mutex<SavedMemory>,
     /// The first that is set counts.
     pub(crate) ending: OnceLock<Ending>,
 }
 
 impl Machine {
     pub(crate) fn now(&self) -> Duration {
-        self.start.elapsed()
+        self.clock.now()
     }
 
     pub(crate) fn has_ended(&self) -> bool {
@@ -45,6 +54,14 @@ impl Machine {
     /// Has the vCPU make a round, no later than `time`.
     pub(crate) fn remind_by(&self, time: Duration) {
         lock(&self.reminder).ring_by(Some(time));
+    }
+
+    /// Moves the clock ahead, and lets the devices catch up. The caller must set a new reminder.
+    pub(crate) fn jump(&self, by: Duration) -> Next {
+        self.clock.jump(by);
+        lock(&self.reminder).silence();
+        self.board.poll();
+        self.disks.poll()
     }
 
     /// When this is readable, call [`Machine::remind`].

@@ -4,15 +4,15 @@
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::task::Waker;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use headcrash_devices::{Ending, Host, Storage, StorageConfig, Summary};
 
 use crate::alarm::{Alarm, Bell};
+use crate::clock::Clock;
 use crate::fast::{FastPaths, Occasion, Place};
 use crate::kvm::Vm;
 use crate::sync::lock;
-use crate::thread_clock::ThreadClock;
 use crate::{Config, Error};
 
 /// A halt causes no exit. So while the devices wait for one, the vCPU is looked at this soon after its
@@ -36,7 +36,7 @@ pub(crate) struct Disks {
     state: Mutex<State>,
     /// Rings when host I/O has finished on another thread.
     bell: Arc<Bell>,
-    start: Instant,
+    clock: Clock,
 }
 
 struct State {
@@ -47,26 +47,24 @@ struct State {
 }
 
 impl Disks {
-    /// Call it on the vCPU's thread.
     pub(crate) fn new(
         config: StorageConfig,
         vm: &Arc<Vm>,
         fast: FastPaths,
         machine: &Config,
-        start: Instant,
+        clock: &Clock,
     ) -> Result<Disks, Error> {
         let bell = Bell::new()?;
         let host = KvmHost {
             vm: vm.clone(),
-            start,
-            vcpu_clock: ThreadClock::of_this_thread(),
+            clock: clock.clone(),
             waker: (!machine.waits_for_host).then(|| bell.clone().into()),
         };
         let mut storage = Storage::new(config, vm.memory().clone(), Box::new(host))?;
         if machine.sees_every_mistake {
             storage.locate_commands();
         }
-        let mut alarm = Alarm::new(start)?;
+        let mut alarm = Alarm::new(clock)?;
         alarm.ring_by(storage.deadline());
         Ok(Disks {
             state: Mutex::new(State {
@@ -76,7 +74,7 @@ impl Disks {
                 last_access: Duration::ZERO,
             }),
             bell,
-            start,
+            clock: clock.clone(),
         })
     }
 
@@ -88,11 +86,14 @@ impl Disks {
         })
     }
 
-    pub(crate) fn port_write(&self, port: u16, width: usize, data: &[u8]) -> Next {
-        let occasion = Occasion::Write(Place::Port(port));
-        self.access(occasion, |state| {
-            state.fast.port_width = width.max(1);
-            _ = state.storage.port_write(port, width, data)
+    /// At a port, `data` holds one or more accesses of `width` bytes.
+    pub(crate) fn write(&self, place: Place, width: usize, data: &[u8]) -> Next {
+        self.access(Occasion::Write(place), |state| match place {
+            Place::Port(port) => {
+                state.fast.port_width = width.max(1);
+                state.storage.port_write(port, width, data);
+            }
+            Place::Memory(address) => _ = state.storage.mmio_write(address, data),
         })
     }
 
@@ -101,13 +102,6 @@ impl Disks {
             if !state.storage.mmio_read(address, data) {
                 data.fill(0xFF);
             }
-        })
-    }
-
-    pub(crate) fn mmio_write(&self, address: u64, data: &[u8]) -> Next {
-        let occasion = Occasion::Write(Place::Memory(address));
-        self.access(occasion, |state| {
-            _ = state.storage.mmio_write(address, data)
         })
     }
 
@@ -140,6 +134,20 @@ impl Disks {
     /// Whether nothing more will happen to them, once the guest's last writes are carried out.
     pub(crate) fn are_at_rest(&self) -> bool {
         self.catch_up() != Next::CutPower && lock(&self.state).storage.is_at_rest()
+    }
+
+    /// Up to when they do nothing unasked. That is now, while the host is at work for them.
+    pub(crate) fn idle_until(&self) -> Option<Duration> {
+        let state = lock(&self.state);
+        match state.storage.awaits_host() {
+            true => Some(Duration::ZERO),
+            false => state.alarm.due(),
+        }
+    }
+
+    /// For what is no access: the devices' timer and the fast paths do not follow it.
+    pub(crate) fn with<T>(&self, action: impl FnOnce(&mut Storage) -> T) -> T {
+        action(&mut lock(&self.state).storage)
     }
 
     pub(crate) fn register_name(&self, place: Place) -> Option<String> {
@@ -191,7 +199,7 @@ impl Disks {
             fast,
             last_access,
         } = state;
-        let now = self.start.elapsed();
+        let now = self.clock.now();
         alarm.ring_by(fast.publish(caught_up, storage, occasion, now));
         alarm.ring_by(storage.deadline());
         if matches!(occasion, Occasion::Read(_) | Occasion::Write(_)) {
@@ -215,18 +223,17 @@ impl Disks {
 
 struct KvmHost {
     vm: Arc<Vm>,
-    start: Instant,
-    vcpu_clock: ThreadClock,
+    clock: Clock,
     waker: Option<Waker>,
 }
 
 impl Host for KvmHost {
     fn now(&self) -> Duration {
-        self.start.elapsed()
+        self.clock.now()
     }
 
     fn guest_time(&self) -> Duration {
-        self.vcpu_clock.read().unwrap_or_else(|| self.now())
+        self.clock.guest_time()
     }
 
     fn set_irq(&mut self, line: u8, level: bool) {

@@ -6,12 +6,13 @@ use headcrash_devices::Ending;
 use kvm_ioctls::VcpuExit;
 
 use crate::Exits;
-use crate::attendant::Attendant;
+use crate::attendant::{Attendant, SavedAttendant};
+use crate::checkpoint::Saver;
 use crate::diagnosis::{self, Cause};
 use crate::fast::Place;
 use crate::kvm::Cpu;
 use crate::parts::Machine;
-use crate::platform::{HPET, Look};
+use crate::platform::{Device, HPET, Look};
 use crate::polling::RecentReads;
 use crate::storage::Next;
 
@@ -22,6 +23,27 @@ pub(crate) struct Vcpu<'a> {
     pub(crate) reads: RecentReads,
     /// Whether the disks must be told when the BIOS is driving them.
     tracks_firmware: bool,
+    /// Present for as long as checkpoints are wanted.
+    pub(crate) saver: Option<Saver>,
+    /// It waits until a checkpoint has been taken, which so comes before whatever it starts.
+    postponed: Option<DiskWrite>,
+}
+
+#[derive(Clone)]
+struct DiskWrite {
+    place: Place,
+    /// Of each access to a port.
+    width: usize,
+    data: Vec<u8>,
+}
+
+/// What the vCPU's thread holds of a run, beside what KVM does.
+#[derive(Clone)]
+pub(crate) struct SavedVcpu {
+    pub(crate) attendant: SavedAttendant,
+    exits: Exits,
+    tracks_firmware: bool,
+    postponed: Option<DiskWrite>,
 }
 
 impl<'a> Vcpu<'a> {
@@ -37,7 +59,17 @@ impl<'a> Vcpu<'a> {
             exits: Exits::default(),
             reads: RecentReads::default(),
             tracks_firmware,
+            saver: None,
+            postponed: None,
         }
+    }
+
+    pub(crate) fn restore(&mut self, saved: SavedVcpu) {
+        self.attendant.restore(saved.attendant);
+        (self.exits, self.tracks_firmware) = (saved.exits, saved.tracks_firmware);
+        self.postponed = saved.postponed;
+        // The guest must not run before that write.
+        self.machine.kicker.kick();
     }
 
     /// Runs the guest until it ends, or until the event thread has ended the run.
@@ -53,7 +85,15 @@ impl<'a> Vcpu<'a> {
         let machine = self.machine;
         let crash = |cpu: &mut Cpu, cause| Break(diagnosis::crash(cpu, machine.vm.memory(), cause));
         let mmio_exits = self.exits.mmio;
-        let next = match cpu.fd.run() {
+        let exit = match cpu.fd.run() {
+            Err(error) if matches!(error.errno(), libc::EINTR | libc::EAGAIN) => Ok(VcpuExit::Intr),
+            exit => exit,
+        };
+        // One instruction can make several exits, and no checkpoint can come between them.
+        if !matches!(exit, Ok(VcpuExit::Intr)) && self.carry_out_postponed() == Next::CutPower {
+            return Break(Ending::PowerCut);
+        }
+        let next = match exit {
             Ok(VcpuExit::IoIn(port, data)) => self.read_port(port, cpu.shared.port_width(), data),
             Ok(VcpuExit::IoOut(port, data)) => {
                 self.write_port(port, cpu.shared.port_width(), data)?
@@ -74,9 +114,6 @@ impl<'a> Vcpu<'a> {
             Ok(VcpuExit::MmioRead(address, data)) => self.read_memory(address, data),
             Ok(VcpuExit::MmioWrite(address, data)) => self.write_memory(address, data)?,
             Ok(VcpuExit::Intr) => self.kicked(cpu)?,
-            Err(error) if matches!(error.errno(), libc::EINTR | libc::EAGAIN) => {
-                self.kicked(cpu)?
-            }
             Ok(VcpuExit::Shutdown) => return crash(cpu, Cause::TripleFault),
             Ok(VcpuExit::InternalError) => return crash(cpu, Cause::KvmGaveUp),
             Ok(VcpuExit::FailEntry(reason, _)) => return crash(cpu, Cause::EntryRefused(reason)),
@@ -86,14 +123,19 @@ impl<'a> Vcpu<'a> {
             }
             Err(error) => return crash(cpu, Cause::Other(format!("KVM cannot go on: {error}"))),
         };
-        match next {
-            Next::Continue | Next::Exit => {}
-            Next::Locate => machine.disks.locate(cpu.instruction()),
-            Next::CutPower => return Break(Ending::PowerCut),
-        }
+        self.obey(next, cpu)?;
         // An MMIO exit has done so already.
         if self.tracks_firmware && self.exits.mmio == mmio_exits {
             self.track_firmware(cpu);
+        }
+        Continue(())
+    }
+
+    fn obey(&self, next: Next, cpu: &Cpu) -> ControlFlow<Ending> {
+        match next {
+            Next::Continue | Next::Exit => {}
+            Next::Locate => self.machine.disks.locate(cpu.instruction()),
+            Next::CutPower => return Break(Ending::PowerCut),
         }
         Continue(())
     }
@@ -116,11 +158,41 @@ impl<'a> Vcpu<'a> {
 
     fn kicked(&mut self, cpu: &Cpu) -> ControlFlow<Ending, Next> {
         self.machine.kicker.acknowledge();
+        self.take_checkpoint_if_due(cpu)?;
+        let next = self.carry_out_postponed();
+        self.obey(next, cpu)?;
         // If the kick was to end the run, the loop sees that next.
         if !self.machine.has_ended() {
             self.attendant.make_round(cpu, self.exits)?;
         }
-        Continue((self.machine.disks).catch_up_after_kick(|| cpu.is_halted() == Ok(true)))
+        let next = (self.machine.disks).catch_up_after_kick(|| cpu.is_halted() == Ok(true));
+        self.obey(next, cpu)?;
+        self.attendant.skip_idle_time(cpu)
+    }
+
+    /// Without a postponed write, it takes one only of a guest whose writes all went to the ring.
+    fn take_checkpoint_if_due(&mut self, cpu: &Cpu) -> ControlFlow<Ending> {
+        let machine = self.machine;
+        let is_wanted = |saver: &mut Saver| {
+            saver.is_due() && (self.postponed.is_some() || saver.is_behind(machine))
+        };
+        let Some(mut saver) = self.saver.take_if(is_wanted) else {
+            return Continue(());
+        };
+        self.obey(machine.disks.catch_up(), cpu)?;
+        let saved = SavedVcpu {
+            attendant: self.attendant.save(),
+            exits: self.exits,
+            tracks_firmware: self.tracks_firmware,
+            postponed: self.postponed.clone(),
+        };
+        let operator = &mut self.attendant.operator;
+        match saver.take(machine, cpu, saved, |checkpoint| operator.keep(checkpoint)) {
+            Ok(Continue(())) => self.saver = Some(saver),
+            Ok(Break(())) => {}
+            Err(error) => operator.cannot_save(error),
+        }
+        Continue(())
     }
 
     fn read_port(&mut self, port: u16, width: usize, data: &mut [u8]) -> Next {
@@ -129,6 +201,10 @@ impl<'a> Vcpu<'a> {
         let next = match board.ports.at(port, width) {
             Some(device) => {
                 board.read(device, port, width, data);
+                if device == Device::Pit {
+                    // Guests read it to tell the time while they wait for something else.
+                    return Next::Continue;
+                }
                 Next::Continue
             }
             None => disks.port_read(port, width, data),
@@ -141,8 +217,7 @@ impl<'a> Vcpu<'a> {
         self.exits.port += 1;
         let Machine { disks, board, .. } = self.machine;
         let Some(device) = board.ports.at(port, width) else {
-            self.before_disk_write()?;
-            return Continue(disks.port_write(port, width, data));
+            return self.write_disks(Place::Port(port), width, data);
         };
         if disks.catch_up() == Next::CutPower {
             return Continue(Next::CutPower);
@@ -156,7 +231,7 @@ impl<'a> Vcpu<'a> {
     fn read_memory(&mut self, address: u64, data: &mut [u8]) -> Next {
         self.exits.mmio += 1;
         if HPET.contains(&address) {
-            // Guests read it to tell the time while they wait for something else.
+            // Like the PIT, it is not what a guest polls for.
             self.machine.board.read_hpet(address, data);
             return Next::Continue;
         }
@@ -172,14 +247,34 @@ impl<'a> Vcpu<'a> {
             self.machine.board.write_hpet(address, data);
             return Continue(Next::Continue);
         }
-        self.before_disk_write()?;
-        Continue(self.machine.disks.mmio_write(address, data))
+        self.write_disks(Place::Memory(address), data.len(), data)
     }
 
-    fn before_disk_write(&mut self) -> ControlFlow<Ending> {
-        match self.attendant.screen_before_disks {
-            true => self.attendant.look_at_screen(Look::BetweenSteps),
-            false => Continue(()),
+    fn write_disks(
+        &mut self,
+        place: Place,
+        width: usize,
+        data: &[u8],
+    ) -> ControlFlow<Ending, Next> {
+        if self.attendant.screen_before_disks {
+            self.attendant.look_at_screen(Look::BetweenSteps)?;
+        }
+        if self.saver.as_ref().is_some_and(Saver::is_due)
+            && self.machine.disks.register_name(place).is_some()
+        {
+            let data = data.to_vec();
+            self.postponed = Some(DiskWrite { place, width, data });
+            // KVM then finishes the instruction, and returns at once.
+            self.machine.kicker.kick();
+            return Continue(Next::Continue);
+        }
+        Continue(self.machine.disks.write(place, width, data))
+    }
+
+    fn carry_out_postponed(&mut self) -> Next {
+        match self.postponed.take() {
+            Some(DiskWrite { place, width, data }) => self.machine.disks.write(place, width, &data),
+            None => Next::Continue,
         }
     }
 }

@@ -1,6 +1,8 @@
-//! Time from the TSC, and wake-ups from the PIT.
+//! Time from kvmclock or else the TSC, and wake-ups from the PIT.
+//!
+//! On PVM, only kvmclock follows a machine whose clock jumps or that resumes from a checkpoint.
 
-use core::sync::atomic::{AtomicU32, Ordering};
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use core::time::Duration;
 
 use crate::port;
@@ -21,27 +23,59 @@ pub(crate) struct KvmClock([AtomicU32; 8]);
 
 pub(crate) static KVM_CLOCK: KvmClock = KvmClock([const { AtomicU32::new(0) }; 8]);
 
+impl KvmClock {
+    /// In nanoseconds. `None` if nothing keeps it.
+    fn read(&self) -> Option<u64> {
+        let word = |index: usize| self.0[index].load(Ordering::Acquire);
+        let pair = |index: usize| u64::from(word(index)) | u64::from(word(index + 1)) << 32;
+        loop {
+            let version = word(0);
+            let (stamp, time, multiplier) = (pair(2), pair(4), word(6));
+            let passed = cycles().saturating_sub(stamp);
+            let passed = match (word(7) as u8).cast_signed() {
+                shift @ ..0 => passed >> shift.unsigned_abs(),
+                shift => passed << shift,
+            };
+            // KVM makes the version odd while it rewrites the rest.
+            if version.is_multiple_of(2) && word(0) == version {
+                return (multiplier != 0).then(|| time + scaled(passed, multiplier.into()));
+            }
+        }
+    }
+}
+
 pub(crate) struct Clock {
     start: u64,
-    /// Nanoseconds in 2^32 cycles.
+    /// Nanoseconds in 2^32 cycles, if there is no kvmclock.
     scale: u64,
+    /// KVM's corrections can step back by a little.
+    latest: AtomicU64,
 }
 
 impl Clock {
     pub(crate) fn new() -> Self {
-        let scale = scale_from_kvm().unwrap_or_else(scale_from_pit);
+        let scale = KVM_CLOCK.read().map_or_else(scale_from_pit, |_| 0);
         // Ends the periodic interrupt that firmware leaves, which would wake an idle guest.
         set_alarm(Duration::MAX);
         Self {
-            start: cycles(),
+            start: nanoseconds(scale),
             scale,
+            latest: AtomicU64::new(0),
         }
     }
 
     pub(crate) fn now(&self) -> Duration {
-        let elapsed = u128::from(cycles().saturating_sub(self.start));
-        Duration::from_nanos(((elapsed * u128::from(self.scale)) >> 32) as u64)
+        let elapsed = nanoseconds(self.scale).saturating_sub(self.start);
+        Duration::from_nanos(elapsed.max(self.latest.fetch_max(elapsed, Ordering::Relaxed)))
     }
+}
+
+fn nanoseconds(scale: u64) -> u64 {
+    (KVM_CLOCK.read()).unwrap_or_else(|| scaled(cycles(), scale))
+}
+
+fn scaled(cycles: u64, scale: u64) -> u64 {
+    ((u128::from(cycles) * u128::from(scale)) >> 32) as u64
 }
 
 /// Interrupts after `delay`, or after the PIT's longest, 55 ms. Returns which it will be.
@@ -62,16 +96,6 @@ fn start_pit(mode: u8, ticks: u16) {
 fn cycles() -> u64 {
     // SAFETY: every x86-64 CPU has the instruction, and CR4.TSD is clear.
     unsafe { core::arch::x86_64::_rdtsc() }
-}
-
-fn scale_from_kvm() -> Option<u64> {
-    let multiplier = u64::from(KVM_CLOCK.0[6].load(Ordering::Relaxed));
-    let shift = (KVM_CLOCK.0[7].load(Ordering::Relaxed) as u8).cast_signed();
-    let scale = match shift {
-        ..0 => multiplier >> shift.unsigned_abs(),
-        0.. => multiplier << shift,
-    };
-    (scale != 0).then_some(scale)
 }
 
 /// Counts cycles over 2 ms of the PIT. The host may deschedule the guest at any point, so it takes

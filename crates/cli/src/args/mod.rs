@@ -82,6 +82,14 @@ pub(crate) struct RunOptions {
     #[arg(long, help_heading = GUEST)]
     no_fast_paths: bool,
 
+    /// Jump the clock to the next timer while the guest sleeps [default in sweep and audit]
+    #[arg(long, overrides_with = "no_skip_idle", help_heading = GUEST)]
+    skip_idle: bool,
+
+    /// Let a sleeping guest wait in real time [default in run and crash]
+    #[arg(long, help_heading = GUEST)]
+    pub(crate) no_skip_idle: bool,
+
     /// What runs the guest
     #[arg(long, default_value = "auto", value_parser = BACKENDS, help_heading = GUEST)]
     backend: Backend,
@@ -262,6 +270,7 @@ impl RunOptions {
         run.memory = self.memory.map_or(run.memory, |size| size.0);
         run.framebuffer = self.framebuffer;
         run.fast_paths = !self.no_fast_paths;
+        run.skip_idle = self.skip_idle;
         run.backend = self.backend;
         run.disks.extend(self.disks);
         run.cdroms.extend(self.cdroms);

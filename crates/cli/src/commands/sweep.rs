@@ -1,6 +1,6 @@
 //! `headcrash sweep`.
 
-use std::num::NonZeroU64;
+use std::num::{NonZeroU64, NonZeroUsize};
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -43,8 +43,12 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N", default_value = "1", help_heading = SWEEP)]
     burst: NonZeroU64,
 
+    /// Try a sample of at most this many faults, spread over every kind, disk and class of command
+    #[arg(long, value_name = "N", help_heading = SWEEP)]
+    max_runs: Option<NonZeroUsize>,
+
     /// Try only this fault rule; repeatable
-    #[arg(long, value_name = "RULE", conflicts_with_all = ["kinds", "burst"], help_heading = SWEEP)]
+    #[arg(long, value_name = "RULE", conflicts_with_all = ["kinds", "burst", "max_runs"], help_heading = SWEEP)]
     only: Vec<Rule>,
 
     /// Fail the sweep if the guest reports an error
@@ -60,14 +64,16 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn execute(mut args: Args) -> Result<Status> {
+    let mut options = sweep::Options::default();
+    options.skip_idle = !args.run.no_skip_idle;
     let mut run = args.run.into_run()?;
     args.work.prepare(&mut run, None, &[])?;
     piped::take_lines_as_inputs(&mut run)?;
 
-    let mut options = sweep::Options::default();
     options.patterns = args.kinds.concat();
     options.input = piped::input(&run).map(Arc::new);
     options.only = args.only;
+    options.max_runs = args.max_runs;
     options.burst = args.burst;
     options.check = args.work.check()?;
     options.check_errors = args.check_errors;

@@ -10,7 +10,7 @@ use crate::context::Context;
 /// Longer than the 25 ms after which a driver may go on, unless BB is set.
 const CLEAN_UP: Duration = Duration::from_millis(40);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Handoff {
     pub(super) register: Ownership,
     releases_at: Duration,

@@ -30,7 +30,7 @@ pub(super) struct Sent {
 }
 
 /// The state of a port's commands, all of which ends when the port stops.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct CommandList {
     /// PxCI.
     pub(super) issued: u32,

@@ -43,6 +43,7 @@ enum State {
     Up,
 }
 
+#[derive(Clone)]
 pub(super) struct Link {
     state: State,
     /// PxSCTL.

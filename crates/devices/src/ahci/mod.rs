@@ -46,6 +46,7 @@ impl Write {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Ahci {
     /// Those in PI, in order.
     ports: Vec<Port>,
@@ -111,6 +112,17 @@ impl Ahci {
 
     pub(crate) fn drives(&self) -> impl Iterator<Item = &Drive> {
         self.ports.iter().filter_map(|port| port.drive.as_ref())
+    }
+
+    pub(crate) fn drives_mut(&mut self) -> impl Iterator<Item = &mut Drive> {
+        self.ports.iter_mut().filter_map(|port| port.drive.as_mut())
+    }
+
+    /// A mirror of the registers belongs to one machine too, so every port counts as changed.
+    pub(crate) fn set_ram(&mut self, ram: &Ram) {
+        for port in &mut self.ports {
+            (port.ram, port.changed) = (ram.clone(), true);
+        }
     }
 
     pub(crate) fn note_halt(&mut self, cx: &mut Context) {

@@ -11,6 +11,7 @@ use crate::pci::Function;
 /// How long a command waits for the guest to take the other interrupt.
 pub(super) const HEAD_START: Duration = Duration::from_millis(1);
 
+#[derive(Clone)]
 pub(super) struct Neighbour(IrqLine);
 
 impl Neighbour {

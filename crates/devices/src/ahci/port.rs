@@ -21,6 +21,7 @@ const FATAL: PortInterrupt = PortInterrupt::TFES
     .union(PortInterrupt::HBFS)
     .union(PortInterrupt::IFS);
 
+#[derive(Clone)]
 pub(super) struct Port {
     pub(super) number: usize,
     pub(super) ram: Ram,

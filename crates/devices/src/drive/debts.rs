@@ -12,7 +12,7 @@ use super::job::Job;
 /// A guest cannot make the maps grow past this many failures.
 const MAX_FAILURES: u32 = 1 << 16;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Debts {
     reads: ExtentMap<()>,
     writes: ExtentMap<()>,

@@ -11,7 +11,7 @@ const CD_ROM_PROFILE: u8 = 0x08;
 const TRAY_THAT_EJECTS_AND_LOCKS: u8 = 0x29;
 
 /// What can change in an optical drive.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Tray {
     has_disc: bool,
     pub(super) is_open: bool,

@@ -23,7 +23,7 @@ pub(super) struct LoggedError {
     pub(super) time: Duration,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Health {
     /// Made unreadable by WRITE UNCORRECTABLE.
     marked: BTreeMap<u64, Defect>,

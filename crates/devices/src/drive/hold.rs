@@ -21,7 +21,7 @@ const PATIENCE: Duration = Duration::from_millis(80);
 /// A guest that spins until its interrupt uses that up every time, so it halves this often.
 const HALVINGS: u32 = 3;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Hold {
     /// Done, in that order.
     pub(super) jobs: VecDeque<Job>,

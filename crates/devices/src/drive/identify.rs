@@ -22,6 +22,7 @@ const MAX_BLOCK_BYTES: u32 = 8192;
 const VALID: u16 = 1 << 14;
 
 /// What never changes in a drive.
+#[derive(Clone)]
 pub(super) struct Identity {
     bus: Bus,
     is_slave: bool,

@@ -106,6 +106,7 @@ pub(super) enum AfterData {
     Park(Option<Duration>),
 }
 
+#[derive(Clone)]
 pub(super) struct Job {
     pub(super) command: Command,
     arrived: Duration,

@@ -14,6 +14,7 @@ const PERMUTED_RIVALS: usize = 4;
 const PIECE_BYTES: usize = 1 << 20;
 
 /// A write or a trim that the drive has been given.
+#[derive(Clone)]
 pub(super) struct Flight {
     /// Bytes of the disk. A write has one range.
     ranges: Vec<Range<u64>>,
@@ -33,6 +34,7 @@ impl Flight {
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Journal {
     tap: Tap,
     /// The latest queued writes to end, each with how many had ended before it.

@@ -99,6 +99,18 @@ pub(super) struct Medium {
     worker: Option<Worker>,
 }
 
+/// A copy has no disk, and must be given another medium.
+impl Clone for Medium {
+    fn clone(&self) -> Self {
+        Self {
+            disk: None,
+            busy: false,
+            waker: None,
+            worker: None,
+        }
+    }
+}
+
 fn disk_lost() -> io::Error {
     io::Error::other("the disk's I/O thread has died")
 }
@@ -116,6 +128,10 @@ impl Medium {
     /// `None` while the host is at work on it.
     pub(super) fn disk(&mut self) -> Option<&mut Disk> {
         self.disk.as_deref_mut()
+    }
+
+    pub(super) fn idle_disk(&mut self) -> io::Result<&mut Disk> {
+        self.disk().ok_or_else(disk_lost)
     }
 
     pub(super) fn is_busy(&self) -> bool {

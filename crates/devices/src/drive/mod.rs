@@ -18,6 +18,7 @@ mod job;
 mod journal;
 mod medium;
 mod packet;
+mod saving;
 mod sense;
 mod settings;
 mod smart;
@@ -115,6 +116,7 @@ enum State {
     },
 }
 
+#[derive(Clone)]
 pub(crate) struct Drive {
     number: usize,
     identity: Identity,

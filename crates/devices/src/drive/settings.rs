@@ -49,6 +49,7 @@ pub(super) enum DmaMode {
     Ultra(u8),
 }
 
+#[derive(Clone)]
 pub(super) struct Settings {
     pub(super) write_cache: bool,
     pub(super) look_ahead: bool,

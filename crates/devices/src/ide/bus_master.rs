@@ -31,8 +31,9 @@ pub(super) enum Interrupt {
     Withheld,
 }
 
+#[derive(Clone)]
 pub(super) struct BusMaster {
-    ram: Ram,
+    pub(super) ram: Ram,
     pub(super) pci_enabled: bool,
     command: u8,
     status: u8,

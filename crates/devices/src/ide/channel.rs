@@ -38,6 +38,7 @@ enum Freshness {
     Misled,
 }
 
+#[derive(Clone)]
 pub(super) struct Channel {
     /// `None` while it is in native mode and its BARs are off.
     pub(super) ports: Option<ChannelPorts>,
@@ -81,6 +82,14 @@ impl Channel {
 
     pub(super) fn drives(&self) -> impl Iterator<Item = &Drive> {
         self.units.iter().flatten().map(|unit| &unit.drive)
+    }
+
+    pub(super) fn drives_mut(&mut self) -> impl Iterator<Item = &mut Drive> {
+        self.units.iter_mut().flatten().map(|unit| &mut unit.drive)
+    }
+
+    pub(super) fn set_ram(&mut self, ram: &Ram) {
+        self.bus_master.ram = ram.clone();
     }
 
     pub(super) fn awaits_halt(&self) -> bool {

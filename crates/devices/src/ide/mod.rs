@@ -61,6 +61,7 @@ impl Register {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Ide {
     channels: [Channel; 2],
 }
@@ -177,6 +178,14 @@ impl Ide {
 
     pub(crate) fn drives(&self) -> impl Iterator<Item = &Drive> {
         self.channels.iter().flat_map(Channel::drives)
+    }
+
+    pub(crate) fn drives_mut(&mut self) -> impl Iterator<Item = &mut Drive> {
+        self.channels.iter_mut().flat_map(Channel::drives_mut)
+    }
+
+    pub(crate) fn set_ram(&mut self, ram: &Ram) {
+        (self.channels.iter_mut()).for_each(|channel| channel.set_ram(ram));
     }
 
     pub(crate) fn awaits_halt(&self) -> bool {

@@ -8,7 +8,7 @@ use vm_memory::VolatileSlice;
 const KEPT_BYTES: usize = 128 << 10;
 
 /// A whole command's data, which passes through the register one block at a time.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct PioBuffer {
     bytes: Vec<u8>,
     position: usize,

@@ -45,6 +45,7 @@ pub(super) enum Edge {
     Spurious,
 }
 
+#[derive(Clone)]
 pub(super) struct Unit {
     pub(super) drive: Drive,
     shown: DeviceToHost,

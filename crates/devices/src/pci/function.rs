@@ -28,6 +28,7 @@ const MSI_ID: u32 = 0x05;
 const MSI_ENABLE: u32 = 1 << 16;
 const MSI_64_BIT: u32 = 1 << 23;
 
+#[derive(Clone)]
 pub(crate) struct Function {
     bytes: [u8; 256],
     writable: [u8; 256],

@@ -22,6 +22,7 @@ const ADDRESS_ENABLE: u32 = 1 << 31;
 #[doc(hidden)]
 pub const PCI_CONFIG_WINDOW: Range<u64> = 0xC000_0000..0xD000_0000;
 
+#[derive(Clone)]
 pub(crate) struct Pci {
     address: u32,
     pub(crate) wiring: Wiring,

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use super::Disk;
 use crate::cut::Cut;
+use crate::image::Image;
 use crate::{CutSummary, Keep};
 
 /// What losing the cache has done to a disk's bytes.
@@ -93,7 +94,7 @@ impl Disk {
     }
 
     fn apply(&mut self, cut: &Cut) -> io::Result<CutSummary> {
-        let summary = cut.apply(&self.cache, &mut *self.image);
+        let summary = cut.apply(&self.cache, &mut self.image);
         self.evicted |= !self.cache.commands().is_empty();
         self.cache.clear();
         summary

@@ -5,6 +5,7 @@ mod grown;
 mod host_file;
 mod lock;
 mod memory;
+mod noted;
 mod qcow2;
 mod raw;
 mod snapshot;
@@ -16,6 +17,7 @@ use std::path::{Path, PathBuf};
 pub use format::Format;
 pub(crate) use grown::Grown;
 pub(crate) use memory::MemoryImage;
+pub(crate) use noted::{Change, Noted};
 pub(crate) use snapshot::Snapshot;
 
 use crate::OpenError;

@@ -4,15 +4,9 @@ use std::io;
 use std::ops::Range;
 
 use super::host_file::HostFile;
-use super::{Blocking, Image};
+use super::{Blocking, Change, Image};
 use crate::scatter::Scatter;
 use crate::{ExtentMap, OpenError};
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Change {
-    Written,
-    Zeroed,
-}
 
 pub(crate) struct Snapshot {
     base: Box<dyn Image>,

@@ -122,6 +122,7 @@ fn record_head(kind: u8, disk: u8, fields: [u64; 3]) -> Vec<u8> {
 }
 
 /// One disk's way into a log.
+#[derive(Clone)]
 pub struct Tap {
     recorder: Recorder,
     disk: u8,

@@ -1,7 +1,7 @@
 //! An audit from its clean run to its report.
 
 use std::io::Write;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use headcrash_runner::files::OutputFile;
 use headcrash_runner::{Run, Status};
@@ -17,7 +17,8 @@ use super::report::{Area, CleanRun, FORMAT, Problem, Report, VERSION};
 use super::schedule::Schedule;
 use super::trial::Trial;
 use super::words;
-use crate::text::printable;
+use crate::shortcuts::{Shortcuts, Way};
+use crate::text::{milliseconds, printable};
 use crate::{Control, Error, Source, check};
 
 /// Of the budget, the trials get this much before the crash states get their turn.
@@ -31,8 +32,10 @@ pub fn audit_run(run: &Run, options: &Options, control: &Control) -> Result<Repo
     // Keeps writers off the images between one run and the next.
     let _locked = run.on_snapshots().open_disks()?;
     let disks = Source::of_disks(run);
+    let mut run = run.clone();
     let mut bench = Bench {
-        run: run.clone(),
+        shortcuts: Shortcuts::new(&mut run, options.skip_idle, options.only.len(), control),
+        run,
         disks: &disks,
         // After a reboot, a check may expect what only recovery brings about.
         check: options.check.as_ref().filter(|_| options.reboot.is_none()),
@@ -40,6 +43,12 @@ pub fn audit_run(run: &Run, options: &Options, control: &Control) -> Result<Repo
     let clean = make_clean_run(&bench, options, control)?;
     bench.run.forget_output_files();
     bench.run.steps.extend_from_slice(&clean.report.piped_input);
+    if clean.status() == Status::Passed {
+        bench.shortcuts.settle(|| {
+            let again = bench.attempt(&Trial::default(), clean.limit, Way::Saving, control);
+            again.map(|again| again.status() == Status::Passed)
+        })?;
+    }
     let run = bench.run.clone();
     let panic_texts = words::panic_texts(&clean.text());
     bench.run.crash_on.extend_from_slice(&panic_texts);
@@ -70,6 +79,7 @@ pub fn audit_run(run: &Run, options: &Options, control: &Control) -> Result<Repo
         ));
     }
 
+    report.notes.extend(bench.shortcuts.notes());
     (report.problems).sort_by_key(Problem::rank);
     report.interrupted = control.go_on().is_err();
     report.passed = report.problems.is_empty() && !report.interrupted;
@@ -85,8 +95,10 @@ fn make_clean_run(bench: &Bench, options: &Options, control: &Control) -> Result
         .as_ref()
         .map(|file| file.try_clone())
         .transpose()?;
-    let may_be_endless = bench.run.timeout.is_none();
-    let clean = bench.attempt_with(&Trial::default(), limit, input, may_be_endless, control)?;
+    let way = Way::First {
+        has_input: input.is_some(),
+    };
+    let clean = bench.attempt_with(&Trial::default(), limit, way, input, control)?;
     if let Some(path) = &bench.run.trace {
         OutputFile::create(path)?.finish(|file| file.write_all(clean.trace.as_bytes()))?;
     }
@@ -168,7 +180,7 @@ fn blank_report(run: &Run, clean: &Evidence, options: &Options, control: &Contro
 
 fn try_everything(
     describer: &Describer,
-    power_cuts: Option<PowerCuts>,
+    mut power_cuts: Option<PowerCuts>,
     started: Instant,
     report: &mut Report,
     control: &Control,
@@ -184,19 +196,17 @@ fn try_everything(
     let plan = Plan::new(run, options, judge.clean, control.shard);
     let schedule = Schedule::new(&examiner, plan, options, control);
 
-    let explore = |power_cuts: &PowerCuts, states| {
+    let explore = |power_cuts: &mut PowerCuts, states| {
         control.until(deadline, |it| power_cuts.explore(states, deadline, it))
     };
     let mut crash_states: Option<(Area, Option<Problem>)> = None;
-    if let Some(power_cuts) = &power_cuts {
+    if let Some(power_cuts) = &mut power_cuts {
         schedule.work_until(started + options.budget.mul_f64(SHARE_BEFORE_CRASH_STATES))?;
-        crash_states = Some(explore(
-            power_cuts,
-            power_cuts.first_sample(deadline, control),
-        )?);
+        let states = power_cuts.first_sample(deadline, control);
+        crash_states = Some(explore(power_cuts, states)?);
     }
     schedule.work_until(deadline)?;
-    if let (Some(power_cuts), Some((first, None))) = (&power_cuts, &crash_states)
+    if let (Some(power_cuts), Some((first, None))) = (&mut power_cuts, &crash_states)
         && let Some(states) = power_cuts.wider_sample(first, deadline, control)
     {
         let (area, problem) = explore(power_cuts, states)?;
@@ -218,8 +228,4 @@ fn try_everything(
     });
     report.notes.extend(undecided);
     Ok(())
-}
-
-fn milliseconds(time: Duration) -> u64 {
-    time.as_millis().try_into().unwrap_or(u64::MAX)
 }

@@ -7,9 +7,11 @@ use std::time::{Duration, Instant};
 use headcrash_devices::Finding;
 use headcrash_runner::{Report, Run, Status};
 
+use super::topic::Topic;
 use super::traffic::{Command, Traffic};
 use super::trial::Trial;
 use crate::check::{self, Subject};
+use crate::shortcuts::{Shortcuts, Taken, Way};
 use crate::silence::Remains;
 use crate::{Check, Control, Error, Finished, Source, files, rerun};
 
@@ -19,13 +21,16 @@ pub(super) struct Bench<'a> {
     pub(super) run: Run,
     pub(super) disks: &'a [(Source, u32)],
     pub(super) check: Option<&'a Check>,
+    pub(super) shortcuts: Shortcuts,
 }
 
 /// All that a trial has left.
 pub(super) struct Evidence {
     pub(super) trial: Trial,
     pub(super) limit: Duration,
-    pub(super) started: Instant,
+    /// When it started, and then as much later as its clock got ahead of the host's.
+    pub(super) date: Instant,
+    pub(super) taken: Taken,
     /// With the check, and without it.
     pub(super) cost: Duration,
     pub(super) run_time: Duration,
@@ -50,22 +55,38 @@ impl Bench<'_> {
         run
     }
 
+    /// A trial that fails before its fault may have been misled by a shortcut, and is made again.
     pub(super) fn attempt(
         &self,
         trial: &Trial,
         limit: Duration,
+        way: Way,
         control: &Control,
     ) -> Result<Evidence, Error> {
-        self.attempt_with(trial, limit, None, false, control)
+        // Checkpoints are of the usual hardware.
+        let needs_boot = !trial.quirks.is_empty() || trial.rule.is_none();
+        let way = if way == Way::Quick && needs_boot {
+            Way::REAL
+        } else {
+            way
+        };
+        let first = self.attempt_with(trial, limit, way, None, control)?;
+        if !first.taken.any() || first.struck().is_some() || first.status() == Status::Passed {
+            return Ok(first);
+        }
+        let real = self.attempt_with(trial, limit, Way::REAL, None, control)?;
+        if real.struck().is_some() || real.status() != first.status() {
+            self.shortcuts.distrust(first.taken);
+        }
+        Ok(real)
     }
 
-    /// `may_be_endless` asks for a note if it takes long.
     pub(super) fn attempt_with(
         &self,
         trial: &Trial,
         limit: Duration,
+        way: Way,
         input: Option<File>,
-        may_be_endless: bool,
         control: &Control,
     ) -> Result<Evidence, Error> {
         control.go_on()?;
@@ -84,10 +105,21 @@ impl Bench<'_> {
         // The audit judges findings itself, and needs to know how the guest ended too.
         (run.strict, run.is_watched, run.is_compared) = (false, true, true);
         run.trace = Some(trace.clone());
+        let start = self.shortcuts.prepare(&mut run, way);
+        if matches!(trial.topic(), Topic::SlowCommand | Topic::SpinUp) {
+            // The guest must see the time pass.
+            run.skip_idle &= !self.shortcuts.is_clock_in_doubt;
+        }
+        let may_be_endless = matches!(way, Way::First { .. }) && self.run.timeout.is_none();
         let remind = rerun::reminder(may_be_endless, &console, control);
         let run_started = Instant::now();
-        let (mut report, messages) =
-            rerun::quietly(&run, input, (&console, workspace.path()), control, remind)?;
+        let (mut report, messages) = rerun::quietly(
+            &run,
+            (input, start),
+            (&console, workspace.path()),
+            control,
+            remind,
+        )?;
         let run_time = run_started.elapsed().max(report.elapsed);
         let trace = fs::read_to_string(trace)?;
         let traffic = Traffic::of(&trace);
@@ -108,7 +140,8 @@ impl Bench<'_> {
         Ok(Evidence {
             trial: trial.clone(),
             limit,
-            started,
+            date: started + run.date_ahead + report.skipped,
+            taken: self.shortcuts.taken_by(&report),
             cost: started.elapsed(),
             run_time,
             remains: Remains::of(&mut report),

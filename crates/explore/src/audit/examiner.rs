@@ -12,6 +12,7 @@ use super::judge::{self, Judge, Sighting, Symptom};
 use super::ledger::{Key, Second};
 use super::topic::Topic;
 use super::trial::Trial;
+use crate::shortcuts::Way;
 use crate::silence::Noise;
 use crate::{Control, Error};
 
@@ -31,7 +32,7 @@ pub(super) struct Examiner<'a> {
     buses: Vec<Bus>,
     /// The user's time limit for a run.
     timeout: Option<Duration>,
-    /// What varies between clean runs, and when the later of them began.
+    /// What varies between clean runs, and the date of the later.
     noise: Mutex<(Instant, Arc<Noise<'a>>)>,
     /// Those of the second clean run, once it has been made.
     second_mistakes: OnceLock<Vec<Mistake>>,
@@ -58,7 +59,7 @@ impl<'a> Examiner<'a> {
                 .map(|it| it.bus)
                 .collect(),
             timeout: run.timeout,
-            noise: Mutex::new((clean.started, Arc::new(Noise::new(&clean.remains, None)))),
+            noise: Mutex::new((clean.date, Arc::new(Noise::new(&clean.remains, None)))),
             second_mistakes: OnceLock::new(),
         }
     }
@@ -92,17 +93,17 @@ impl<'a> Examiner<'a> {
         is_wanted: impl Fn(&Key, Symptom) -> bool,
         control: &Control,
     ) -> Result<Outcome, Error> {
-        self.examine_within(trial, self.limit(trial), is_wanted, control)
+        let evidence = (self.bench).attempt(trial, self.limit(trial), Way::Quick, control)?;
+        self.judge(evidence, is_wanted, control)
     }
 
-    fn examine_within(
+    fn judge(
         &self,
-        trial: &Trial,
-        limit: Duration,
+        evidence: Evidence,
         is_wanted: impl Fn(&Key, Symptom) -> bool,
         control: &Control,
     ) -> Result<Outcome, Error> {
-        let evidence = self.bench.attempt(trial, limit, control)?;
+        let trial = &evidence.trial;
         if trial.topic() == Topic::Unchanged {
             self.learn_noise(&evidence)?;
         }
@@ -121,15 +122,16 @@ impl<'a> Examiner<'a> {
         match outcome {
             Outcome::Wrong(key, sighting)
                 if sighting.change.is_some()
-                    && learnt < sighting.evidence.started
+                    && learnt < sighting.evidence.date
                     && is_wanted(&key, sighting.symptom) =>
             {
                 let unchanged = Trial::default();
-                self.learn_noise(&self.bench.attempt(
-                    &unchanged,
-                    self.limit(&unchanged),
-                    control,
-                )?)?;
+                let date_ahead = sighting
+                    .evidence
+                    .date
+                    .saturating_duration_since(Instant::now());
+                let (limit, way) = (self.limit(&unchanged), Way::Real { date_ahead });
+                self.learn_noise(&self.bench.attempt(&unchanged, limit, way, control)?)?;
                 let found = self.judge.examine(&sighting.evidence, &self.noise().1)?;
                 Ok(self.outcome(sighting.evidence, found))
             }
@@ -174,8 +176,8 @@ impl<'a> Examiner<'a> {
         if second.status() == Status::Passed {
             let deviation = second.remains.deviation(clean, self.bench.disks)?;
             let mut known = self.noise.lock().unwrap_or_else(PoisonError::into_inner);
-            if known.0 < second.started {
-                *known = (second.started, Arc::new(Noise::new(clean, deviation)));
+            if known.0 < second.date {
+                *known = (second.date, Arc::new(Noise::new(clean, deviation)));
             }
         }
         Ok(())
@@ -188,26 +190,33 @@ impl<'a> Examiner<'a> {
         let Some(twin) = twin.filter(|_| judge::has_flushed_again_in_vain(run)) else {
             return Ok(false);
         };
-        let twin = self.bench.attempt(&twin, run.limit, control)?;
+        let twin = self.bench.attempt(&twin, run.limit, Way::Quick, control)?;
         Ok(twin.status() == Status::Passed
             && twin.struck().is_some()
             && twin.remains.unmended.is_none())
     }
 
-    /// Runs a sighting's trial again, and then looks for a smaller cause.
+    /// Runs a sighting's trial again from a real boot, and then looks for a smaller cause.
     pub(super) fn confirm(&self, first: &Sighting, control: &Control) -> Result<Second, Error> {
         let (trial, mut limit) = (&first.evidence.trial, first.evidence.limit);
         if first.symptom == Symptom::Hung {
             let allowed = self.timeout.unwrap_or_default().min(LONGEST_SECOND_LOOK);
             limit = (limit * 2).max(whole_seconds(allowed + self.due(trial)));
         }
-        let started = Instant::now();
-        match self.examine_within(trial, limit, |_, _| true, control)? {
+        let second = self.bench.attempt(trial, limit, Way::REAL, control)?;
+        let took_longer = second.report.elapsed > first.evidence.report.elapsed;
+        let outcome = self.judge(second, |_, _| true, control)?;
+        let repeats =
+            matches!(&outcome, Outcome::Wrong(_, second) if second.symptom == first.symptom);
+        let was_misled = !repeats && first.evidence.taken.doubtful_skip;
+        if was_misled {
+            self.bench.shortcuts.distrust(first.evidence.taken);
+        }
+        match outcome {
             Outcome::Wrong(key, sighting) => self.shrink(key, sighting, control),
+            _ if was_misled => Ok(Second::Innocent),
             // It was slow, and not stuck.
-            _ if first.symptom == Symptom::Hung && started.elapsed() > first.evidence.cost => {
-                Ok(Second::Innocent)
-            }
+            _ if first.symptom == Symptom::Hung && took_longer => Ok(Second::Innocent),
             Outcome::Undecided => Ok(Second::Innocent),
             Outcome::Sound if judge::was_still_alive(&first.evidence) => Ok(Second::Innocent),
             Outcome::Sound => Ok(Second::DoesNotRepeat),
@@ -222,11 +231,11 @@ impl<'a> Examiner<'a> {
         control: &Control,
     ) -> Result<Second, Error> {
         let mut best = (key, sighting);
-        let keep_if_wrong = |trial: &Trial, best: &mut (Key, Box<Sighting>)| match self.examine(
-            trial,
-            |_, _| true,
-            control,
-        ) {
+        let examine = |trial: &Trial| {
+            let evidence = (self.bench).attempt(trial, self.limit(trial), Way::REAL, control)?;
+            self.judge(evidence, |_, _| true, control)
+        };
+        let keep_if_wrong = |trial: &Trial, best: &mut (Key, Box<Sighting>)| match examine(trial) {
             Ok(Outcome::Wrong(key, sighting)) => {
                 *best = (key, sighting);
                 Ok(true)

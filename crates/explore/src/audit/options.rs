@@ -25,6 +25,8 @@ pub struct Options {
     pub waived: Vec<Waiver>,
     /// If not empty, just these are tried.
     pub only: Vec<Trial>,
+    /// Jump the clock while the guest sleeps, which is the default.
+    pub skip_idle: bool,
     /// A pipe or file for the first run to read. Every other run is given what the guest read of it.
     pub input: Option<Arc<File>>,
 }
@@ -37,6 +39,7 @@ impl Default for Options {
             reboot: None,
             waived: Vec::new(),
             only: Vec::new(),
+            skip_idle: true,
             input: None,
         }
     }

@@ -55,7 +55,7 @@ impl<'a> PowerCuts<'a> {
                 reboot.steps.clone_from(&run.steps);
             }
             reboot.timeout = reboot.timeout.or(Some(clean.run_time * SLOWDOWN + GRACE));
-            reboot.strict = false;
+            (reboot.strict, reboot.skip_idle) = (false, false);
             reboot
         });
         let check = match (options.check.clone(), &reboot) {
@@ -64,8 +64,8 @@ impl<'a> PowerCuts<'a> {
             (check, None) => check?,
         };
         let cost = match reboot {
-            Some(_) => clean.cost,
-            None => clean.cost.saturating_sub(clean.report.elapsed),
+            Some(_) => clean.cost + clean.report.skipped,
+            None => (clean.cost + clean.report.skipped).saturating_sub(clean.report.elapsed),
         };
         let is_wanted = !run.disks.is_empty()
             && options.only.is_empty()
@@ -104,7 +104,7 @@ impl<'a> PowerCuts<'a> {
 
     /// Checks up to `states`. `control` stops at `deadline`.
     pub(super) fn explore(
-        &self,
+        &mut self,
         states: usize,
         deadline: Instant,
         control: &Control,
@@ -119,6 +119,11 @@ impl<'a> PowerCuts<'a> {
             return Ok((area, None));
         };
         (area.tried, area.planned) = (report.states.len(), report.shard_states);
+        // With checkpoints, a reboot costs less than the clean run did.
+        let spent = started.elapsed() * control.jobs.get() as u32;
+        self.cost = self
+            .cost
+            .min(spent.checked_div(area.tried as u32).unwrap_or(self.cost));
         area.is_sample = !report.coverage.exhaustive;
         let Some(mut problem) = self.problem(&report, &options, &trace) else {
             return Ok((area, None));

@@ -24,10 +24,23 @@ pub fn explore(
     options: &Options,
     control: &Control,
 ) -> Result<Report, Error> {
-    let explorer = Explorer::new(recording, check, options, control);
-    let (candidates, mut report) = explorer.check_all()?;
-    let described = (explorer.describe_failures(&candidates, &mut report))
-        .and_then(|()| explorer.blame_missing_flushes(&mut report));
+    let quick = check.with_shortcuts(control);
+    let mut explorer = Explorer::new(recording, &quick, options, control);
+    let (mut report, mut described) = explorer.check_and_describe()?;
+    if described.is_ok() && quick.has_used_checkpoint() {
+        let real = Explorer::new(recording, check, options, control);
+        match real.fails_too(&report.failures) {
+            Ok(false) => {
+                (control.note)(
+                    "a state failed from a checkpoint and not from a real boot, so all are checked again",
+                );
+                explorer = real;
+                (report, described) = explorer.check_and_describe()?;
+            }
+            result => described = result.map(drop),
+        }
+    }
+    let described = described.and_then(|()| explorer.blame_missing_flushes(&mut report));
     match described {
         Ok(()) | Err(Error::Interrupted) => {}
         Err(error) => return Err(error),
@@ -60,6 +73,26 @@ impl<'a> Explorer<'a> {
             control,
             untouched: OnceLock::new(),
         }
+    }
+
+    /// The report, and how describing its failures went.
+    fn check_and_describe(&self) -> Result<(Report, Result<(), Error>), Error> {
+        let (candidates, mut report) = self.check_all()?;
+        let described = self.describe_failures(&candidates, &mut report);
+        Ok((report, described))
+    }
+
+    /// Whether this check fails each of those states.
+    fn fails_too(&self, failures: &[Failure]) -> Result<bool, Error> {
+        for Failure { state, .. } in failures {
+            let mut bench = self.bench()?;
+            bench.go_to(state.cut())?;
+            bench.show(state)?;
+            if bench.run(self.check)?.succeeded() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Returns the states that were checked, in the order in which the report has them.

@@ -8,6 +8,7 @@ use headcrash_devices::Finding;
 use headcrash_faults::{Op, Rule};
 
 use super::report::Outcome;
+use crate::shortcuts::{Taken, Way};
 use crate::silence::Remains;
 use crate::{Control, Error, Finished};
 
@@ -26,8 +27,7 @@ pub struct Request<'a> {
     pub timeout: Option<Duration>,
     /// An empty directory for the run's own files.
     pub directory: &'a Path,
-    /// Whether it is the first run, whose output files and input are the user's.
-    pub(super) is_first: bool,
+    pub(super) way: Way,
 }
 
 /// What a finished run has to say beyond its exit status.
@@ -55,6 +55,8 @@ pub(super) struct Attempt {
     pub(super) observed: Observed,
     /// `None` if the guest is run in a way that does not tell.
     pub(super) remains: Option<Remains>,
+    pub(super) taken: Taken,
+    pub(super) skipped: Duration,
 }
 
 /// A way to run one guest again and again.

@@ -11,6 +11,7 @@ use headcrash_text::format_duration;
 use super::attempt::{Attempt, Observed, Request, Rerun};
 use super::options::Options;
 use super::report::Outcome;
+use crate::shortcuts::{Shortcuts, Way};
 use crate::silence::Remains;
 use crate::{Control, Error, Exit, Finished, rerun};
 
@@ -18,6 +19,7 @@ pub(super) struct Described<'a> {
     /// As the user gave it.
     pub(super) run: &'a Run,
     pub(super) options: &'a Options,
+    pub(super) shortcuts: &'a Shortcuts,
     /// What the clean run read of the sweep's input.
     pub(super) piped_input: OnceLock<Vec<Step>>,
 }
@@ -51,20 +53,24 @@ impl Rerun for Described<'_> {
                 rerun::replace_image(disk, copy, false);
             }
         }
-        if !request.is_first {
+        let is_first = matches!(request.way, Way::First { .. });
+        if !is_first {
             run.forget_output_files();
         }
         run.is_compared = true;
-        let input = self.options.input.as_ref().filter(|_| request.is_first);
+        let input = self.options.input.as_ref().filter(|_| is_first);
         let input = input.map(|file| file.try_clone()).transpose()?;
         let remind = rerun::reminder(run.timeout.is_none(), console, control);
+        let start = self.shortcuts.prepare(&mut run, request.way);
         let places = (console, request.directory);
-        let (mut report, output) = rerun::quietly(&run, input, places, control, remind)?;
+        let (mut report, output) = rerun::quietly(&run, (input, start), places, control, remind)?;
         self.piped_input.get_or_init(|| report.piped_input.clone());
         let exit = Exit::Status(report.verdict.status.code().into());
         Ok(Attempt {
             finished: Finished { exit, output },
             observed: observe(&report),
+            taken: self.shortcuts.taken_by(&report),
+            skipped: report.skipped,
             remains: Some(Remains::of(&mut report)),
         })
     }

@@ -1,9 +1,10 @@
 //! The faults of a sweep: each chosen kind at each command that it can strike.
 
-use std::num::NonZeroU64;
+use std::num::{NonZeroU64, NonZeroUsize};
 use std::str::FromStr;
 
-use headcrash_faults::{Fault, Rule};
+use headcrash_faults::{Fault, Op, Rule};
+use serde::Serialize;
 
 use super::attempt::Commands;
 use crate::Shard;
@@ -46,35 +47,101 @@ impl FromStr for Pattern {
     }
 }
 
+/// One kind of fault, at each command of one class on one disk.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Series {
+    /// The kind, with its settings.
+    pub kind: String,
+    /// The disk's number.
+    pub disk: usize,
+    /// The class.
+    pub op: Op,
+    /// How many such commands the clean run gave.
+    pub commands: u64,
+    /// How many of them are struck, by all shards together.
+    pub chosen: u64,
+    /// Its pattern's place in the list.
+    #[serde(skip)]
+    pattern: usize,
+}
+
+/// Every series that has a fault, with all its commands chosen.
+pub(super) fn series(patterns: &[Pattern], commands: &Commands) -> Vec<Series> {
+    let mut all = Vec::new();
+    for (index, Pattern(pattern)) in patterns.iter().enumerate() {
+        for (&(disk, op), &count) in commands {
+            let covers = |Pattern(other): &Pattern| {
+                let first = other.narrowed(disk, op, NonZeroU64::MIN, NonZeroU64::MIN);
+                other.fault() == pattern.fault() && first.is_some()
+            };
+            if count > 0 && patterns.iter().position(covers) == Some(index) {
+                all.push(Series {
+                    kind: pattern.fault().to_string(),
+                    disk,
+                    op,
+                    commands: count,
+                    chosen: count,
+                    pattern: index,
+                });
+            }
+        }
+    }
+    all
+}
+
+/// Deals `runs` out in rounds, so that no series has a second before each has a first.
+pub(super) fn sample(series: &mut [Series], runs: NonZeroUsize, seed: u64) {
+    let mut open = Vec::from_iter(series);
+    fastrand::Rng::with_seed(seed).shuffle(&mut open);
+    open.iter_mut().for_each(|series| series.chosen = 0);
+    let mut left = runs.get();
+    while left > 0 && !open.is_empty() {
+        open.truncate(left);
+        left -= open.len();
+        open.retain_mut(|series| {
+            series.chosen += 1;
+            series.chosen < series.commands
+        });
+    }
+}
+
+impl Series {
+    /// The numbers of the chosen commands: one from each of so many equal stretches.
+    fn numbers(&self, seed: u64) -> Vec<u64> {
+        let name = (self.pattern << 16 | self.disk << 8 | self.op as usize) as u64;
+        let mut random = fastrand::Rng::with_seed(fastrand::Rng::with_seed(seed).u64(..) ^ name);
+        let border = |part: u64| {
+            (u128::from(part) * u128::from(self.commands) / u128::from(self.chosen)) as u64
+        };
+        let draw = |part| random.u64(border(part)..border(part + 1)) + 1;
+        (0..self.chosen).map(draw).collect()
+    }
+}
+
 /// This shard's faults. A fault's shard depends on nothing but the fault and the patterns, so
 /// shards agree even if their clean runs differ by a few commands.
 pub(super) fn list(
     patterns: &[Pattern],
-    commands: &Commands,
-    burst: NonZeroU64,
+    series: &[Series],
+    (burst, seed): (NonZeroU64, u64),
     shard: Shard,
 ) -> Vec<Rule> {
     let mut faults = Vec::new();
-    for (index, Pattern(pattern)) in patterns.iter().enumerate() {
-        for (&(disk, op), &count) in commands {
-            let at = |rule: &Rule, nth| rule.narrowed(disk, op, NonZeroU64::new(nth)?, burst);
-            let is_repeat = |Pattern(earlier): &Pattern| {
-                earlier.fault() == pattern.fault() && at(earlier, 1).is_some()
-            };
-            if !patterns[..index].iter().any(is_repeat) {
-                let ours =
-                    (1..=count).filter(|nth| shard.takes(nth + (index + disk) as u64 + op as u64));
-                faults.extend(ours.map_while(|nth| at(pattern, nth)));
-            }
-        }
+    for series in series {
+        let Series {
+            disk, op, pattern, ..
+        } = *series;
+        let at = |nth| (patterns[pattern].0).narrowed(disk, op, NonZeroU64::new(nth)?, burst);
+        let numbers = series.numbers(seed).into_iter();
+        let ours = numbers.filter(|nth| shard.takes(nth + (pattern + disk) as u64 + op as u64));
+        faults.extend(ours.filter_map(at));
     }
     faults
 }
 
 #[cfg(test)]
 mod tests {
-    use headcrash_faults::Op;
-
     use super::*;
 
     fn listed(patterns: &str, burst: u64, shard: &str) -> Vec<String> {
@@ -87,8 +154,8 @@ mod tests {
         let patterns = Pattern::parse_list(patterns).unwrap();
         let faults = list(
             &patterns,
-            &commands,
-            burst.try_into().unwrap(),
+            &series(&patterns, &commands),
+            (burst.try_into().unwrap(), 0),
             shard.parse().unwrap(),
         );
         faults.iter().map(Rule::to_string).collect()
@@ -116,6 +183,33 @@ mod tests {
                 .unwrap_err()
                 .contains("'nth'")
         );
+    }
+
+    #[test]
+    fn a_sample_takes_each_series_in_turn_and_spreads_over_it() {
+        let commands = [
+            ((0, Op::Read), 1000),
+            ((0, Op::Flush), 2),
+            ((1, Op::Read), 50),
+        ]
+        .into();
+        let patterns = Pattern::parse_list("abrt").unwrap();
+        let chosen = |runs: usize, seed| {
+            let mut all = series(&patterns, &commands);
+            sample(&mut all, runs.try_into().unwrap(), seed);
+            Vec::from_iter(all.iter().map(|series| series.numbers(seed)))
+        };
+        let counts = |runs| Vec::from_iter(chosen(runs, 1).iter().map(Vec::len));
+        assert_eq!(counts(3), [1, 1, 1]);
+        assert_eq!(counts(22), [10, 2, 10]);
+        assert_eq!(counts(9999), [1000, 2, 50]);
+        assert_eq!(counts(2).iter().max(), Some(&1));
+        let tenths = chosen(22, 1)
+            .remove(0)
+            .into_iter()
+            .map(|nth| (nth - 1) / 100);
+        assert!(tenths.eq(0..10));
+        assert!(chosen(22, 1) == chosen(22, 1) && chosen(22, 1) != chosen(22, 2));
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! Reruns a guest with one fault at each of its commands in turn.
 
 mod attempt;
+mod confirm;
 mod described;
 mod faults;
 mod options;
@@ -10,11 +11,12 @@ mod sweeper;
 
 pub use crate::silence::{Difference, Sectors};
 pub use attempt::{Commands, Observed, Request};
-pub use faults::Pattern;
+pub use faults::{Pattern, Series};
 pub use options::Options;
 pub use program::Guest;
 pub use report::{Outcome, Report, Run};
 
+use crate::shortcuts::Shortcuts;
 use crate::{Control, Error, Source};
 use described::Described;
 use program::Program;
@@ -38,13 +40,18 @@ pub fn sweep_run(
     }
     // Keeps writers off the images between one run and the next.
     let _locked = run.on_snapshots().open_disks()?;
+    let mut run = run.clone();
+    let shortcuts = &Shortcuts::new(&mut run, options.skip_idle, options.only.len(), control);
     let sweeper = Sweeper {
         guest: &Described {
-            run,
+            run: &run,
+            shortcuts,
             options: &options,
             piped_input: Default::default(),
         },
-        disks: &Source::of_disks(run),
+        disks: &Source::of_disks(&run),
+        shortcuts,
+        seed: run.seed,
         options: &options,
         is_strict: run.strict,
         control,
@@ -64,6 +71,8 @@ pub fn sweep(
         guest: &Program(guest),
         disks,
         options,
+        shortcuts: &Shortcuts::default(),
+        seed: 0,
         is_strict: false,
         control,
     };

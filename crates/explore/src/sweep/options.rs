@@ -1,7 +1,7 @@
 //! What to sweep.
 
 use std::fs::File;
-use std::num::NonZeroU64;
+use std::num::{NonZeroU64, NonZeroUsize};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,6 +18,10 @@ pub struct Options {
     pub patterns: Vec<Pattern>,
     /// If not empty, try just these rules instead.
     pub only: Vec<Rule>,
+    /// Try a sample of at most this many of the faults.
+    pub max_runs: Option<NonZeroUsize>,
+    /// Jump the clock while the guest sleeps, which is the default.
+    pub skip_idle: bool,
     /// How many commands in a row each fault strikes. The default is one.
     pub burst: NonZeroU64,
     /// For each run. The default follows from the clean run and the fault.
@@ -38,6 +42,8 @@ impl Default for Options {
         Self {
             patterns: Vec::new(),
             only: Vec::new(),
+            max_runs: None,
+            skip_idle: true,
             burst: NonZeroU64::MIN,
             timeout: None,
             check: None,

@@ -10,6 +10,7 @@ use headcrash_faults::Rule;
 
 use super::attempt::{Attempt, Observed, Request, Rerun};
 use super::report::Outcome;
+use crate::shortcuts::Taken;
 use crate::{Control, Error, Exit, process, text};
 
 /// How long a run may take to honour its own timeout.
@@ -64,6 +65,8 @@ impl<G: Guest> Rerun for Program<'_, G> {
             finished,
             observed,
             remains: None,
+            taken: Taken::default(),
+            skipped: Duration::ZERO,
         })
     }
 

@@ -7,7 +7,9 @@ use headcrash_devices::Finding;
 use headcrash_text::counted;
 use serde::Serialize;
 
+use super::faults::Series;
 use crate::junit::{self, Case, CaseResult};
+use crate::shortcuts::Taken;
 use crate::silence::Difference;
 use crate::text::{excerpt, verdict};
 use crate::{Finished, Shard};
@@ -85,6 +87,24 @@ pub struct Run {
     pub findings: Vec<Finding>,
     /// If it swallowed an error or diverged, how.
     pub difference: Option<Difference>,
+    /// It started from a checkpoint of the clean run, and not from a real boot.
+    pub from_checkpoint: bool,
+    /// How much idle time its clock jumped over.
+    pub skipped_ms: u64,
+    /// How it had ended with a checkpoint or a skip, if its repeat from a real boot ended otherwise.
+    pub unconfirmed: Option<Outcome>,
+    #[serde(skip)]
+    pub(super) taken: Taken,
+}
+
+impl Run {
+    /// What it is listed under: its outcome, and whether the firmware is to blame.
+    pub(super) fn group(&self) -> (Outcome, bool) {
+        (
+            self.outcome,
+            self.in_firmware && self.outcome != Outcome::Passed,
+        )
+    }
 }
 
 /// What a sweep found.
@@ -102,6 +122,8 @@ pub struct Report {
     pub shard_runs: usize,
     /// How many commands the clean run gave.
     pub commands: u64,
+    /// If the runs are a sample of the faults, what it covers. Otherwise empty.
+    pub sample: Vec<Series>,
     /// How many runs had each outcome.
     pub outcomes: BTreeMap<Outcome, usize>,
     /// The run without a fault. If it fails, no other is made.
@@ -128,6 +150,7 @@ impl Report {
             shard,
             shard_runs,
             commands,
+            sample: Vec::new(),
             outcomes,
             clean,
             runs,
@@ -195,16 +218,16 @@ impl fmt::Display for Report {
         for finding in &self.clean.findings {
             writeln!(f, "  {}: {finding}", level(finding))?;
         }
+        self.write_sample(f)?;
         writeln!(f)?;
         let mut groups: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for run in &self.runs {
-            let in_firmware = run.in_firmware && run.outcome != Outcome::Passed;
-            groups
-                .entry((run.outcome, in_firmware))
-                .or_default()
-                .push(run);
+            groups.entry(run.group()).or_default().push(run);
         }
-        for ((outcome, in_firmware), runs) in groups {
+        for ((outcome, in_firmware), mut runs) in groups {
+            // The example is one that a real boot has shown.
+            let real = runs.iter().position(|run| !run.taken.any());
+            runs[..=real.unwrap_or(0)].rotate_right(1);
             let place = if in_firmware {
                 " after a fault inside the firmware"
             } else {
@@ -234,6 +257,7 @@ impl fmt::Display for Report {
             self.write_findings(f, &runs)?;
             writeln!(f)?;
         }
+        self.write_unconfirmed(f)?;
         let failed = self.runs.iter().filter(|run| run.failed).count();
         let undone = self
             .interrupted
@@ -249,6 +273,50 @@ impl fmt::Display for Report {
 }
 
 impl Report {
+    fn write_sample(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.sample.is_empty() {
+            return Ok(());
+        }
+        let sum = |count: fn(&Series) -> u64| self.sample.iter().map(count).sum::<u64>();
+        let (chosen, all) = (sum(|it| it.chosen), sum(|it| it.commands));
+        writeln!(f, "A sample: {chosen} of {all} faults")?;
+        for of_kind in self
+            .sample
+            .chunk_by(|a, b| (&a.kind, a.disk) == (&b.kind, b.disk))
+        {
+            let share = |it: &Series| format!("{} {} of {}", it.op, it.chosen, it.commands);
+            let shares = Vec::from_iter(of_kind.iter().map(share)).join(", ");
+            writeln!(
+                f,
+                "  {} on disk {}: {shares}",
+                of_kind[0].kind, of_kind[0].disk
+            )?;
+        }
+        Ok(())
+    }
+
+    fn write_unconfirmed(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut changed = (self.runs.iter()).filter_map(|run| Some((run, run.unconfirmed?)));
+        let Some((run, first)) = changed.next() else {
+            return Ok(());
+        };
+        let count = counted(1 + changed.count(), "run");
+        let fault = run.fault.as_deref().unwrap_or_default();
+        writeln!(
+            f,
+            "{count} ended otherwise when repeated from a real boot, which is what counts."
+        )?;
+        writeln!(
+            f,
+            "  With {fault}, the guest first {first}, and then {}.",
+            run.outcome
+        )?;
+        writeln!(
+            f,
+            "  Its timing may decide; --no-checkpoints --no-skip-idle takes no shortcut.\n"
+        )
+    }
+
     /// Each finding of these runs that the clean run did not have, once.
     fn write_findings(&self, f: &mut fmt::Formatter<'_>, runs: &[&Run]) -> fmt::Result {
         let mut written = Vec::from_iter(&self.clean.findings);

@@ -4,21 +4,29 @@ use std::time::{Duration, Instant};
 
 use headcrash_faults::Rule;
 
-use super::attempt::{Attempt, Observed, Request, Rerun};
-use super::faults;
+use super::attempt::{Attempt, Commands, Observed, Request, Rerun};
+use super::confirm::confirm;
+use super::faults::{self, Series};
 use super::options::Options;
 use super::report::{Outcome, Report, Run};
 use crate::check::{self, Subject};
-use crate::silence::{Deviation, Noise, Remains};
+use crate::shortcuts::{Shortcuts, Way};
+use crate::silence::{Noise, Remains};
+use crate::text::milliseconds;
 use crate::{Control, Error, Exit, Source, files};
 
 /// A run that takes this many times as long as the clean one, and its fault's due, has hung.
 const SLOWDOWN: u32 = 10;
+/// The due of a further clean run.
+const CLEAN_GRACE: Duration = Duration::from_secs(60);
 
 pub(super) struct Sweeper<'a> {
     pub(super) guest: &'a dyn Rerun,
     pub(super) disks: &'a [(Source, u32)],
     pub(super) options: &'a Options,
+    pub(super) shortcuts: &'a Shortcuts,
+    /// Of the sample.
+    pub(super) seed: u64,
     /// Whether a swallowed error fails the sweep.
     pub(super) is_strict: bool,
     pub(super) control: &'a Control,
@@ -31,87 +39,152 @@ struct Judged {
     remains: Option<Remains>,
 }
 
+/// What the runs with a fault are compared with.
+struct Baseline<'a> {
+    time: Duration,
+    remains: Option<&'a Remains>,
+    /// Learnt when it is first needed.
+    noise: Option<Noise<'a>>,
+}
+
 impl Sweeper<'_> {
     pub(super) fn sweep(&self) -> Result<Report, Error> {
         let Self {
             options, control, ..
         } = self;
+        let has_input = options.input.is_some();
         let Judged {
             run: clean,
             observed,
             remains,
-        } = self.run(None, options.timeout, true)?;
-        let commands = observed.commands;
-        let clean_time = Duration::from_millis(clean.elapsed_ms).max(observed.guest_time);
-        let faults = if clean.outcome != Outcome::Passed {
-            Vec::new()
-        } else if options.only.is_empty() {
-            let list = |shard| faults::list(&options.patterns, &commands, options.burst, shard);
-            if list(crate::Shard::WHOLE).is_empty() {
-                return Err(Error::NothingToSweep);
-            }
-            list(control.shard)
-        } else {
-            let ours = options
-                .only
-                .iter()
-                .zip(0..)
-                .filter(|&(_, index)| control.shard.takes(index));
-            ours.map(|(rule, _)| rule.clone()).collect()
+        } = self.run(None, options.timeout, Way::First { has_input })?;
+        let mut baseline = Baseline {
+            time: Duration::from_millis(clean.elapsed_ms).max(observed.guest_time),
+            remains: remains.as_ref(),
+            noise: None,
         };
-        let timeout = |fault: &Rule| {
-            let stalls = fault
-                .kind()
-                .stall()
-                .saturating_mul(options.burst.get().min(10) as u32);
-            let derived = stalls.saturating_add(clean_time * SLOWDOWN);
-            options
-                .timeout
-                .unwrap_or(Duration::from_secs(derived.as_secs().saturating_add(1)))
-        };
-        let run = |(): &mut (), fault: &Rule| {
-            let judged = self.run(Some(fault), Some(timeout(fault)), false)?;
+        let (mut faults, mut sample) = Default::default();
+        if clean.outcome == Outcome::Passed {
+            (faults, sample) = self.choose_faults(&observed.commands)?;
+            self.shortcuts.settle(|| {
+                let again = self.run(None, Some(self.timeout(None, &baseline)), Way::Saving);
+                again.map(|again| !again.run.failed)
+            })?;
+        }
+        let mut runs = self.make(&Vec::from_iter(&faults), Way::Quick, &mut baseline)?;
+        confirm(&faults, &mut runs, control, |faults| {
+            self.make(faults, Way::REAL, &mut baseline)
+        })?;
+        (self.shortcuts.notes().iter()).for_each(|note| (control.note)(note));
+
+        let mut report = Report::new(clean, observed.commands.values().sum(), runs, control.shard);
+        report.sample = sample;
+        report.interrupted |= control.go_on().is_err();
+        report.passed &= !report.interrupted;
+        Ok(report)
+    }
+
+    /// This shard's faults, and what they are a sample of, if they are one.
+    fn choose_faults(&self, commands: &Commands) -> Result<(Vec<Rule>, Vec<Series>), Error> {
+        let (options, shard) = (self.options, self.control.shard);
+        if !options.only.is_empty() {
+            let ours = (0..)
+                .zip(&options.only)
+                .filter(|&(index, _)| shard.takes(index));
+            return Ok((ours.map(|(_, rule)| rule.clone()).collect(), Vec::new()));
+        }
+        let mut series = faults::series(&options.patterns, commands);
+        if series.is_empty() {
+            return Err(Error::NothingToSweep);
+        }
+        if let Some(runs) = options.max_runs {
+            faults::sample(&mut series, runs, self.seed);
+        }
+        let faults = faults::list(
+            &options.patterns,
+            &series,
+            (options.burst, self.seed),
+            shard,
+        );
+        if series.iter().all(|it| it.chosen == it.commands) {
+            series.clear();
+        }
+        Ok((faults, series))
+    }
+
+    fn timeout(&self, fault: Option<&Rule>, baseline: &Baseline) -> Duration {
+        let burst = self.options.burst.get().min(10) as u32;
+        let due = fault.map_or(CLEAN_GRACE, |it| it.kind().stall().saturating_mul(burst));
+        let derived = due.saturating_add(baseline.time * SLOWDOWN);
+        (self.options.timeout).unwrap_or(Duration::from_secs(derived.as_secs().saturating_add(1)))
+    }
+
+    /// A run for each fault, but for those that an interruption leaves undone.
+    fn make(
+        &self,
+        faults: &[&Rule],
+        way: Way,
+        baseline: &mut Baseline,
+    ) -> Result<Vec<Option<Run>>, Error> {
+        let run = |(): &mut (), fault: &&Rule| {
+            let judged = self.run_to_fault(fault, self.timeout(Some(fault), baseline), way)?;
             let is_silent = judged.run.outcome == Outcome::Passed;
             let suspect = (judged.remains).filter(|it| is_silent && it.unmended.is_some());
-            let deviation = suspect.zip(remains.as_ref());
+            let deviation = suspect.zip(baseline.remains);
             let deviation = deviation.map(|(suspect, clean)| suspect.deviation(clean, self.disks));
             Ok((judged.run, deviation.transpose()?.flatten()))
         };
-        let results = control.map(&faults, || Ok(()), run, |(run, _)| run.failed)?;
+        let results = (self.control).map(faults, || Ok(()), run, |(run, _)| run.failed)?;
 
-        // After the others, so that whatever follows the clock has moved on at least as far.
-        let mut noise = None;
-        if let Some(clean) = &remains
-            && results.iter().flatten().any(|(_, it)| it.is_some())
+        // After the others, and by a date as far ahead as theirs, so that whatever follows the clock
+        // has moved on at least as far.
+        let suspects = results.iter().flatten().filter(|(_, it)| it.is_some());
+        if let Some(skipped) = suspects.map(|(run, _)| run.skipped_ms).max()
+            && let (Some(clean), None) = (baseline.remains, &baseline.noise)
         {
-            let limit = Duration::from_secs(60) + clean_time * SLOWDOWN;
-            noise = self.noise(clean, options.timeout.unwrap_or(limit))?;
+            let date_ahead = Duration::from_millis(skipped);
+            baseline.noise = self.noise(clean, self.timeout(None, baseline), date_ahead)?;
         }
-        let judge = |(result, fault): (Option<(Run, Option<Deviation>)>, &Rule)| {
+        let judge = |(result, fault): (Option<(Run, _)>, &&Rule)| {
             let (mut run, deviation) = result?;
             if let Some(deviation) = deviation {
                 // After an interruption, there is nothing to compare it with.
-                run.difference = noise.as_ref()?.filter(deviation, self.disks);
-                self.judge_difference(&mut run, fault, timeout(fault));
+                run.difference = baseline.noise.as_ref()?.filter(deviation, self.disks);
+                self.judge_difference(&mut run, fault, self.timeout(Some(fault), baseline));
             }
             Some(run)
         };
-        let runs = results.into_iter().zip(&faults).map(judge).collect();
-        Ok(Report::new(
-            clean,
-            commands.values().sum(),
-            runs,
-            control.shard,
-        ))
+        Ok(results.into_iter().zip(faults).map(judge).collect())
+    }
+
+    /// A run that fails before its fault may have been misled by a shortcut, and is made again.
+    fn run_to_fault(&self, fault: &Rule, timeout: Duration, way: Way) -> Result<Judged, Error> {
+        let first = self.run(Some(fault), Some(timeout), way)?;
+        if !first.run.taken.any()
+            || first.observed.fired
+            || first.run.outcome == Outcome::NotReached
+        {
+            return Ok(first);
+        }
+        let real = self.run(Some(fault), Some(timeout), Way::REAL)?;
+        if real.observed.fired || real.run.outcome != first.run.outcome {
+            self.shortcuts.distrust(first.run.taken);
+        }
+        Ok(real)
     }
 
     /// Makes a second clean run. `None` if that is interrupted.
-    fn noise<'a>(&self, clean: &'a Remains, timeout: Duration) -> Result<Option<Noise<'a>>, Error> {
-        let second =
-            match (self.control.go_on()).and_then(|()| self.run(None, Some(timeout), false)) {
-                Err(Error::Interrupted) => return Ok(None),
-                second => second?,
-            };
+    fn noise<'a>(
+        &self,
+        clean: &'a Remains,
+        timeout: Duration,
+        date_ahead: Duration,
+    ) -> Result<Option<Noise<'a>>, Error> {
+        let run = |()| self.run(None, Some(timeout), Way::Real { date_ahead });
+        let second = match self.control.go_on().and_then(run) {
+            Err(Error::Interrupted) => return Ok(None),
+            second => second?,
+        };
         // What a failed run leaves is no measure of what varies.
         if second.run.failed {
             (self.control.note)(&format!(
@@ -139,7 +212,7 @@ impl Sweeper<'_> {
         &self,
         fault: Option<&Rule>,
         timeout: Option<Duration>,
-        is_first: bool,
+        way: Way,
     ) -> Result<Judged, Error> {
         let workspace = files::workspace()?;
         let [console, directory, temporary] =
@@ -152,7 +225,7 @@ impl Sweeper<'_> {
             copies: &copies,
             timeout,
             directory: &directory,
-            is_first,
+            way,
         };
 
         let start = Instant::now();
@@ -160,6 +233,8 @@ impl Sweeper<'_> {
             finished,
             mut observed,
             remains,
+            taken,
+            skipped,
         } = (self.guest).attempt(&request, &console, self.control)?;
         let elapsed = start.elapsed();
         let mut outcome = classify(finished.exit, &observed, fault.is_some());
@@ -201,7 +276,7 @@ impl Sweeper<'_> {
             fault: fault.map(Rule::to_string),
             outcome,
             failed,
-            elapsed_ms: elapsed.as_millis().try_into().unwrap_or(u64::MAX),
+            elapsed_ms: milliseconds(elapsed),
             command: self.guest.repeat(fault, timeout, outcome),
             console: is_notable.then_some(console_tail),
             run: (is_notable || fault.is_none()).then_some(finished),
@@ -209,6 +284,10 @@ impl Sweeper<'_> {
             in_firmware: fault.is_some() && observed.in_firmware,
             findings: std::mem::take(&mut observed.findings),
             difference: None,
+            from_checkpoint: taken.checkpoint,
+            skipped_ms: milliseconds(skipped),
+            unconfirmed: None,
+            taken,
         };
         Ok(Judged {
             run,

@@ -1,11 +1,10 @@
 //! RAM that holds seeded bytes, as it does on a machine that has been used.
 
 use std::io::{self, Write};
-use std::os::fd::AsRawFd;
 
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
-use crate::layout::{EBDA, MIB, PAGE};
+use crate::layout::{self, EBDA, MIB, PAGE};
 
 /// The pattern repeats after this much, unless that would take more mappings than `MOST_COPIES`.
 const SHORTEST_PATTERN: u64 = 2 * MIB;
@@ -26,23 +25,10 @@ pub(super) fn spread(ram: &GuestMemoryMmap, seed: u64) -> io::Result<()> {
     file.write_all(&pattern)?;
 
     for region in ram.iter() {
-        let size = region.len() as usize;
-        for offset in (0..size).step_by(length) {
-            // SAFETY: these whole pages lie in a mapping that `ram` owns and will unmap, nothing
-            // refers to them yet, and the new mapping is as private and writable as the old.
-            let mapped = unsafe {
-                libc::mmap(
-                    region.as_ptr().add(offset).cast(),
-                    length.min(size - offset),
-                    libc::PROT_READ | libc::PROT_WRITE,
-                    libc::MAP_PRIVATE | libc::MAP_FIXED | libc::MAP_NORESERVE,
-                    file.as_raw_fd(),
-                    0,
-                )
-            };
-            if mapped == libc::MAP_FAILED {
-                return Err(io::Error::last_os_error());
-            }
+        let end = region.start_addr().0 + region.len();
+        for start in (region.start_addr().0..end).step_by(length) {
+            // SAFETY: nothing refers to this memory yet.
+            unsafe { layout::map_file(ram, start..end.min(start + length as u64), &file, 0) }?;
         }
     }
     for (start, end) in [(0, PAGE), (EBDA, MIB)] {

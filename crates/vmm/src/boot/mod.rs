@@ -26,7 +26,7 @@ use self::loader::Loader;
 use crate::error::Doing;
 use crate::layout::{self, FRAME_BUFFER, Ram};
 use crate::platform::{FwCfg, Inventory, Mode};
-use crate::{BootError, Error, diagnosis};
+use crate::{BootError, Checkpoint, Error, diagnosis};
 
 /// The video ROM that suits this machine. SeaBIOS packages have it beside the BIOS image.
 pub const VIDEO_ROM_NAME: &str = "vgabios-isavga.bin";
@@ -42,6 +42,15 @@ pub struct Boot {
 enum Kind {
     Kernel(Kernel),
     Bios(bios::Bios),
+    Resumed(Checkpoint),
+}
+
+/// What is known of a guest without running it.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Traits {
+    pub(crate) is_bios: bool,
+    pub(crate) is_linux: bool,
+    wants_graphics: bool,
 }
 
 /// A file to load beside a kernel.
@@ -133,9 +142,22 @@ impl Boot {
         })
     }
 
+    /// The guest of an earlier run, from one of its checkpoints on. The machine must be configured
+    /// as that one was, but for its timeout, and for rules that the guest had not reached.
+    #[doc(hidden)]
+    pub fn resume(checkpoint: Checkpoint) -> Boot {
+        Boot {
+            name: "a checkpoint".into(),
+            kind: Kind::Resumed(checkpoint),
+        }
+    }
+
     /// Says so if this host's KVM is known not to run such a guest.
     pub fn host_warning(&self) -> Option<String> {
-        self.is_linux().then(diagnosis::linux_warning).flatten()
+        self.traits()
+            .is_linux
+            .then(diagnosis::linux_warning)
+            .flatten()
     }
 
     /// Loads the guest into `memory` bytes of RAM, as a run would, and discards them. Needs no KVM.
@@ -145,15 +167,29 @@ impl Boot {
 
     /// Whether it is a Multiboot kernel that asks for graphics, which a frame buffer would give it.
     pub fn wants_graphics(&self) -> bool {
-        matches!(&self.kind, Kind::Kernel(kernel) if kernel.wanted_depth.is_some())
+        self.traits().wants_graphics
     }
 
-    pub(crate) fn is_bios(&self) -> bool {
-        matches!(self.kind, Kind::Bios(_))
+    pub(crate) fn traits(&self) -> Traits {
+        match &self.kind {
+            Kind::Kernel(kernel) => Traits {
+                is_bios: false,
+                is_linux: kernel.is_linux,
+                wants_graphics: kernel.wanted_depth.is_some(),
+            },
+            Kind::Bios(_) => Traits {
+                is_bios: true,
+                ..Traits::default()
+            },
+            Kind::Resumed(checkpoint) => checkpoint.traits(),
+        }
     }
 
-    pub(crate) fn is_linux(&self) -> bool {
-        matches!(&self.kind, Kind::Kernel(kernel) if kernel.is_linux)
+    pub(crate) fn checkpoint(&self) -> Option<Checkpoint> {
+        match &self.kind {
+            Kind::Resumed(checkpoint) => Some(checkpoint.clone()),
+            Kind::Kernel(_) | Kind::Bios(_) => None,
+        }
     }
 
     pub(crate) fn load(&self, inventory: &Inventory) -> Result<Loaded, Error> {
@@ -163,6 +199,15 @@ impl Boot {
         }
         let kernel = match &self.kind {
             Kind::Bios(bios) => return bios.load(ram, inventory),
+            Kind::Resumed(checkpoint) => {
+                return Ok(Loaded {
+                    device_memory: checkpoint.restore_memory(&ram)?,
+                    ram,
+                    entry: Entry::ResetVector,
+                    fw_cfg: None,
+                    video_mode: None,
+                });
+            }
             Kind::Kernel(kernel) => kernel,
         };
         let entry = kernel

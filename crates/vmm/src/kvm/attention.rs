@@ -2,17 +2,17 @@
 
 use std::ops::Range;
 
-use kvm_bindings::{KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER, KVM_MP_STATE_HALTED, kvm_irqchip};
+use kvm_bindings::{
+    KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER, KVM_MP_STATE_HALTED, kvm_irqchip, kvm_pic_state,
+};
 use kvm_ioctls::Error;
 use vm_memory::{Bytes, GuestAddress};
 
+use super::apic::{Apic, LINT0, MASKED};
 use super::{Cpu, bits};
 use crate::layout::irq;
 use crate::platform::Attention;
 
-/// Of an entry in the I/O APIC or the local vector table.
-const MASKED: u32 = 1 << 16;
-const LINT0: usize = 0x350;
 const APIC_ENABLED: u64 = 1 << 11;
 /// Where the BIOS and its option ROMs are.
 const FIRMWARE: Range<u64> = 0xC_0000..0x10_0000;
@@ -27,11 +27,11 @@ impl Cpu {
         Ok(self.fd.get_mp_state()?.mp_state == KVM_MP_STATE_HALTED)
     }
 
-    fn has_interrupts_on(&self) -> Result<bool, Error> {
+    pub(crate) fn has_interrupts_on(&self) -> Result<bool, Error> {
         Ok(self.fd.get_regs()?.rflags & bits::INTERRUPTS_ON != 0)
     }
 
-    fn chip(&self, chip_id: u32) -> Result<kvm_irqchip, Error> {
+    pub(super) fn chip(&self, chip_id: u32) -> Result<kvm_irqchip, Error> {
         let mut chip = kvm_irqchip {
             chip_id,
             ..Default::default()
@@ -46,22 +46,47 @@ impl Cpu {
         Ok(unsafe { chip.chip.ioapic.redirtbl.map(|entry| entry.bits as u32) })
     }
 
-    /// The local APIC's entry for the 8259's output.
-    fn lint0(&self) -> Result<u32, Error> {
-        let registers = self.fd.get_lapic()?.regs;
-        Ok(u32::from_le_bytes(std::array::from_fn(|byte| {
-            registers[LINT0 + byte].cast_unsigned()
-        })))
+    pub(super) fn apic(&self) -> Result<Apic, Error> {
+        self.fd.get_lapic().map(Apic)
+    }
+
+    /// The first 8259. All its lines are masked if its output does not reach the CPU.
+    fn pic(&self, apic: &Apic) -> Result<kvm_pic_state, Error> {
+        let chip = self.chip(KVM_IRQCHIP_PIC_MASTER)?;
+        // SAFETY: that ID selects this member of the union.
+        let mut pic = unsafe { chip.chip.pic };
+        if apic.get(LINT0) & MASKED != 0 && self.fd.get_sregs()?.apic_base & APIC_ENABLED != 0 {
+            pic.imr = !0;
+        }
+        Ok(pic)
+    }
+
+    /// Whether the PIT's line is open at either interrupt controller.
+    pub(crate) fn hears_pit(&self) -> Result<bool, Error> {
+        Ok(self.pic(&self.apic()?)?.imr & 1 << irq::TIMER == 0
+            || self.io_apic_entries()?[usize::from(irq::CASCADE)] & MASKED == 0)
+    }
+
+    /// Whether it would take an interrupt as soon as it ran. A halted one still shows as halted.
+    pub(crate) fn has_interrupt_waiting(&self) -> Result<bool, Error> {
+        let (events, apic) = (self.fd.get_vcpu_events()?, self.apic()?);
+        let pic = self.pic(&apic)?;
+        let requests = pic.irr & !pic.imr;
+        let has_plain_priorities =
+            pic.priority_add == 0 && pic.special_mask == 0 && pic.special_fully_nested_mode == 0;
+        let is_held_back =
+            has_plain_priorities && pic.isr.trailing_zeros() <= requests.trailing_zeros();
+        let has_request = apic.has_request() || requests != 0 && !is_held_back;
+        Ok(
+            events.nmi.pending | events.nmi.injected | events.interrupt.injected != 0
+                || has_request && self.has_interrupts_on()?,
+        )
     }
 
     /// It covers the lines of the first 8259, where the keyboard and the serial ports are.
     pub(crate) fn attention(&self) -> Result<Attention, Error> {
-        let sregs = self.fd.get_sregs()?;
-        let pic = self.chip(KVM_IRQCHIP_PIC_MASTER)?;
-        // SAFETY: that ID selects this member of the union.
-        let pic = unsafe { pic.chip.pic };
-        let pic_is_heard = sregs.apic_base & APIC_ENABLED == 0 || self.lint0()? & MASKED == 0;
-        let mut open_lines = if pic_is_heard { u16::from(!pic.imr) } else { 0 };
+        let (sregs, pic) = (self.fd.get_sregs()?, self.pic(&self.apic()?)?);
+        let mut open_lines = u16::from(!pic.imr);
         for (pin, entry) in self.io_apic_entries()?.into_iter().enumerate().take(8) {
             open_lines |= u16::from(entry & MASKED == 0) << pin;
         }
@@ -83,7 +108,7 @@ impl Cpu {
         Ok(self.is_halted()?
             && !self.has_interrupts_on()?
             && self.fd.get_vcpu_events()?.nmi.pending == 0
-            && !is_unmaskable(self.lint0()?)
+            && !is_unmaskable(self.apic()?.get(LINT0))
             && !self.io_apic_entries()?.into_iter().any(is_unmaskable))
     }
 

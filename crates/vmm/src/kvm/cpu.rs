@@ -24,9 +24,11 @@ pub(crate) mod bits {
 
     pub(crate) const PAE: u64 = 1 << 5;
     pub(crate) const SSE: u64 = 1 << 9 | 1 << 10;
+    pub(crate) const VMX_ENABLED: u64 = 1 << 13;
 
     pub(crate) const LONG_MODE_ENABLED: u64 = 1 << 8;
     pub(crate) const LONG_MODE_ACTIVE: u64 = 1 << 10;
+    pub(crate) const SVM_ENABLED: u64 = 1 << 12;
 }
 
 pub(crate) struct Cpu {

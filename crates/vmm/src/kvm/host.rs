@@ -6,10 +6,9 @@ use kvm_ioctls::{Cap, Kvm, VmFd};
 
 use crate::Error;
 
-const NEEDED: [(Cap, &str); 5] = [
+const NEEDED: [(Cap, &str); 4] = [
     (Cap::UserMemory, "user memory"),
     (Cap::Irqchip, "in-kernel interrupt controllers"),
-    (Cap::Pit2, "an in-kernel timer"),
     (Cap::SignalMsi, "MSI"),
     (Cap::ImmediateExit, "immediate exits"),
 ];

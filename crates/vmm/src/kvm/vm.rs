@@ -1,11 +1,11 @@
-//! The virtual machine: its memory and KVM's own interrupt controllers and timer.
+//! The virtual machine: its memory and KVM's own interrupt controllers.
 
 use std::os::fd::OwnedFd;
 
 use kvm_bindings::{
-    KVM_IRQ_ROUTING_IRQCHIP, KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE,
-    KVM_MEM_READONLY, KVM_PIT_FLAGS_HPET_LEGACY, KVM_PIT_SPEAKER_DUMMY, KvmIrqRouting,
-    kvm_irq_routing_entry, kvm_irq_routing_irqchip, kvm_msi, kvm_pit_config,
+    KVM_CAP_DISABLE_QUIRKS2, KVM_IRQ_ROUTING_IRQCHIP, KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER,
+    KVM_IRQCHIP_PIC_SLAVE, KVM_MEM_READONLY, KVM_X86_QUIRK_SLOT_ZAP_ALL, KvmIrqRouting,
+    kvm_enable_cap, kvm_irq_routing_entry, kvm_irq_routing_irqchip, kvm_msi,
     kvm_userspace_memory_region,
 };
 use kvm_ioctls::{Kvm, VmFd};
@@ -34,6 +34,12 @@ impl Vm {
             .map_err(std::io::Error::other)
             .doing("allocate a page")?;
         let (kvm, fd) = host::create_vm()?;
+        // Before Linux 6.12 this fails, and removing the register page drops all the guest's mappings.
+        let _ = fd.enable_cap(&kvm_enable_cap {
+            cap: KVM_CAP_DISABLE_QUIRKS2,
+            args: [KVM_X86_QUIRK_SLOT_ZAP_ALL.into(), 0, 0, 0],
+            ..Default::default()
+        });
 
         // Memory comes first. Adding a device starts an SRCU grace period, which a later change of
         // memory slots would have to wait out.
@@ -56,11 +62,6 @@ impl Vm {
         fd.create_irq_chip()
             .and_then(|()| fd.set_gsi_routing(&routing()))
             .doing("create the interrupt controllers")?;
-        let timer = kvm_pit_config {
-            flags: KVM_PIT_SPEAKER_DUMMY,
-            ..Default::default()
-        };
-        fd.create_pit2(timer).doing("create the timer")?;
 
         Ok(Vm {
             kvm,
@@ -78,20 +79,6 @@ impl Vm {
 
     pub(crate) fn device_memory(&self) -> &GuestMemoryMmap {
         &self.device_memory
-    }
-
-    /// Stops the PIT's interrupts while the HPET has its line, or lets them go on.
-    pub(crate) fn silence_pit(&self, is_silent: bool) {
-        // Fails only without a PIT.
-        if let Ok(mut pit) = self.fd.get_pit2() {
-            pit.flags &= !KVM_PIT_FLAGS_HPET_LEGACY;
-            pit.flags |= if is_silent {
-                KVM_PIT_FLAGS_HPET_LEGACY
-            } else {
-                0
-            };
-            let _ = self.fd.set_pit2(&pit);
-        }
     }
 
     /// Lets the guest read the register page at `address`, or takes it away.

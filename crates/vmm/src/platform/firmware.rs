@@ -22,6 +22,7 @@ const MOVE_CURSOR: u8 = 0x02;
 const WRITE_IN_COLOUR: u8 = 0x09;
 const TELETYPE: u8 = 0x0E;
 
+#[derive(Clone)]
 pub(super) struct Firmware {
     pub(super) fw_cfg: FwCfg,
     log_line: Vec<u8>,

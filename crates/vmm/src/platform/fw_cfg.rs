@@ -12,6 +12,7 @@ const TIMER_ON_PIN_2: u16 = 0x8002;
 
 const NAME_SIZE: usize = 56;
 
+#[derive(Clone)]
 pub(crate) struct FwCfg {
     items: BTreeMap<u16, Vec<u8>>,
     selected: u16,

@@ -87,6 +87,7 @@ impl Timer {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Hpet {
     configuration: u64,
     /// A bit for each level-triggered timer that has fired.
@@ -120,7 +121,7 @@ impl Hpet {
     }
 
     /// Whether it has taken the lines of the PIT and the RTC.
-    pub(crate) fn replaces_legacy_timers(&self) -> bool {
+    pub(super) fn replaces_legacy_timers(&self) -> bool {
         self.is_running() && self.configuration & LEGACY_ROUTES != 0
     }
 

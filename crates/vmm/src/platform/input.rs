@@ -15,7 +15,7 @@ const SETTLED: Duration = Duration::from_secs(1);
 /// How long the first interrupt may go unanswered. Each later one gets twice as long.
 const FIRST_PATIENCE: Duration = Duration::from_millis(50);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Inbox {
     pub(super) waiting: VecDeque<u8>,
     /// What the guest has read.
@@ -66,6 +66,7 @@ pub(super) struct Manners {
     pub(super) gap_if_never_idle: Duration,
 }
 
+#[derive(Clone)]
 pub(super) struct Listener {
     manners: &'static Manners,
     offer: Option<Way>,

@@ -74,6 +74,7 @@ enum Source {
     Mouse,
 }
 
+#[derive(Clone)]
 pub(super) struct Controller {
     mode: u8,
     output: VecDeque<(Source, u8)>,

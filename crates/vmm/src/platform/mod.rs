@@ -11,6 +11,7 @@ mod inventory;
 mod keyboard;
 mod keymap;
 mod picture;
+mod pit;
 mod ports;
 pub(crate) mod power;
 mod rtc;
@@ -65,6 +66,7 @@ pub(crate) struct Options {
     has_port_e9: bool,
     types_on_keyboard: bool,
     second_exit: Option<u16>,
+    date_ahead: Duration,
 }
 
 impl From<&Config> for Options {
@@ -74,10 +76,12 @@ impl From<&Config> for Options {
             has_port_e9: config.debug_console || config.port_e9,
             types_on_keyboard: config.keyboard,
             second_exit: config.exit_port,
+            date_ahead: config.date_ahead,
         }
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Platform {
     pub(crate) ports: PortMap,
     pub(crate) vga: vga::Vga,
@@ -87,6 +91,7 @@ pub(crate) struct Platform {
     /// How many bytes the guest has sent to each serial port that is not there.
     unheard: [u64; SERIAL_PORTS.len()],
     keyboard: keyboard::Controller,
+    pit: pit::Pit,
     rtc: rtc::Rtc,
     power: power::Power,
     /// Only with a BIOS.
@@ -105,7 +110,8 @@ impl Platform {
             typing: Typing::new(inventory, options.types_on_keyboard),
             serial: std::array::from_fn(|_| Serial::new()),
             keyboard: keyboard::Controller::new(),
-            rtc: rtc::Rtc::new(inventory.cmos(), date),
+            pit: pit::Pit::new(),
+            rtc: rtc::Rtc::new(inventory.cmos(), date + options.date_ahead),
             power: power::Power::default(),
             firmware: fw_cfg.map(Firmware::new),
             options,
@@ -168,22 +174,29 @@ impl Platform {
 
     /// Lets the timers catch up. Call it at the [`deadline`](Self::deadline).
     pub(crate) fn advance(&mut self, now: Duration) {
+        self.pit.advance(now);
         self.rtc.advance(now);
         self.hpet.advance(now);
     }
 
-    pub(crate) fn deadline(&self) -> Option<Duration> {
-        self.rtc
-            .deadline()
+    /// It leaves out the PIT unless `heeds_pit`.
+    pub(crate) fn deadline(&self, heeds_pit: bool) -> Option<Duration> {
+        let heeds_pit = heeds_pit && !self.hpet.replaces_legacy_timers();
+        let pit = self.pit.deadline().filter(|_| heeds_pit);
+        [pit, self.rtc.deadline(), self.hpet.deadline()]
             .into_iter()
-            .chain(self.hpet.deadline())
+            .flatten()
             .min()
     }
 
     /// A bit for each line that has had an edge since the last call.
     pub(crate) fn take_edges(&mut self) -> u32 {
-        let rtc = self.rtc.take_interrupt() && !self.hpet.replaces_legacy_timers();
-        let mut edges = self.hpet.take_edges() | u32::from(rtc) << irq::RTC;
+        let legacy = u32::from(self.pit.take_interrupt()) << irq::TIMER
+            | u32::from(self.rtc.take_interrupt()) << irq::RTC;
+        let mut edges = self.hpet.take_edges();
+        if !self.hpet.replaces_legacy_timers() {
+            edges |= legacy;
+        }
         for (serial, (_, line)) in self.serial.iter_mut().zip(SERIAL_PORTS) {
             edges |= u32::from(serial.take_interrupt()) << line;
         }
@@ -200,6 +213,7 @@ impl Platform {
                 Some(self.keyboard.read_data(self.typing.for_keyboard(), now))
             }
             Device::Keyboard => Some(self.keyboard.status(self.typing.for_keyboard().as_deref())),
+            Device::Pit => self.pit.read(port, now),
             Device::Rtc => (port == 0x71).then(|| self.rtc.read(now)),
             Device::Power => Some(self.power.read(port, now)),
             Device::Vga => self.vga.read(port),
@@ -235,6 +249,7 @@ impl Platform {
             Some(Device::AbsentSerial(number)) if port & 7 == 0 => self.unheard[number] += 1,
             Some(Device::Keyboard) if port == 0x60 => self.keyboard.write_data(byte, now)?,
             Some(Device::Keyboard) => self.keyboard.command(byte, now)?,
+            Some(Device::Pit) => self.pit.write(port, byte, now),
             Some(Device::Rtc) if port == 0x70 => self.rtc.select(byte),
             Some(Device::Rtc) => self.rtc.write(byte, now),
             Some(Device::Power) => self.power.write(port, byte)?,

@@ -2,8 +2,8 @@
 
 use super::firmware::{BIOS_KEY_PORT, BIOS_KEY_WAIT_PORT, BIOS_TEXT_PORT};
 use super::inventory::Inventory;
-use super::power;
 use super::serial::SERIAL_PORTS;
+use super::{pit, power};
 
 const DEBUG_PORT: u16 = 0xE9;
 const BIOS_LOG_PORT: u16 = 0x402;
@@ -15,6 +15,7 @@ pub(crate) enum Device {
     /// Where a serial port would be, if the run had asked for it.
     AbsentSerial(usize),
     Keyboard,
+    Pit,
     Rtc,
     Power,
     Vga,
@@ -51,6 +52,7 @@ impl PortMap {
         Some(match port {
             _ if Some(port) == self.second_exit => Device::Exit,
             0x60 | 0x64 => Device::Keyboard,
+            pit::FIRST_COUNTER..=pit::CONTROL | pit::SPEAKER => Device::Pit,
             0x70 | 0x71 => Device::Rtc,
             power::RESET_CONTROL if width == 1 => Device::Power,
             power::FAST_RESET | power::EVENTS..power::END => Device::Power,

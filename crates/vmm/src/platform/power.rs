@@ -32,7 +32,7 @@ const SLEEP: u8 = 0x3C;
 const SOFT_OFF: u8 = 0x20;
 const TIMER_HZ: u128 = 3_579_545;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Power {
     /// Reads back, though no event ever happens.
     enable: [u8; 2],

@@ -34,6 +34,7 @@ const UPDATED: u8 = 0x10;
 
 const SECOND_NANOS: u128 = 1_000_000_000;
 
+#[derive(Clone)]
 pub(crate) struct Rtc {
     memory: [u8; 128],
     index: usize,

@@ -57,6 +57,27 @@ pub(super) struct Serial {
     pub(super) has_sent: bool,
 }
 
+impl Clone for Serial {
+    fn clone(&self) -> Serial {
+        let uart = vm_superio::Serial::from_state(
+            &self.uart.state(),
+            Edge::default(),
+            NoEvents,
+            Vec::new(),
+        );
+        let uart = uart.expect("the state is one that a UART had");
+        // It has just announced again whatever was pending.
+        uart.interrupt_evt()
+            .0
+            .set(self.uart.interrupt_evt().0.get());
+        Serial {
+            uart,
+            listener: self.listener.clone(),
+            has_sent: self.has_sent,
+        }
+    }
+}
+
 impl Serial {
     pub(super) fn new() -> Serial {
         Serial {

@@ -83,7 +83,7 @@ impl Driver {
 
     /// Sleeps until the next timer. Returns the time in milliseconds, and the lines with an edge.
     fn sleep(&mut self) -> Option<(u128, Vec<u8>)> {
-        self.now = self.platform.deadline()?;
+        self.now = self.platform.deadline(false)?;
         self.platform.advance(self.now);
         Some((self.now.as_millis(), self.interrupts()))
     }
@@ -380,7 +380,7 @@ fn no_hpet_setting_panics_or_spins() {
             .write(offset, &value[..1 << (d % 4)], pc.now);
         pc.now += Duration::from_micros(c as u64);
         pc.platform.advance(pc.now);
-        assert!(pc.platform.deadline().is_none_or(|due| due > pc.now));
+        assert!(pc.platform.deadline(false).is_none_or(|due| due > pc.now));
     }
 }
 

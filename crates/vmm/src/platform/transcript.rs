@@ -26,6 +26,7 @@ pub(crate) struct News {
     pub(crate) ends_in_blanks: bool,
 }
 
+#[derive(Clone)]
 pub(crate) struct Transcript {
     last_look: TextScreen,
     /// The timed looks since the last that was taken. Zero if the screen is as it was then.

@@ -5,6 +5,7 @@ use super::inventory::Inventory;
 use super::serial::Serial;
 use crate::Line;
 
+#[derive(Clone)]
 pub(crate) struct Typing {
     pub(crate) inbox: Inbox,
     on_keyboard: bool,

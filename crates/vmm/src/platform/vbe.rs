@@ -51,7 +51,7 @@ impl Mode {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Vbe {
     index: u16,
     registers: [u16; 10],

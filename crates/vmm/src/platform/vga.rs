@@ -34,7 +34,7 @@ const TEXT_MODE_CRTC: [u8; 25] = [
 ];
 
 /// Registers behind an index port, whose data port is the next.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Indexed {
     index: u8,
     registers: [u8; 32],
@@ -46,7 +46,7 @@ impl Indexed {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Vga {
     crtc: Indexed,
     sequencer: Indexed,
@@ -164,6 +164,7 @@ impl Vga {
 }
 
 /// The colours of the modes that have a byte for a pixel.
+#[derive(Clone)]
 pub(super) struct Palette {
     /// Red, green and blue, of six bits each.
     levels: Vec<u8>,

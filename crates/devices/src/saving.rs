@@ -1,0 +1,102 @@
+//! The devices at one instant, for a VMM's checkpoints. Not part of the stable interface.
+
+use std::io;
+use std::mem::replace;
+
+use headcrash_disk::SavedDisk;
+use headcrash_faults::{Op, Rule};
+use vm_memory::GuestMemoryMmap;
+
+use crate::Storage;
+use crate::ahci::Ahci;
+use crate::context::SavedContext;
+use crate::dma::Ram;
+use crate::drive::Drive;
+use crate::ide::Ide;
+use crate::pci::Pci;
+
+/// Everything but the disks. It reaches no guest's memory.
+#[derive(Clone)]
+pub struct SavedDevices {
+    cx: SavedContext,
+    pci: Pci,
+    ide: Ide,
+    ahci: Ahci,
+}
+
+/// How far a guest has come with its disks.
+#[derive(Clone, Debug)]
+pub struct Headway {
+    /// Each disk's number, and the commands of each class that its rules have counted.
+    counted: Vec<(usize, [u64; Op::ALL.len()])>,
+    /// Whether anything has depended on what a hard disk holds.
+    pub has_used_content: bool,
+}
+
+impl Headway {
+    /// How many commands rules have counted.
+    pub fn commands(&self) -> u64 {
+        self.counted.iter().flat_map(|(_, counts)| counts).sum()
+    }
+
+    /// Whether all would have gone the same so far with this rule too.
+    pub fn is_before(&self, rule: &Rule) -> bool {
+        (self.counted.iter()).all(|&(disk, counts)| rule.is_dormant_after(disk, counts))
+    }
+}
+
+#[doc(hidden)]
+impl Storage {
+    /// How far the guest has come.
+    pub fn headway(&self) -> Headway {
+        Headway {
+            counted: (self.drives().map(|it| (it.number(), it.counted()))).collect(),
+            has_used_content: self.drives().any(Drive::has_used_content),
+        }
+    }
+
+    /// Whether [`save`](Self::save) is possible at this instant.
+    pub fn can_be_saved(&self) -> bool {
+        !(self.awaits_host() || self.power_is_cut() || self.drives().any(Drive::is_recorded))
+    }
+
+    /// Each disk must have been [prepared](headcrash_disk::Disk::prepare_to_save).
+    pub fn save(&mut self) -> io::Result<(SavedDevices, Vec<SavedDisk>)> {
+        let mut devices = SavedDevices {
+            cx: self.cx.save(),
+            pci: self.pci.clone(),
+            ide: self.ide.clone(),
+            ahci: self.ahci.clone(),
+        };
+        let nothing = Ram(GuestMemoryMmap::new());
+        devices.ide.set_ram(&nothing);
+        devices.ahci.set_ram(&nothing);
+        let drives = self.ide.drives_mut().chain(self.ahci.drives_mut());
+        Ok((
+            devices,
+            drives.map(Drive::save_disk).collect::<Result<_, _>>()?,
+        ))
+    }
+
+    /// Makes new devices go on where the saved ones stopped. Call [`poll`](Self::poll) next.
+    ///
+    /// They must have been built from the same configuration, but for rules added at the end, which
+    /// the guest [had not reached](Headway::is_before).
+    pub fn restore(
+        &mut self,
+        devices: SavedDevices,
+        disks: &[SavedDisk],
+        memory: &GuestMemoryMmap,
+    ) -> io::Result<()> {
+        self.cx.restore(devices.cx);
+        self.pci = devices.pci;
+        let on_ide = replace(&mut self.ide, devices.ide).into_drives();
+        let on_ahci = replace(&mut self.ahci, devices.ahci).into_drives();
+        let ram = Ram(memory.clone());
+        self.ide.set_ram(&ram);
+        self.ahci.set_ram(&ram);
+        let drives = self.ide.drives_mut().chain(self.ahci.drives_mut());
+        (drives.zip(on_ide.chain(on_ahci)).zip(disks))
+            .try_for_each(|((drive, fresh), disk)| drive.revive(fresh, disk))
+    }
+}

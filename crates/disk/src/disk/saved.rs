@@ -1,0 +1,83 @@
+//! A disk at one instant, as what has changed since it was opened.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::Disk;
+use crate::ExtentMap;
+use crate::cache::SavedCache;
+use crate::image::{Blocking, Change, Image};
+use crate::scatter::Scatter;
+
+/// The image's changes between two saves. Zeroed ranges have no data.
+pub(super) type Layer = Vec<(Range<u64>, Vec<u8>)>;
+
+/// What [`Disk::restore`] needs. Those of one disk share what they have in common.
+pub struct SavedDisk {
+    size: u64,
+    layers: Vec<Arc<Layer>>,
+    cache: SavedCache,
+    unflushed: bool,
+    touched: Option<ExtentMap<()>>,
+}
+
+impl SavedDisk {
+    /// The memory that it takes beyond an earlier one of the same disk.
+    pub fn bytes_beyond(&self, earlier: Option<&SavedDisk>) -> usize {
+        let new = &self.layers[earlier.map_or(0, |earlier| earlier.layers.len())..];
+        let changes = new.iter().flat_map(|layer| layer.iter());
+        changes.map(|(_, data)| data.len()).sum::<usize>() + self.cache.data.len()
+    }
+}
+
+#[doc(hidden)]
+impl Disk {
+    /// Makes [`save`](Self::save) possible. Call it before the first write.
+    pub fn prepare_to_save(&mut self) {
+        self.image.changes = Some(ExtentMap::default());
+    }
+
+    /// Its content and its cache as they are now.
+    pub fn save(&mut self) -> io::Result<SavedDisk> {
+        let changes = self.image.changes.take();
+        let changes = changes.ok_or_else(|| io::Error::other("the disk's changes are unknown"))?;
+        let mut layer = Layer::new();
+        for (range, change) in changes.iter() {
+            let mut data = Vec::new();
+            if change == Change::Written {
+                data.resize((range.end - range.start) as usize, 0);
+                let into = [data.as_mut_slice().into()];
+                (self.image).read(&Scatter::new(range.start, &into), Blocking::Allowed)?;
+            }
+            layer.push((range, data));
+        }
+        self.layers
+            .extend((!layer.is_empty()).then(|| layer.into()));
+        self.prepare_to_save();
+        Ok(SavedDisk {
+            size: self.size,
+            layers: self.layers.clone(),
+            cache: self.cache.save(),
+            unflushed: self.unflushed,
+            touched: self.touched.clone(),
+        })
+    }
+
+    /// Repeats the changes of the disk that was saved. Both must have been opened in the same way.
+    pub fn restore(&mut self, saved: &SavedDisk) -> io::Result<()> {
+        if saved.size != self.size {
+            return Err(io::Error::other("the disk has another size"));
+        }
+        for (range, data) in saved.layers.iter().flat_map(|layer| layer.iter()) {
+            match data.is_empty() {
+                true => self.image.zero(range.clone())?,
+                false => self.image.write(range.start, data)?,
+            }
+        }
+        self.cache.restore(&saved.cache);
+        (self.unflushed, self.evicted) = (saved.unflushed, !saved.layers.is_empty());
+        self.touched.clone_from(&saved.touched);
+        Ok(())
+    }
+}

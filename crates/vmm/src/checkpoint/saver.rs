@@ -1,0 +1,133 @@
+//! Takes checkpoints, as often as they pay.
+
+use std::io;
+use std::ops::ControlFlow;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use headcrash_devices::Storage;
+
+use super::memory::{self, MemorySaver};
+use super::{Checkpoint, Saved};
+use crate::Error;
+use crate::boot::Traits;
+use crate::clock::Reading;
+use crate::error::Doing;
+use crate::kvm::{Clocks, Cpu, TimeControl, time_control};
+use crate::parts::Machine;
+use crate::platform::Platform;
+use crate::sync::lock;
+use crate::vcpu::SavedVcpu;
+
+/// Starting from a checkpoint costs about as much as this much of a run.
+const SHORTEST_GAP: Duration = Duration::from_millis(5);
+/// Between two checkpoints, the guest runs this many times as long as the last took.
+const GAP_OVER_COST: u32 = 4;
+const SAVE: &str = "take a checkpoint";
+
+pub(crate) struct Saver {
+    traits: Traits,
+    ram_began_as_zeros: bool,
+    /// Made for the first checkpoint, which a short run never takes.
+    tools: Option<(MemorySaver, Vec<u32>)>,
+    due: Instant,
+    /// How many commands the last one came after.
+    commands: u64,
+}
+
+impl Saver {
+    pub(crate) fn new(traits: Traits, ram_began_as_zeros: bool) -> Saver {
+        Saver {
+            traits,
+            ram_began_as_zeros,
+            tools: None,
+            due: Instant::now() + SHORTEST_GAP,
+            commands: 0,
+        }
+    }
+
+    pub(crate) fn is_due(&self) -> bool {
+        Instant::now() >= self.due
+    }
+
+    /// Whether the disks have had a command since the last one.
+    pub(crate) fn is_behind(&self, machine: &Machine) -> bool {
+        machine.disks.with(|storage| storage.headway().commands()) != self.commands
+    }
+
+    /// Takes one if it can, and passes it to `keep` while the machine still stands. The guest's
+    /// clocks leave the pause out. The vCPU must have left the guest for a kick.
+    pub(crate) fn take(
+        &mut self,
+        machine: &Machine,
+        cpu: &Cpu,
+        vcpu: SavedVcpu,
+        keep: impl FnOnce(Checkpoint) -> ControlFlow<()>,
+    ) -> Result<ControlFlow<()>, Error> {
+        if time_control() == TimeControl::None {
+            return Err(io::Error::other("that needs Linux 5.16 or later")).doing(SAVE);
+        }
+        if cpu.is_hypervisor().doing(SAVE)? {
+            return Err(io::Error::other("the guest has turned on VMX or SVM")).doing(SAVE);
+        }
+        if self.tools.is_none() {
+            self.tools = Some((
+                MemorySaver::new().doing(SAVE)?,
+                cpu.msrs_to_save().doing(SAVE)?,
+            ));
+        }
+        // Both locks keep the event thread from changing anything.
+        machine.board.with(|platform, _| {
+            machine.disks.with(|storage| {
+                if !storage.can_be_saved() {
+                    self.due = Instant::now() + SHORTEST_GAP;
+                    return Ok(ControlFlow::Continue(()));
+                }
+                let clocks = cpu.clocks().doing(SAVE)?;
+                let time = machine.clock.stop();
+                let saved = self.save(machine, cpu, (clocks, time), vcpu, platform, storage);
+                let flow = saved.map(|saved| keep(Checkpoint(Arc::new(AssertUnwindSafe(saved)))));
+                let rewound = cpu.set_clocks(&clocks);
+                machine.clock.go_on_from(time);
+                rewound.doing(SAVE).and(flow.doing(SAVE))
+            })
+        })
+    }
+
+    fn save(
+        &mut self,
+        machine: &Machine,
+        cpu: &Cpu,
+        (clocks, time): (Clocks, Reading),
+        vcpu: SavedVcpu,
+        platform: &Platform,
+        storage: &mut Storage,
+    ) -> io::Result<Saved> {
+        let (start, vm) = (Instant::now(), &machine.vm);
+        let (saver, msr_numbers) = self.tools.as_mut().expect("they were just made");
+        let cpu = cpu.save(clocks, msr_numbers)?;
+        let memory = &mut *lock(&machine.saved_memory);
+        // SAFETY: the vCPU is this thread, and the caller has the devices' locks.
+        unsafe {
+            saver.update(memory, vm.memory(), self.ram_began_as_zeros)?;
+            saver.update(memory, vm.device_memory(), true)?;
+        }
+        let (devices, disks) = storage.save()?;
+        let saved = Saved {
+            traits: self.traits,
+            time,
+            headway: storage.headway(),
+            memory: memory.clone(),
+            device_memory: memory::ranges(vm.device_memory()).collect(),
+            cpu,
+            vcpu,
+            disks,
+            devices: (platform.clone(), devices).into(),
+        };
+        let cost = (start.elapsed()).saturating_sub(std::mem::take(&mut saver.storing_time));
+        self.due = Instant::now() + SHORTEST_GAP.max(cost * GAP_OVER_COST);
+        self.commands = saved.headway.commands();
+        Ok(saved)
+    }
+}

@@ -1,0 +1,167 @@
+//! The clocks that KVM keeps for a guest: the TSC, kvmclock, and the local APIC's timer.
+
+use std::sync::OnceLock;
+use std::time::{Duration, SystemTime};
+
+use kvm_bindings::{
+    KVM_CLOCK_REALTIME, KVM_VCPU_TSC_CTRL, KVM_VCPU_TSC_OFFSET, KVMIO, kvm_clock_data,
+    kvm_device_attr,
+};
+use kvm_ioctls::{Error, VcpuFd};
+use vmm_sys_util::ioctl::ioctl_with_ref;
+use vmm_sys_util::ioctl_iow_nr;
+
+use super::apic::{Apic, Timer};
+use super::{Cpu, host, msrs, teardown};
+use crate::clock::nanoseconds;
+
+ioctl_iow_nr!(SET_DEVICE_ATTR, KVMIO, 0xE1, kvm_device_attr);
+ioctl_iow_nr!(GET_DEVICE_ATTR, KVMIO, 0xE2, kvm_device_attr);
+
+const MILLISECOND_NANOS: i128 = 1_000_000;
+
+/// How far this host's KVM lets a guest's clocks be set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum TimeControl {
+    /// All of them. A guest cannot tell that its clock has jumped.
+    Full,
+    /// All but `rdtsc`, which keeps the host's time. PVM is such a KVM.
+    AllButTsc,
+    /// Not well enough to skip idle time or take checkpoints. That needs Linux 5.16.
+    None,
+}
+
+/// Tries it out, once.
+pub fn time_control() -> TimeControl {
+    static KNOWN: OnceLock<TimeControl> = OnceLock::new();
+    let try_out = || {
+        let (_, vm) = host::create_vm().ok()?;
+        let holder = teardown::holder(&vm);
+        let vcpu = vm.create_vcpu(0).ok()?;
+        let wanted = tsc_offset(&vcpu).ok()?.wrapping_add(1 << 40);
+        set_tsc_offset(&vcpu, wanted).ok()?;
+        let follows = tsc_offset(&vcpu) == Ok(wanted);
+        drop((vcpu, vm, holder));
+        Some(match follows {
+            true => TimeControl::Full,
+            false => TimeControl::AllButTsc,
+        })
+    };
+    *KNOWN.get_or_init(|| try_out().unwrap_or(TimeControl::None))
+}
+
+fn access_tsc_offset(vcpu: &VcpuFd, request: libc::c_ulong, mut value: u64) -> Result<u64, Error> {
+    let attribute = kvm_device_attr {
+        group: KVM_VCPU_TSC_CTRL,
+        attr: KVM_VCPU_TSC_OFFSET.into(),
+        addr: (&raw mut value).expose_provenance() as u64,
+        flags: 0,
+    };
+    // SAFETY: KVM reads the attribute, and reads or writes the eight bytes that it points to.
+    match unsafe { ioctl_with_ref(vcpu, request, &attribute) } {
+        0 => Ok(value),
+        _ => Err(Error::last()),
+    }
+}
+
+fn tsc_offset(vcpu: &VcpuFd) -> Result<u64, Error> {
+    access_tsc_offset(vcpu, GET_DEVICE_ATTR(), 0)
+}
+
+fn set_tsc_offset(vcpu: &VcpuFd, offset: u64) -> Result<(), Error> {
+    access_tsc_offset(vcpu, SET_DEVICE_ATTR(), offset).map(drop)
+}
+
+/// What they showed at one instant.
+#[derive(Clone, Copy)]
+pub(crate) struct Clocks {
+    pub(super) apic: Apic,
+    tsc: u64,
+    /// Zero if none is set.
+    tsc_deadline: u64,
+    tsc_khz: u32,
+    kvmclock: kvm_clock_data,
+}
+
+impl Clocks {
+    pub(crate) fn timer(&self) -> Timer {
+        match self.tsc_deadline {
+            _ if self.apic.is_timer_masked() => Timer::Silent,
+            0 => self.apic.countdown(),
+            // Only real time brings such a deadline nearer.
+            _ if time_control() != TimeControl::Full => Timer::Due(Duration::ZERO),
+            deadline => {
+                let cycles = i128::from(deadline.saturating_sub(self.tsc));
+                let nanos = cycles * MILLISECOND_NANOS / i128::from(self.tsc_khz.max(1));
+                Timer::Due(Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX)))
+            }
+        }
+    }
+
+    fn is_counting(&self) -> bool {
+        matches!(self.apic.countdown(), Timer::Due(_))
+    }
+}
+
+impl Cpu {
+    pub(crate) fn clocks(&self) -> Result<Clocks, Error> {
+        let apic = self.apic()?;
+        let registers = msrs::read(&self.fd, &[msrs::TSC, msrs::TSC_DEADLINE])?;
+        let value = |place: usize| registers.get(place).map_or(0, |(_, value)| *value);
+        let mut kvmclock = self.vm.fd.get_clock()?;
+        if kvmclock.flags & KVM_CLOCK_REALTIME == 0 {
+            let date = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+            kvmclock.realtime = nanoseconds(date).cast_unsigned();
+        }
+        Ok(Clocks {
+            apic,
+            tsc: value(0),
+            tsc_deadline: if apic.is_timer_by_tsc() { value(1) } else { 0 },
+            tsc_khz: self.fd.get_tsc_khz()?,
+            kvmclock,
+        })
+    }
+
+    /// Moves them ahead. `clocks` must be fresh, and the guest must not have run since.
+    pub(crate) fn advance_clocks(&self, clocks: &Clocks, by: Duration) -> Result<(), Error> {
+        if clocks.is_counting() {
+            let mut apic = clocks.apic;
+            apic.count_down(by);
+            self.fd.set_lapic(&apic.0)?;
+        }
+        let cycles = i128::from(nanoseconds(by)) * i128::from(clocks.tsc_khz) / MILLISECOND_NANOS;
+        self.move_tsc(cycles as u64, clocks)?;
+        self.vm.fd.set_clock(&kvm_clock_data {
+            clock: (clocks.kvmclock.clock).wrapping_add_signed(nanoseconds(by)),
+            // KVM then adds the time that has passed since the reading.
+            flags: KVM_CLOCK_REALTIME,
+            ..clocks.kvmclock
+        })
+    }
+
+    /// Makes them go on from an earlier reading, at which the guest stood as it does now.
+    pub(crate) fn set_clocks(&self, clocks: &Clocks) -> Result<(), Error> {
+        if clocks.is_counting() {
+            let mut apic = clocks.apic;
+            apic.count_down(Duration::ZERO);
+            self.fd.set_lapic(&apic.0)?;
+        }
+        self.move_tsc(clocks.tsc.wrapping_sub(self.clocks()?.tsc), clocks)?;
+        self.vm.fd.set_clock(&kvm_clock_data {
+            clock: clocks.kvmclock.clock,
+            ..Default::default()
+        })
+    }
+
+    fn move_tsc(&self, cycles: u64, clocks: &Clocks) -> Result<(), Error> {
+        if time_control() == TimeControl::Full {
+            set_tsc_offset(&self.fd, tsc_offset(&self.fd)?.wrapping_add(cycles))?;
+        }
+        // KVM turns a deadline into the host's time only when it is written.
+        match clocks.tsc_deadline {
+            0 => Ok(()),
+            deadline => msrs::write(&self.fd, &[(msrs::TSC_DEADLINE, deadline)]),
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! What KVM holds of a machine at one instant: the vCPU and the interrupt controllers.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use kvm_bindings::{
+    KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE, kvm_debugregs, kvm_irqchip,
+    kvm_mp_state, kvm_regs, kvm_sregs, kvm_vcpu_events, kvm_xcrs, kvm_xsave,
+};
+use kvm_ioctls::Error;
+
+use super::{Clocks, Cpu, Timer, bits, msrs};
+
+/// The variable and the fixed MTRRs, and their default type. KVM's list leaves them out.
+const MTRRS: [Range<u32>; 5] = [
+    0x200..0x210,
+    0x250..0x251,
+    0x258..0x25A,
+    0x268..0x270,
+    0x2FF..0x300,
+];
+/// The guest is not offered these.
+const HYPER_V: Range<u32> = 0x4000_0000..0x4000_0200;
+/// Writing one is a request for the date.
+const WALL_CLOCKS: [u32; 2] = [0x11, 0x4B56_4D00];
+
+pub(crate) struct SavedCpu {
+    pub(crate) clocks: Clocks,
+    regs: kvm_regs,
+    sregs: kvm_sregs,
+    xsave: [u32; 1024],
+    xcrs: kvm_xcrs,
+    debug_regs: kvm_debugregs,
+    mp_state: kvm_mp_state,
+    events: kvm_vcpu_events,
+    msrs: Vec<(u32, u64)>,
+    chips: [kvm_irqchip; 3],
+}
+
+impl Cpu {
+    /// The MSRs that hold state, other than the time.
+    pub(crate) fn msrs_to_save(&self) -> Result<Vec<u32>, Error> {
+        let mut numbers = self.vm.kvm.get_msr_index_list()?.as_slice().to_vec();
+        numbers.extend(MTRRS.into_iter().flatten());
+        numbers.retain(|number| {
+            !(HYPER_V.contains(number)
+                || WALL_CLOCKS.contains(number)
+                || [msrs::TSC, msrs::TSC_DEADLINE].contains(number))
+        });
+        let present = msrs::read(&self.fd, &numbers)?;
+        Ok(present.into_iter().map(|(number, _)| number).collect())
+    }
+
+    /// Whether the guest may be running guests of its own, whose state is not saved.
+    pub(crate) fn is_hypervisor(&self) -> Result<bool, Error> {
+        let sregs = self.fd.get_sregs()?;
+        Ok(sregs.cr4 & bits::VMX_ENABLED != 0 || sregs.efer & bits::SVM_ENABLED != 0)
+    }
+
+    /// The vCPU must have left the guest for a kick, so that no instruction is half done.
+    pub(crate) fn save(&self, clocks: Clocks, msr_numbers: &[u32]) -> Result<SavedCpu, Error> {
+        Ok(SavedCpu {
+            clocks,
+            // First, since KVM takes an INIT or a SIPI when it is asked for this.
+            mp_state: self.fd.get_mp_state()?,
+            regs: self.fd.get_regs()?,
+            sregs: self.fd.get_sregs()?,
+            xsave: self.fd.get_xsave()?.region,
+            xcrs: self.fd.get_xcrs()?,
+            debug_regs: self.fd.get_debug_regs()?,
+            events: self.fd.get_vcpu_events()?,
+            msrs: msrs::read(&self.fd, msr_numbers)?,
+            chips: [
+                self.chip(KVM_IRQCHIP_PIC_MASTER)?,
+                self.chip(KVM_IRQCHIP_PIC_SLAVE)?,
+                self.chip(KVM_IRQCHIP_IOAPIC)?,
+            ],
+        })
+    }
+
+    /// For a new vCPU, whose memory is in place. Its clocks are left for [`Cpu::set_clocks`].
+    pub(crate) fn restore(&self, saved: &SavedCpu) -> Result<(), Error> {
+        self.fd.set_regs(&saved.regs)?;
+        // They hold the APIC's base and mode, which its registers depend on.
+        self.fd.set_sregs(&saved.sregs)?;
+        let xsave = kvm_xsave {
+            region: saved.xsave,
+            ..Default::default()
+        };
+        // SAFETY: KVM reads beyond the structure only for features that a process must ask for.
+        unsafe { self.fd.set_xsave(&xsave) }?;
+        self.fd.set_xcrs(&saved.xcrs)?;
+        self.fd.set_debug_regs(&saved.debug_regs)?;
+        let mut apic = saved.clocks.apic;
+        if apic.countdown() == Timer::Spent {
+            // Its interrupt may still be owed. One too many is harmless, and one too few is a hang.
+            apic.count_down(Duration::ZERO);
+        }
+        self.fd.set_lapic(&apic.0)?;
+
+        // KVM lets some be read that it does not let be written, and those never change.
+        let numbers = Vec::from_iter(saved.msrs.iter().map(|(number, _)| *number));
+        let fresh = msrs::read(&self.fd, &numbers)?;
+        let changed = saved
+            .msrs
+            .iter()
+            .copied()
+            .filter(|msr| !fresh.contains(msr));
+        msrs::write(&self.fd, &Vec::from_iter(changed))?;
+
+        self.fd.set_mp_state(saved.mp_state)?;
+        self.fd.set_vcpu_events(&saved.events)?;
+        // Last, since they pass on the interrupts that they hold.
+        (saved.chips.iter()).try_for_each(|chip| self.vm.fd.set_irqchip(chip))
+    }
+}
