@@ -90,6 +90,11 @@ impl Storage {
         self.drives().any(Drive::awaits_host)
     }
 
+    /// The reads that count towards a finding. Devices at rest are changed by no other.
+    pub fn counted_polls(&self) -> u32 {
+        self.ide.counted_polls()
+    }
+
     /// Keeps new AHCI interrupts back, or delivers those that still have a cause.
     pub fn hold_ahci_interrupts(&mut self, hold: bool) {
         self.ahci.holding = hold;

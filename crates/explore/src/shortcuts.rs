@@ -39,6 +39,8 @@ impl Way {
 pub(crate) struct Shortcuts {
     checkpoints: Option<Checkpoints>,
     skips_idle: AtomicBool,
+    /// That proof needs no clock, so it is never in doubt.
+    ends_when_stuck: bool,
     pub(crate) is_clock_in_doubt: bool,
     /// Why some are no longer taken.
     notes: Mutex<Vec<String>>,
@@ -63,9 +65,11 @@ impl Shortcuts {
     /// `only` is how many runs the user has named, if any.
     pub(crate) fn new(run: &mut Run, skips_idle: bool, only: usize, control: &Control) -> Self {
         let pays = control.uses_checkpoints && !(1..FEWEST_RUNS).contains(&only);
+        let skips_idle = std::mem::take(&mut run.skip_idle) || skips_idle;
         Self {
             checkpoints: pays.then(|| Checkpoints::new(Purpose::Faults)),
-            skips_idle: (std::mem::take(&mut run.skip_idle) || skips_idle).into(),
+            skips_idle: skips_idle.into(),
+            ends_when_stuck: skips_idle,
             is_clock_in_doubt: run.is_clock_in_doubt(),
             notes: Mutex::default(),
         }
@@ -77,6 +81,7 @@ impl Shortcuts {
         let may_skip =
             way == Way::Quick || !self.is_clock_in_doubt && way != Way::First { has_input: true };
         run.skip_idle = may_skip && self.skips_idle.load(Ordering::Relaxed);
+        run.ends_when_stuck = self.ends_when_stuck;
         let checkpoints = self.checkpoints.clone();
         match way {
             Way::First { .. } | Way::Saving => checkpoints.map_or(Start::Boot, Start::Saving),
@@ -102,7 +107,11 @@ impl Shortcuts {
         Ok(())
     }
 
+    /// If its checkpoint could not be restored, no later run takes one.
     pub(crate) fn taken_by(&self, report: &Report) -> Taken {
+        if report.was_resumed && report.ending.is_none() && self.drop_checkpoints() {
+            self.note(&format!("every run had to boot: {}", report.verdict.reason));
+        }
         // A guest that never saw the time pass can run out of it.
         let least = if report.passed() {
             HARMLESS_SKIP
@@ -124,12 +133,17 @@ impl Shortcuts {
                      so later runs waited in real time",
                 );
             }
-        } else if self.checkpoints.as_ref().is_some_and(Checkpoints::clear) {
+        } else if self.drop_checkpoints() {
             self.note(
                 "a run from a checkpoint failed before its fault, and not so from a real boot, \
                  so every later run booted",
             );
         }
+    }
+
+    /// Returns whether there were any.
+    fn drop_checkpoints(&self) -> bool {
+        self.checkpoints.as_ref().is_some_and(Checkpoints::clear)
     }
 
     fn note(&self, note: &str) {

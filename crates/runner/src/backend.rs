@@ -21,6 +21,7 @@ pub(super) struct Outcome {
     /// What may explain a failure.
     pub(super) notes: Vec<String>,
     pub(super) cannot_wake: bool,
+    pub(super) is_stuck: bool,
     pub(super) input_read: Vec<u8>,
     pub(super) picture: Option<Picture>,
     pub(super) skipped: Duration,
@@ -123,6 +124,7 @@ fn run_on_kvm(
     config.takes_picture = run.screenshot.is_some();
     config.exit_port = run.exit_port;
     config.skips_idle = run.skip_idle;
+    config.ends_when_stuck = run.skip_idle || run.ends_when_stuck;
     config.date_ahead = run.date_ahead;
     config.takes_checkpoints = monitor.takes_checkpoints();
     let outcome = headcrash_vmm::operate(config, storage, Box::new(monitor))?;
@@ -134,6 +136,7 @@ fn run_on_kvm(
         screen: outcome.screen,
         notes: outcome.notes.into_iter().chain(hint).collect(),
         cannot_wake: outcome.cannot_wake,
+        is_stuck: outcome.is_stuck,
         input_read: outcome.input_read,
         picture: outcome.picture,
         skipped: outcome.skipped,
@@ -162,6 +165,7 @@ fn run_hosted(
         screen: String::new(),
         notes: Vec::new(),
         cannot_wake: false,
+        is_stuck: false,
         input_read: Vec::new(),
         picture: None,
         skipped: Duration::ZERO,

@@ -43,8 +43,12 @@ pub struct Run {
     pub exit_port: Option<u16>,
     /// Whether a busy driver's register accesses may avoid exits.
     pub fast_paths: bool,
-    /// Whether the clock jumps to the next timer while the guest is halted.
+    /// Whether the clock jumps to the next timer while the guest is halted, and a guest that is
+    /// proven to loop for ever times out at once.
     pub skip_idle: bool,
+    /// Whether just the second of those holds.
+    #[doc(hidden)]
+    pub ends_when_stuck: bool,
     /// How far the machine's date is ahead of the host's.
     #[doc(hidden)]
     pub date_ahead: Duration,
@@ -154,6 +158,7 @@ impl Default for Run {
             exit_port: None,
             fast_paths: true,
             skip_idle: false,
+            ends_when_stuck: false,
             date_ahead: Duration::ZERO,
             backend: Backend::Auto,
             disks: Vec::new(),

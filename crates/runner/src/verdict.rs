@@ -203,6 +203,10 @@ fn by_ending(outcome: &Outcome, run: &Run, stop: &Stop) -> (Status, String) {
             Status::TimedOut,
             "the guest halted with interrupts off, so it can never wake".into(),
         ),
+        Ending::Timeout if outcome.is_stuck => (
+            Status::TimedOut,
+            "the guest is in a loop that nothing can end".into(),
+        ),
         Ending::Timeout => (Status::TimedOut, "the guest did not end".into()),
         Ending::PowerCut => (
             Status::PowerCut,

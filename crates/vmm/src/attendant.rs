@@ -229,6 +229,11 @@ impl<'a> Attendant<'a> {
         Continue(next)
     }
 
+    /// Whether the operator has nothing planned.
+    pub(crate) fn has_no_plans(&self) -> bool {
+        self.ask_again.is_none()
+    }
+
     /// Its duty is when a round is next needed, if the guest stays halted.
     fn limits(&self, cpu: &Cpu) -> Limits {
         let Machine { board, .. } = self.machine;

@@ -53,6 +53,8 @@ pub struct Config {
     /// Whether the clock jumps to the next timer while the guest is halted. The timeout and every
     /// reported time are by that clock. See [`time_control`](crate::time_control).
     pub skips_idle: bool,
+    /// Whether a guest that is proven to loop for ever times out at once.
+    pub ends_when_stuck: bool,
     /// How far the machine's date is ahead of the host's.
     #[doc(hidden)]
     pub date_ahead: Duration,
@@ -121,6 +123,7 @@ impl Config {
             takes_picture: false,
             exit_port: None,
             skips_idle: false,
+            ends_when_stuck: false,
             date_ahead: Duration::ZERO,
             takes_checkpoints: false,
         }
@@ -175,6 +178,8 @@ pub struct Outcome {
     pub notes: Vec<String>,
     /// It timed out early, because the guest had halted with interrupts off.
     pub cannot_wake: bool,
+    /// It timed out early, because the guest was proven to loop for ever.
+    pub is_stuck: bool,
     /// The input that the guest has read, up to 16 MiB of it.
     pub input_read: Vec<u8>,
     /// The screen, if that was asked for and its mode can be drawn.

@@ -4,11 +4,9 @@ use std::fmt;
 
 use headcrash_devices::Ending;
 use kvm_bindings::{KVM_INTERNAL_ERROR_EMULATION, KVM_MP_STATE_HALTED, kvm_regs, kvm_sregs};
-use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
 use crate::kvm::{Cpu, bits, is_pvm};
 
-const LONGEST_INSTRUCTION: u64 = 15;
 const REMEDY: &str = "use a host with VT-x or AMD-V; `headcrash doctor` lists what runs here";
 
 pub(crate) enum Cause {
@@ -20,8 +18,8 @@ pub(crate) enum Cause {
     Other(String),
 }
 
-pub(crate) fn crash(cpu: &mut Cpu, memory: &GuestMemoryMmap, cause: Cause) -> Ending {
-    let state = CpuState::read(cpu, memory);
+pub(crate) fn crash(cpu: &mut Cpu, cause: Cause) -> Ending {
+    let state = CpuState::read(cpu);
     let cause = match cause {
         Cause::TripleFault => {
             "triple fault: the CPU met an exception that it could not deliver".into()
@@ -65,17 +63,9 @@ pub(crate) struct CpuState {
 }
 
 impl CpuState {
-    pub(crate) fn read(cpu: &mut Cpu, memory: &GuestMemoryMmap) -> Option<CpuState> {
-        let instruction = cpu.instruction();
-        let byte = |offset| {
-            let place = cpu.fd.translate_gva(instruction.wrapping_add(offset)).ok();
-            let place = place.filter(|place| place.valid != 0)?;
-            memory
-                .read_obj::<u8>(GuestAddress(place.physical_address))
-                .ok()
-        };
+    pub(crate) fn read(cpu: &mut Cpu) -> Option<CpuState> {
         Some(CpuState {
-            code: (0..LONGEST_INSTRUCTION).map_while(byte).collect(),
+            code: cpu.code(),
             regs: cpu.fd.get_regs().ok()?,
             sregs: cpu.fd.get_sregs().ok()?,
             halted: cpu.fd.get_mp_state().ok()?.mp_state == KVM_MP_STATE_HALTED,

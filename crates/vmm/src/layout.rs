@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 
 use headcrash_devices::PCI_CONFIG_WINDOW;
-use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
+use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
 use crate::Error;
 
@@ -139,6 +139,17 @@ pub(crate) fn map(ranges: impl Iterator<Item = Range<u64>>) -> Result<GuestMemor
         })
         .collect();
     GuestMemoryMmap::from_ranges(&ranges).map_err(|error| error.to_string())
+}
+
+/// Each region's addresses.
+pub(crate) fn ranges(memory: &GuestMemoryMmap) -> impl Iterator<Item = Range<u64>> {
+    (memory.iter()).map(|region| region.start_addr().0..region.start_addr().0 + region.len())
+}
+
+/// `range`, cut after every `len` bytes.
+pub(crate) fn pieces(range: Range<u64>, len: u64) -> impl Iterator<Item = Range<u64>> {
+    let end = range.end;
+    (range.step_by(len as usize)).map(move |start| start..end.min(start + len))
 }
 
 /// Makes whole pages of `memory` a private copy of part of `file`, which is made as they are written.

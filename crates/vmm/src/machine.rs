@@ -22,6 +22,7 @@ use crate::parts::Machine;
 use crate::platform::{Inventory, Mode, Platform};
 use crate::polling::{Read, RecentReads};
 use crate::storage::Disks;
+use crate::stuck::Prover;
 use crate::vcpu::Vcpu;
 use crate::{Config, Error, Operator, Outcome};
 
@@ -75,6 +76,7 @@ pub fn operate(
 
     let events = Events::new(&machine, config.timeout, config.stop, config.input);
     let mut vcpu = Vcpu::new(&machine, attendant, tracks_firmware);
+    vcpu.prover = config.ends_when_stuck.then(Prover::new);
     if let Some(checkpoint) = &checkpoint {
         vcpu.restore(checkpoint.restore(&machine, &cpu)?);
     } else if config.takes_checkpoints {
@@ -87,6 +89,7 @@ pub fn operate(
         attendant,
         exits,
         reads,
+        is_stuck,
         ..
     } = vcpu;
     let (console_bytes, cannot_wake) = (attendant.console_bytes, attendant.cannot_wake);
@@ -102,7 +105,7 @@ pub fn operate(
     drop(attendant);
     let (ending, summary) = machine.disks.finish(ending);
     let mut notes = match ending {
-        Ending::Timeout | Ending::Crash(_) => CpuState::read(&mut cpu, machine.vm.memory())
+        Ending::Timeout | Ending::Crash(_) => CpuState::read(&mut cpu)
             .map(|state| state.notes(&ending, traits.is_linux, polling.flatten()))
             .unwrap_or_default(),
         _ => Vec::new(),
@@ -117,6 +120,7 @@ pub fn operate(
         console_bytes,
         notes,
         cannot_wake,
+        is_stuck,
         input_read,
         picture: picture.flatten(),
         skipped,

@@ -15,6 +15,7 @@ use crate::parts::Machine;
 use crate::platform::{Device, HPET, Look};
 use crate::polling::RecentReads;
 use crate::storage::Next;
+use crate::stuck::{Left, Prover};
 
 pub(crate) struct Vcpu<'a> {
     machine: &'a Machine,
@@ -25,6 +26,11 @@ pub(crate) struct Vcpu<'a> {
     tracks_firmware: bool,
     /// Present for as long as checkpoints are wanted.
     pub(crate) saver: Option<Saver>,
+    /// Present if the run is to end when the guest is stuck.
+    pub(crate) prover: Option<Prover>,
+    pub(crate) is_stuck: bool,
+    /// What the last exit was, for the prover.
+    left: Left,
     /// It waits until a checkpoint has been taken, which so comes before whatever it starts.
     postponed: Option<DiskWrite>,
 }
@@ -60,6 +66,9 @@ impl<'a> Vcpu<'a> {
             reads: RecentReads::default(),
             tracks_firmware,
             saver: None,
+            prover: None,
+            is_stuck: false,
+            left: Left::Otherwise,
             postponed: None,
         }
     }
@@ -77,13 +86,42 @@ impl<'a> Vcpu<'a> {
         let mut flow = self.attendant.begin();
         while flow.is_continue() && !self.machine.has_ended() {
             flow = self.step(cpu);
+            if self.left == Left::Kicked && flow.is_continue() {
+                flow = self.end_if_stuck(cpu);
+            }
         }
         flow.break_value().unwrap_or(Ending::Stopped)
     }
 
+    fn end_if_stuck(&mut self, cpu: &mut Cpu) -> ControlFlow<Ending> {
+        let Some(mut prover) = self.prover.take_if(|_| self.attendant.has_no_plans()) else {
+            return Continue(());
+        };
+        let mut flow = Continue(());
+        let is_stuck = prover.is_stuck(self.machine, cpu, |cpu| {
+            flow = self.step(cpu);
+            if flow.is_continue() {
+                self.left
+            } else {
+                Left::Otherwise
+            }
+        });
+        self.prover = Some(prover);
+        flow?;
+        if is_stuck {
+            // What it left on the screen may yet decide the run.
+            self.attendant.read_resting_screen()?;
+            self.is_stuck = self.attendant.has_no_plans();
+        }
+        if self.is_stuck {
+            Break(Ending::Timeout)
+        } else {
+            Continue(())
+        }
+    }
+
     fn step(&mut self, cpu: &mut Cpu) -> ControlFlow<Ending> {
-        let machine = self.machine;
-        let crash = |cpu: &mut Cpu, cause| Break(diagnosis::crash(cpu, machine.vm.memory(), cause));
+        let crash = |cpu: &mut Cpu, cause| Break(diagnosis::crash(cpu, cause));
         let mmio_exits = self.exits.mmio;
         let exit = match cpu.fd.run() {
             Err(error) if matches!(error.errno(), libc::EINTR | libc::EAGAIN) => Ok(VcpuExit::Intr),
@@ -93,6 +131,7 @@ impl<'a> Vcpu<'a> {
         if !matches!(exit, Ok(VcpuExit::Intr)) && self.carry_out_postponed() == Next::CutPower {
             return Break(Ending::PowerCut);
         }
+        self.left = Left::Otherwise;
         let next = match exit {
             Ok(VcpuExit::IoIn(port, data)) => self.read_port(port, cpu.shared.port_width(), data),
             Ok(VcpuExit::IoOut(port, data)) => {
@@ -114,6 +153,10 @@ impl<'a> Vcpu<'a> {
             Ok(VcpuExit::MmioRead(address, data)) => self.read_memory(address, data),
             Ok(VcpuExit::MmioWrite(address, data)) => self.write_memory(address, data)?,
             Ok(VcpuExit::Intr) => self.kicked(cpu)?,
+            Ok(VcpuExit::Debug(_)) => {
+                self.left = Left::Stepped;
+                Next::Continue
+            }
             Ok(VcpuExit::Shutdown) => return crash(cpu, Cause::TripleFault),
             Ok(VcpuExit::InternalError) => return crash(cpu, Cause::KvmGaveUp),
             Ok(VcpuExit::FailEntry(reason, _)) => return crash(cpu, Cause::EntryRefused(reason)),
@@ -158,6 +201,7 @@ impl<'a> Vcpu<'a> {
 
     fn kicked(&mut self, cpu: &Cpu) -> ControlFlow<Ending, Next> {
         self.machine.kicker.acknowledge();
+        self.left = Left::Kicked;
         self.take_checkpoint_if_due(cpu)?;
         let next = self.carry_out_postponed();
         self.obey(next, cpu)?;
@@ -207,7 +251,10 @@ impl<'a> Vcpu<'a> {
                 }
                 Next::Continue
             }
-            None => disks.port_read(port, width, data),
+            None => {
+                self.left = Left::ReadDisks;
+                disks.port_read(port, width, data)
+            }
         };
         self.reads.note(Place::Port(port), data, self.machine.now());
         next
@@ -235,6 +282,7 @@ impl<'a> Vcpu<'a> {
             self.machine.board.read_hpet(address, data);
             return Next::Continue;
         }
+        self.left = Left::ReadDisks;
         let next = self.machine.disks.mmio_read(address, data);
         self.reads
             .note(Place::Memory(address), data, self.machine.now());

@@ -84,6 +84,10 @@ impl Channel {
         self.units.iter().flatten().map(|unit| &unit.drive)
     }
 
+    pub(super) fn counted_polls(&self) -> u32 {
+        self.floating_reads.unwrap_or(0).min(ENDLESS_POLLS)
+    }
+
     pub(super) fn drives_mut(&mut self) -> impl Iterator<Item = &mut Drive> {
         self.units.iter_mut().flatten().map(|unit| &mut unit.drive)
     }

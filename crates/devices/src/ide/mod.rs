@@ -180,6 +180,10 @@ impl Ide {
         self.channels.iter().flat_map(Channel::drives)
     }
 
+    pub(crate) fn counted_polls(&self) -> u32 {
+        self.channels.iter().map(Channel::counted_polls).sum()
+    }
+
     pub(crate) fn drives_mut(&mut self) -> impl Iterator<Item = &mut Drive> {
         self.channels.iter_mut().flat_map(Channel::drives_mut)
     }

@@ -204,7 +204,7 @@ impl<'a> Examiner<'a> {
             limit = (limit * 2).max(whole_seconds(allowed + self.due(trial)));
         }
         let second = self.bench.attempt(trial, limit, Way::REAL, control)?;
-        let took_longer = second.report.elapsed > first.evidence.report.elapsed;
+        let took_longer = second.report.elapsed > first.evidence.limit;
         let outcome = self.judge(second, |_, _| true, control)?;
         let repeats =
             matches!(&outcome, Outcome::Wrong(_, second) if second.symptom == first.symptom);

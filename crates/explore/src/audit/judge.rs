@@ -235,5 +235,5 @@ pub(super) fn was_still_alive(run: &Evidence) -> bool {
 
 fn is_near_timeout(run: &Evidence, time_ns: Option<u64>) -> bool {
     run.status() == Status::TimedOut
-        && time_ns.is_some_and(|time| u128::from(time) > run.report.elapsed.as_nanos() * 4 / 5)
+        && time_ns.is_some_and(|time| u128::from(time) > run.limit.as_nanos() * 4 / 5)
 }

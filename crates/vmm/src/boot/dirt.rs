@@ -24,12 +24,9 @@ pub(super) fn spread(ram: &GuestMemoryMmap, seed: u64) -> io::Result<()> {
     let mut file = tempfile::tempfile()?;
     file.write_all(&pattern)?;
 
-    for region in ram.iter() {
-        let end = region.start_addr().0 + region.len();
-        for start in (region.start_addr().0..end).step_by(length) {
-            // SAFETY: nothing refers to this memory yet.
-            unsafe { layout::map_file(ram, start..end.min(start + length as u64), &file, 0) }?;
-        }
+    for pages in layout::ranges(ram).flat_map(|range| layout::pieces(range, length as u64)) {
+        // SAFETY: nothing refers to this memory yet.
+        unsafe { layout::map_file(ram, pages, &file, 0) }?;
     }
     for (start, end) in [(0, PAGE), (EBDA, MIB)] {
         let zeros = vec![0; (end - start) as usize];

@@ -14,9 +14,10 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
+use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 
-use crate::layout::{self, PAGE};
+use crate::layout::{self, PAGE, pieces, ranges};
+use crate::page_map::{PageMap, SCAN_BYTES};
 
 const PAGE_BYTES: usize = PAGE as usize;
 /// Each may need a mapping, and a process can have some 65,000.
@@ -24,13 +25,6 @@ const MOST_CHUNKS: u64 = 1024;
 const SMALLEST_CHUNK: u64 = 64 << 10;
 /// A chunk goes to the file when it has more pages to copy than one in this many.
 const SHARE_TO_COPY: usize = 4;
-/// How much memory one read of the page map covers, at least.
-const SCAN_BYTES: u64 = 32 << 20;
-
-/// Bits of an entry in the page map.
-const IS_PRESENT: u64 = 1 << 63;
-const IS_SWAPPED: u64 = 1 << 62;
-const IS_OF_FILE: u64 = 1 << 61;
 
 /// A chunk's place in the file, which is freed with it.
 struct Stored {
@@ -102,14 +96,9 @@ impl SavedMemory {
     }
 }
 
-/// Each region's addresses.
-pub(super) fn ranges(memory: &GuestMemoryMmap) -> impl Iterator<Item = Range<u64>> {
-    (memory.iter()).map(|region| region.start_addr().0..region.start_addr().0 + region.len())
-}
-
 /// Saves one machine's memory again and again.
 pub(super) struct MemorySaver {
-    page_map: File,
+    page_map: PageMap,
     file: Arc<File>,
     file_len: u64,
     /// The time spent on chunks, which is spent once for what the guest has written.
@@ -125,10 +114,8 @@ impl MemorySaver {
         }
         // SAFETY: the descriptor is new, so nothing else owns it.
         let file = Arc::new(unsafe { File::from_raw_fd(descriptor) });
-        let page_map = File::open("/proc/self/pagemap")
-            .map_err(|error| io::Error::other(format!("/proc/self/pagemap: {error}")))?;
         Ok(MemorySaver {
-            page_map,
+            page_map: PageMap::open()?,
             file,
             file_len: 0,
             storing_time: Duration::ZERO,
@@ -150,7 +137,7 @@ impl MemorySaver {
             let chunk_bytes = ((range.end - range.start) / MOST_CHUNKS).next_power_of_two();
             let chunk_bytes = chunk_bytes.max(SMALLEST_CHUNK);
             for scanned in pieces(range, chunk_bytes.max(SCAN_BYTES)) {
-                let own = self.own_pages(memory, scanned.clone())?;
+                let own = self.page_map.own_pages(memory, scanned.clone())?;
                 for pages in own.chunk_by(|a, b| {
                     (a - scanned.start) / chunk_bytes == (b - scanned.start) / chunk_bytes
                 }) {
@@ -162,18 +149,6 @@ impl MemorySaver {
             }
         }
         Ok(())
-    }
-
-    /// The pages that the guest may have written: those that the host has, and not from a file.
-    fn own_pages(&self, memory: &GuestMemoryMmap, range: Range<u64>) -> io::Result<Vec<u64>> {
-        let host_address = memory.get_host_address(GuestAddress(range.start));
-        let first_page = host_address.map_err(io::Error::other)?.addr() as u64 / PAGE;
-        let mut entries = vec![[0; 8]; ((range.end - range.start) / PAGE) as usize];
-        (self.page_map).read_exact_at(entries.as_flattened_mut(), first_page * 8)?;
-        let is_own = |entry: u64| entry & (IS_PRESENT | IS_SWAPPED) != 0 && entry & IS_OF_FILE == 0;
-        let pages = range.step_by(PAGE_BYTES).zip(entries);
-        let own = pages.filter(|(_, entry)| is_own(u64::from_ne_bytes(*entry)));
-        Ok(own.map(|(address, _)| address).collect())
     }
 
     /// # Safety
@@ -232,11 +207,6 @@ impl MemorySaver {
         self.storing_time += start.elapsed();
         Ok(())
     }
-}
-
-fn pieces(range: Range<u64>, len: u64) -> impl Iterator<Item = Range<u64>> {
-    let end = range.end;
-    (range.step_by(len as usize)).map(move |start| start..end.min(start + len))
 }
 
 #[cfg(test)]

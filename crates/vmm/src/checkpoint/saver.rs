@@ -8,9 +8,8 @@ use std::time::{Duration, Instant};
 
 use headcrash_devices::Storage;
 
-use super::memory::{self, MemorySaver};
+use super::memory::MemorySaver;
 use super::{Checkpoint, Saved};
-use crate::Error;
 use crate::boot::Traits;
 use crate::clock::Reading;
 use crate::error::Doing;
@@ -19,6 +18,7 @@ use crate::parts::Machine;
 use crate::platform::Platform;
 use crate::sync::lock;
 use crate::vcpu::SavedVcpu;
+use crate::{Error, layout};
 
 /// Starting from a checkpoint costs about as much as this much of a run.
 const SHORTEST_GAP: Duration = Duration::from_millis(5);
@@ -119,7 +119,7 @@ impl Saver {
             time,
             headway: storage.headway(),
             memory: memory.clone(),
-            device_memory: memory::ranges(vm.device_memory()).collect(),
+            device_memory: layout::ranges(vm.device_memory()).collect(),
             cpu,
             vcpu,
             disks,

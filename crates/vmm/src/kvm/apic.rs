@@ -12,6 +12,7 @@ pub(super) const SPURIOUS_VECTOR: usize = 0xF0;
 const IN_SERVICE: usize = 0x100;
 const REQUESTED: usize = 0x200;
 const TIMER: usize = 0x320;
+pub(super) const PERFORMANCE_COUNTERS: usize = 0x340;
 pub(super) const LINT0: usize = 0x350;
 pub(super) const LINT1: usize = 0x360;
 const INITIAL_COUNT: usize = 0x380;

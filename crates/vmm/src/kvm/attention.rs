@@ -8,7 +8,7 @@ use kvm_bindings::{
 use kvm_ioctls::Error;
 use vm_memory::{Bytes, GuestAddress};
 
-use super::apic::{Apic, LINT0, MASKED};
+use super::apic::{Apic, LINT0, MASKED, PERFORMANCE_COUNTERS};
 use super::{Cpu, bits};
 use crate::layout::irq;
 use crate::platform::Attention;
@@ -103,13 +103,19 @@ impl Cpu {
         })
     }
 
-    /// Whether it has halted with interrupts off, and no timer or device is set to send an NMI.
+    /// Whether it has halted with interrupts off, and no NMI can come.
     pub(crate) fn cannot_wake(&self) -> Result<bool, Error> {
-        Ok(self.is_halted()?
-            && !self.has_interrupts_on()?
-            && self.fd.get_vcpu_events()?.nmi.pending == 0
-            && !is_unmaskable(self.apic()?.get(LINT0))
-            && !self.io_apic_entries()?.into_iter().any(is_unmaskable))
+        Ok(self.is_halted()? && !self.has_interrupts_on()? && !self.may_get_nmi()?)
+    }
+
+    /// Whether one waits, or a timer, a counter or a device is set to send one.
+    pub(crate) fn may_get_nmi(&self) -> Result<bool, Error> {
+        let apic = self.apic()?;
+        // The counters stand still in a halt.
+        let counters = (!self.is_halted()?).then(|| apic.get(PERFORMANCE_COUNTERS));
+        let local = counters.into_iter().chain([apic.get(LINT0)]);
+        Ok(self.fd.get_vcpu_events()?.nmi.pending != 0
+            || local.chain(self.io_apic_entries()?).any(is_unmaskable))
     }
 
     /// Whether it runs the BIOS's code. `None` once paging is on: the BIOS is then out of use.

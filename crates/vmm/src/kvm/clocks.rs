@@ -99,7 +99,8 @@ impl Clocks {
         }
     }
 
-    fn is_counting(&self) -> bool {
+    /// Whether the local APIC's timer is, masked or not.
+    pub(crate) fn is_counting(&self) -> bool {
         matches!(self.apic.countdown(), Timer::Due(_))
     }
 }

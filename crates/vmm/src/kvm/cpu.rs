@@ -6,16 +6,19 @@ use kvm_bindings::{
     CpuId, KVM_EXIT_INTERNAL_ERROR, KVM_MAX_CPUID_ENTRIES, kvm_dtable, kvm_regs, kvm_segment,
 };
 use kvm_ioctls::{Cap, VcpuFd};
+use vm_memory::{Bytes, GuestAddress};
 
 use super::shared::{Kicker, SharedPage};
 use super::{Vm, firmware_state};
 use crate::Error;
 use crate::boot::{Entry, KernelEntry};
 use crate::error::Doing;
+use crate::layout::PAGE;
 
 /// Bits of RFLAGS, CR0, CR4 and EFER.
 pub(crate) mod bits {
     pub(crate) const FLAGS_ALWAYS_SET: u64 = 1 << 1;
+    pub(crate) const TRAP: u64 = 1 << 8;
     pub(crate) const INTERRUPTS_ON: u64 = 1 << 9;
 
     pub(crate) const PROTECTED: u64 = 1 << 0;
@@ -70,6 +73,41 @@ impl Cpu {
         let code = self.fd.get_sregs().unwrap_or_default().cs;
         let base = if code.l == 0 { code.base } else { 0 };
         base.wrapping_add(self.fd.get_regs().unwrap_or_default().rip)
+    }
+
+    /// The bytes there, as far as they are mapped to RAM.
+    pub(crate) fn code(&self) -> Vec<u8> {
+        const LONGEST_INSTRUCTION: u64 = 15;
+        let (start, mut code) = (self.instruction(), vec![0; LONGEST_INSTRUCTION as usize]);
+        let in_first_page = LONGEST_INSTRUCTION.min(PAGE - start % PAGE);
+        let (first, second) = code.split_at_mut(in_first_page as usize);
+        let read = |address: u64, part: &mut [u8]| {
+            let place = self
+                .fd
+                .translate_gva(address)
+                .ok()
+                .filter(|it| it.valid != 0)?;
+            (self
+                .vm
+                .memory()
+                .read_slice(part, GuestAddress(place.physical_address)))
+            .ok()
+        };
+        if read(start, first).is_none() {
+            code.clear();
+        } else if !second.is_empty() && read(start.wrapping_add(in_first_page), second).is_none() {
+            code.truncate(in_first_page as usize);
+        }
+        code
+    }
+
+    pub(crate) fn is_in_ring_0(&self) -> Result<bool, kvm_ioctls::Error> {
+        Ok(self.fd.get_sregs()?.ss.dpl == 0)
+    }
+
+    pub(crate) fn is_in_64_bit_code(&self) -> Result<bool, kvm_ioctls::Error> {
+        let sregs = self.fd.get_sregs()?;
+        Ok(sregs.efer & bits::LONG_MODE_ACTIVE != 0 && sregs.cs.l != 0)
     }
 
     /// KVM's code for the internal error that the vCPU last left for, if it did.

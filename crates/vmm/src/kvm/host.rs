@@ -23,6 +23,10 @@ pub fn is_pvm() -> bool {
     Path::new("/sys/module/kvm_pvm").exists()
 }
 
+pub(super) fn is_amd_v() -> bool {
+    Path::new("/sys/module/kvm_amd").exists() && !is_pvm()
+}
+
 fn open() -> Result<Kvm, Error> {
     let kvm = Kvm::new().map_err(|error| Error::KvmUnavailable {
         problem: format!("cannot open /dev/kvm: {error}"),

@@ -9,7 +9,7 @@ use kvm_bindings::{
 };
 use kvm_ioctls::Error;
 
-use super::{Clocks, Cpu, Timer, bits, msrs};
+use super::{Clocks, Cpu, Timer, bits, host, msrs};
 
 /// The variable and the fixed MTRRs, and their default type. KVM's list leaves them out.
 const MTRRS: [Range<u32>; 5] = [
@@ -23,6 +23,7 @@ const MTRRS: [Range<u32>; 5] = [
 const HYPER_V: Range<u32> = 0x4000_0000..0x4000_0200;
 /// Writing one is a request for the date.
 const WALL_CLOCKS: [u32; 2] = [0x11, 0x4B56_4D00];
+const TASK_IS_BUSY: u8 = 2;
 
 pub(crate) struct SavedCpu {
     pub(crate) clocks: Clocks,
@@ -81,15 +82,23 @@ impl Cpu {
     /// For a new vCPU, whose memory is in place. Its clocks are left for [`Cpu::set_clocks`].
     pub(crate) fn restore(&self, saved: &SavedCpu) -> Result<(), Error> {
         self.fd.set_regs(&saved.regs)?;
+        let mut sregs = saved.sregs;
+        if host::is_amd_v() {
+            // KVM adds this bit when it reads the register, and an emulated AMD-V then fails on it.
+            sregs.tr.type_ &= !TASK_IS_BUSY;
+        }
         // They hold the APIC's base and mode, which its registers depend on.
-        self.fd.set_sregs(&saved.sregs)?;
+        self.fd.set_sregs(&sregs)?;
         let xsave = kvm_xsave {
             region: saved.xsave,
             ..Default::default()
         };
         // SAFETY: KVM reads beyond the structure only for features that a process must ask for.
         unsafe { self.fd.set_xsave(&xsave) }?;
-        self.fd.set_xcrs(&saved.xcrs)?;
+        // A host without XSAVE has none, and refuses the call.
+        if saved.xcrs.nr_xcrs > 0 {
+            self.fd.set_xcrs(&saved.xcrs)?;
+        }
         self.fd.set_debug_regs(&saved.debug_regs)?;
         let mut apic = saved.clocks.apic;
         if apic.countdown() == Timer::Spent {
