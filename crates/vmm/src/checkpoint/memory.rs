@@ -216,7 +216,7 @@ mod tests {
     #[test]
     fn every_save_restores_what_memory_held_and_shares_the_rest() {
         const SIZE: usize = (1 << 20) + 3 * PAGE_BYTES;
-        let blank = || layout::map([PAGE..PAGE + SIZE as u64].into_iter()).unwrap();
+        let blank = || layout::map(std::iter::once(PAGE..PAGE + SIZE as u64)).unwrap();
         let content = |memory: &GuestMemoryMmap| {
             let mut bytes = vec![0; SIZE];
             memory.read_slice(&mut bytes, GuestAddress(PAGE)).unwrap();

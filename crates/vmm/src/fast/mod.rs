@@ -17,10 +17,11 @@
 //!
 //! Where every mistake must be seen, only the inside of a block of IDE data is deferred.
 //!
-//! [`Policy`] chooses from the guest's traffic, [`Arrangement`] turns that choice into addresses,
+//! [`Policy`] chooses from the guest's traffic and its time, [`Arrangement`] turns that choice into addresses,
 //! and [`Pace`] keeps the times.
 
 mod arrangement;
+mod contest;
 mod mirror;
 mod pace;
 mod policy;
@@ -47,7 +48,7 @@ const WAIT_FOR_HOST: Duration = Duration::from_millis(1);
 /// Why the devices are being called.
 #[derive(Clone, Copy)]
 pub(crate) enum Occasion {
-    Read(Place),
+    Read,
     Write(Place),
     /// Any other exit.
     Exit,
@@ -98,7 +99,7 @@ impl FastPaths {
                 Place::Memory(address) => storage.mmio_write(address, write.data()),
             };
             activity.wrote = true;
-            activity.issued |= self.policy.note_write(write.place, storage);
+            activity.issued += u32::from(self.policy.note_write(write.place, storage));
         }
         if storage.has_unplaced_finding() && !self.policy.is_exact() {
             // The instruction at fault is long past, so announce the finding without its address.
@@ -115,13 +116,10 @@ impl FastPaths {
         occasion: Occasion,
         now: Duration,
     ) -> Option<Duration> {
-        match occasion {
-            Occasion::Read(place) => self.policy.note_read(place),
-            Occasion::Write(place) => {
-                self.policy.note_write(place, storage);
-                activity.wrote |= self.ring.as_ref().is_some_and(|ring| ring.covers(place));
-            }
-            Occasion::Exit | Occasion::Poll => {}
+        self.policy.note_time(now);
+        if let Occasion::Write(place) = occasion {
+            self.policy.note_write(place, storage);
+            activity.wrote |= self.ring.as_ref().is_some_and(|ring| ring.covers(place));
         }
         self.pace.note(activity, now);
         if !matches!(occasion, Occasion::Poll) {

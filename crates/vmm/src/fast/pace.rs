@@ -14,14 +14,16 @@ pub(super) const LONG_TICK: Duration = Duration::from_millis(1);
 const QUIET: Duration = Duration::from_millis(2);
 /// An interrupt waits for the guest to stop issuing commands, but no longer than this.
 const LONGEST_HOLD: Duration = Duration::from_millis(1);
+/// A guest that has issued this many must wait for one to end.
+const FULL_QUEUE: u32 = 32;
 
 /// What the guest has done since the devices were last called.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Activity {
     /// It wrote to a register that the ring covers, whether or not the ring was open.
     pub(super) wrote: bool,
-    /// It issued a command through the ring.
-    pub(super) issued: bool,
+    /// How many commands it issued through the ring.
+    pub(super) issued: u32,
 }
 
 #[derive(Default)]
@@ -29,6 +31,8 @@ pub(super) struct Pace {
     last_write: Duration,
     last_issue: Duration,
     last_release: Duration,
+    /// The commands since then.
+    held: u32,
 }
 
 impl Pace {
@@ -36,7 +40,8 @@ impl Pace {
         if activity.wrote {
             self.last_write = now;
         }
-        if activity.issued {
+        if activity.issued > 0 {
+            self.held += activity.issued;
             self.last_issue = now;
         }
     }
@@ -48,11 +53,13 @@ impl Pace {
     /// Whether the guest is in the middle of issuing a batch. One interrupt at its end then serves
     /// for all of its commands.
     pub(super) fn is_mid_batch(&self, now: Duration) -> bool {
-        now < self.last_issue + SHORT_TICK && now < self.last_release + LONGEST_HOLD
+        self.held < FULL_QUEUE
+            && now < self.last_issue + SHORT_TICK
+            && now < self.last_release + LONGEST_HOLD
     }
 
     /// Held interrupts have been let through.
     pub(super) fn note_release(&mut self, now: Duration) {
-        self.last_release = now;
+        (self.last_release, self.held) = (now, 0);
     }
 }

@@ -1,21 +1,23 @@
-//! Which shortcut suits a guest, judged by its register traffic.
+//! Which shortcut suits a guest, judged by its register traffic and the time that takes.
 //!
 //! Setting one up costs more than a few commands save, and a deferred write has no location for a
 //! finding. So every guest starts with none.
 
-use headcrash_ata::ahci::{hba, port};
+use std::time::Duration;
+
+use headcrash_ata::ahci::port;
 use headcrash_ata::ide::{DATA, STATUS_COMMAND};
 use headcrash_devices::Storage;
 
+use super::contest::{Contest, Depth};
 use super::ring::Place;
 
 /// The commands between two decisions.
 const WINDOW: u32 = 64;
-/// What a tick and the wake-up of a halted guest cost together, in exits.
-const HAND_OFF: u32 = 2;
-/// A mirror hides the reads, so deferring gets a new trial after this many windows.
-const WINDOWS_BEFORE_TRIAL: u32 = 32;
-const MAX_BACK_OFF: u32 = 4;
+/// A longer gap between two calls is the guest's own pause, and no cost of a command.
+const LONGEST_GAP: Duration = Duration::from_millis(10);
+/// The most windows for which a mirror is given up.
+const LONGEST_BAN: u32 = 32;
 /// The writes after which IDE's are deferred. One of data counts for many, as more will follow.
 const IDE_WRITES: u32 = 256;
 const DATA_WEIGHT: u32 = 32;
@@ -34,14 +36,9 @@ pub(super) enum Mode {
 /// One window's AHCI traffic.
 #[derive(Default)]
 struct Tally {
-    reads: u32,
-    /// Those that would exit under a mirror.
-    writes: u32,
     commands: u32,
     acknowledgements: u32,
-    /// The runs of commands that no read came between.
-    batches: u32,
-    in_batch: bool,
+    time: Duration,
     ports: u32,
 }
 
@@ -54,9 +51,8 @@ pub(super) struct Policy {
     last_ban: u32,
     mode: Mode,
     tally: Tally,
-    windows_in_mode: u32,
-    /// How many trials of deferring have failed in a row.
-    back_off: u32,
+    last_call: Duration,
+    contest: Contest,
     busy_ports: u32,
     ide_writes: u32,
 }
@@ -71,8 +67,8 @@ impl Policy {
             last_ban: 0,
             mode: Mode::Direct,
             tally: Tally::default(),
-            windows_in_mode: 0,
-            back_off: 0,
+            last_call: Duration::ZERO,
+            contest: Contest::default(),
             busy_ports: 0,
             ide_writes: 0,
         }
@@ -92,9 +88,9 @@ impl Policy {
 
     /// For longer each time, since moving a mirror is slow.
     pub(super) fn give_up_mirror_for_now(&mut self) {
-        self.last_ban = (self.last_ban * 2).clamp(1, WINDOWS_BEFORE_TRIAL);
+        self.last_ban = (self.last_ban * 2).clamp(1, LONGEST_BAN);
         (self.mode, self.windows_without_mirror) = (Mode::Direct, self.last_ban);
-        (self.tally, self.windows_in_mode) = (Tally::default(), 0);
+        self.tally = Tally::default();
     }
 
     pub(super) fn mode(&self) -> Mode {
@@ -110,11 +106,10 @@ impl Policy {
         (0..AHCI_PORTS).filter(|number| self.busy_ports & 1 << number != 0)
     }
 
-    pub(super) fn note_read(&mut self, place: Place) {
-        if let Place::Memory(_) = place {
-            self.tally.reads = self.tally.reads.saturating_add(1);
-            self.tally.in_batch = false;
-        }
+    /// The devices are being called.
+    pub(super) fn note_time(&mut self, now: Duration) {
+        let gap = now.saturating_sub(std::mem::replace(&mut self.last_call, now));
+        self.tally.time += gap.min(LONGEST_GAP);
     }
 
     /// Returns whether the write issued a command.
@@ -146,7 +141,6 @@ impl Policy {
             let number = u8::try_from(offset.checked_sub(port::base(0))? / stride).ok()?;
             (number < AHCI_PORTS && offset == port::base(number) + register).then_some(number)
         };
-        tally.writes = tally.writes.saturating_add((offset != hba::IS).into());
         tally.acknowledgements = tally
             .acknowledgements
             .saturating_add(port_of(port::IS).is_some().into());
@@ -155,7 +149,6 @@ impl Policy {
         };
         tally.ports |= 1 << number;
         tally.commands += 1;
-        tally.batches += u32::from(!std::mem::replace(&mut tally.in_batch, true));
         if tally.commands == WINDOW {
             self.decide();
         }
@@ -165,31 +158,19 @@ impl Policy {
     fn decide(&mut self) {
         let tally = std::mem::take(&mut self.tally);
         self.busy_ports |= tally.ports;
-        self.windows_in_mode = self.windows_in_mode.saturating_add(1);
-        let defer = match self.mode {
-            Mode::Mirrored => {
-                let batched = (1..=WINDOW / 3).contains(&tally.acknowledgements);
-                let patience = if batched { 1 } else { WINDOWS_BEFORE_TRIAL };
-                self.windows_in_mode >= patience << self.back_off
-            }
-            _ => tally.reads.saturating_add(HAND_OFF * tally.batches) < tally.writes,
+        let depth = match WINDOW.checked_div(tally.acknowledgements) {
+            Some(8..) => Depth::Deep,
+            Some(3..) => Depth::Shallow,
+            _ => Depth::Single,
         };
         self.windows_without_mirror = self.windows_without_mirror.saturating_sub(1);
-        let mode = match (self.can_defer, self.can_mirror) {
-            (true, can_mirror) if defer || !can_mirror => Mode::Deferred,
-            (_, true) if self.windows_without_mirror == 0 => Mode::Mirrored,
-            _ => Mode::Direct,
+        self.mode = if self.can_defer && self.contest.defers_after(tally.time, depth) {
+            Mode::Deferred
+        } else if self.can_mirror && self.windows_without_mirror == 0 {
+            Mode::Mirrored
+        } else {
+            Mode::Direct
         };
-        if self.mode == Mode::Deferred {
-            self.back_off = if defer {
-                0
-            } else {
-                MAX_BACK_OFF.min(self.back_off + 1)
-            };
-        }
-        if std::mem::replace(&mut self.mode, mode) != mode {
-            self.windows_in_mode = 0;
-        }
     }
 }
 
@@ -197,53 +178,30 @@ impl Policy {
 mod tests {
     use super::*;
 
-    /// One window of libahci's traffic, with this many commands for each interrupt.
-    fn window(policy: &mut Policy, depth: u32) -> Mode {
-        for _ in 0..WINDOW / depth {
-            (0..4).for_each(|_| policy.note_read(Place::Memory(0)));
-            policy.note_ahci_write(port::base(0) + port::IS);
-            policy.note_ahci_write(hba::IS);
-            for _ in 0..depth {
-                policy.note_ahci_write(port::base(0) + port::SACT);
-                policy.note_ahci_write(port::base(0) + port::CI);
+    /// The mode after ten windows of 3 ms, with this many commands for each interrupt.
+    fn mode(can_defer: bool, can_mirror: bool, depth: u32) -> Mode {
+        let mut policy = Policy::new(can_defer, can_mirror);
+        for command in 0..10 * WINDOW {
+            policy.note_time(Duration::from_millis(3) * command / WINDOW);
+            if command % depth == 0 {
+                policy.note_ahci_write(port::base(0) + port::IS);
             }
+            policy.note_ahci_write(port::base(0) + port::CI);
         }
         policy.mode()
     }
 
     #[test]
-    fn the_mode_follows_the_depth_of_the_queue() {
-        let mut policy = Policy::new(true, true);
-        let modes = [1, 32, 32, 1].map(|depth| window(&mut policy, depth));
-        assert_eq!(
-            modes,
-            [
-                Mode::Mirrored,
-                Mode::Deferred,
-                Mode::Deferred,
-                Mode::Mirrored
-            ]
-        );
-    }
-
-    #[test]
-    fn trials_that_fail_grow_rare() {
-        let mut policy = Policy::new(true, true);
-        let trials = (0..2000).filter(|_| window(&mut policy, 1) == Mode::Deferred);
-        assert_eq!(trials.count(), 6);
-    }
-
-    #[test]
-    fn a_missing_capability_leaves_the_other_way() {
-        for (can_defer, can_mirror, mode) in [
-            (true, false, Mode::Deferred),
-            (false, true, Mode::Mirrored),
-            (false, false, Mode::Direct),
+    fn a_deep_queue_soon_tries_deferring_and_a_missing_capability_leaves_the_other_way() {
+        for (can_defer, can_mirror, modes) in [
+            (true, true, [Mode::Mirrored, Mode::Deferred]),
+            (true, false, [Mode::Direct, Mode::Deferred]),
+            (false, true, [Mode::Mirrored; 2]),
+            (false, false, [Mode::Direct; 2]),
         ] {
-            let mut policy = Policy::new(can_defer, can_mirror);
             assert_eq!(
-                [1, 32, 32].map(|depth| window(&mut policy, depth)),
-                [mode; 3]
+                [1, 32].map(|depth| mode(can_defer, can_mirror, depth)),
+                modes
             );
         }
     }

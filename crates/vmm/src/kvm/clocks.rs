@@ -132,7 +132,7 @@ impl Cpu {
             self.fd.set_lapic(&apic.0)?;
         }
         let cycles = i128::from(nanoseconds(by)) * i128::from(clocks.tsc_khz) / MILLISECOND_NANOS;
-        self.move_tsc(cycles as u64, clocks)?;
+        self.move_tsc(cycles.try_into().unwrap_or(0), clocks)?;
         self.vm.fd.set_clock(&kvm_clock_data {
             clock: (clocks.kvmclock.clock).wrapping_add_signed(nanoseconds(by)),
             // KVM then adds the time that has passed since the reading.
