@@ -171,6 +171,8 @@ void from_multiboot(uint32_t magic, const uint32_t *info) {
     (void)magic;
     words = AT(const char, info[4]);
     seed = number("seed=");
+    /* 30 ms by the ACPI timer, which makes a checkpoint worth taking on any host. */
+    for (uint32_t start = in32(0x608); after("slow-boot") && ((in32(0x608) - start) & 0xFFFFFF) < 107400;) {}
     out32(0xCF8, 0x80001824);
     hba = AT(volatile uint32_t, in32(0xCFC) & ~15u);
     hba[CLB] = (uint32_t)list;

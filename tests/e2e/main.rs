@@ -14,5 +14,6 @@ mod guest;
 mod linux;
 mod qemu;
 mod rig;
+mod shortcuts;
 mod speed;
 mod support;

@@ -79,7 +79,7 @@ impl Disks {
     }
 
     pub(crate) fn port_read(&self, port: u16, width: usize, data: &mut [u8]) -> Next {
-        self.access(Occasion::Read, |state| {
+        self.access(Occasion::Read(Place::Port(port)), |state| {
             if !state.storage.port_read(port, width, data) {
                 data.fill(0xFF);
             }
@@ -98,7 +98,7 @@ impl Disks {
     }
 
     pub(crate) fn mmio_read(&self, address: u64, data: &mut [u8]) -> Next {
-        self.access(Occasion::Read, |state| {
+        self.access(Occasion::Read(Place::Memory(address)), |state| {
             if !state.storage.mmio_read(address, data) {
                 data.fill(0xFF);
             }
@@ -202,7 +202,7 @@ impl Disks {
         let now = self.clock.now();
         alarm.ring_by(fast.publish(caught_up, storage, occasion, now));
         alarm.ring_by(storage.deadline());
-        if matches!(occasion, Occasion::Read | Occasion::Write(_)) {
+        if matches!(occasion, Occasion::Read(_) | Occasion::Write(_)) {
             *last_access = now;
         }
         let awaits_halt = storage.awaits_halt();

@@ -2,9 +2,11 @@
 //!
 //! `cargo bench -p headcrash --bench qemu [-- WORD]` runs the rows whose name contains WORD.
 
+mod depths;
 mod footprint;
 mod lab;
 mod samples;
+mod sweeps;
 
 use anyhow::{Result, ensure};
 
@@ -75,7 +77,10 @@ fn main() -> Result<()> {
     if wanted("Footprint") {
         footprint::report(&lab)?;
     }
-    Ok(())
+    if wanted("Depths") {
+        depths::report(&mut lab)?;
+    }
+    sweeps::report(&lab, wanted)
 }
 
 fn in_turns<const N: usize>(

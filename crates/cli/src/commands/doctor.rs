@@ -3,6 +3,7 @@
 mod trials;
 
 use headcrash_runner::{Status, find_bios};
+use headcrash_vmm::TimeControl;
 
 use self::trials::Trial;
 
@@ -51,6 +52,12 @@ pub(crate) fn execute(_args: Args) -> anyhow::Result<Status> {
         Err(why) => format!("unknown: {why}"),
     };
     row("Speed in ring 0", &speed)?;
+    let shortcuts = match headcrash_vmm::time_control() {
+        TimeControl::Full => "yes",
+        TimeControl::AllButTsc => "yes, but rdtsc keeps the host's time",
+        _ => "no: they need Linux 5.16 or later",
+    };
+    row("Checkpoints and --skip-idle", shortcuts)?;
 
     if !(built_in && protected && long) {
         outln!()?;

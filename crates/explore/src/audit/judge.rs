@@ -4,7 +4,7 @@ use std::fmt;
 
 use headcrash_devices::{Finding, Mistake};
 use headcrash_faults::Op;
-use headcrash_runner::Status;
+use headcrash_runner::{Backend, Status};
 use serde::Serialize;
 
 use super::bench::Evidence;
@@ -234,6 +234,11 @@ pub(super) fn was_still_alive(run: &Evidence) -> bool {
 }
 
 fn is_near_timeout(run: &Evidence, time_ns: Option<u64>) -> bool {
+    // On KVM, a guest that is proven stuck ends long before its limit.
+    let end = match run.report.setup.backend {
+        Backend::Kvm => run.limit,
+        _ => run.report.elapsed,
+    };
     run.status() == Status::TimedOut
-        && time_ns.is_some_and(|time| u128::from(time) > run.limit.as_nanos() * 4 / 5)
+        && time_ns.is_some_and(|time| u128::from(time) > end.as_nanos() * 4 / 5)
 }

@@ -40,6 +40,7 @@ pub fn explore(
             result => described = result.map(drop),
         }
     }
+    report.from_checkpoint = explorer.check.has_used_checkpoint();
     let described = described.and_then(|()| explorer.blame_missing_flushes(&mut report));
     match described {
         Ok(()) | Err(Error::Interrupted) => {}

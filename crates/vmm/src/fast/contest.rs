@@ -23,7 +23,7 @@ const MARGIN: u32 = 8;
 /// After this long, the time to beat is out of date.
 const TERM: Duration = Duration::from_secs(2);
 
-/// How many commands share an interrupt.
+/// How many commands the guest issues before it waits.
 #[derive(Clone, Copy)]
 pub(super) enum Depth {
     Deep,

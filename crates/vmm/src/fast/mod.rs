@@ -48,7 +48,7 @@ const WAIT_FOR_HOST: Duration = Duration::from_millis(1);
 /// Why the devices are being called.
 #[derive(Clone, Copy)]
 pub(crate) enum Occasion {
-    Read,
+    Read(Place),
     Write(Place),
     /// Any other exit.
     Exit,
@@ -117,9 +117,13 @@ impl FastPaths {
         now: Duration,
     ) -> Option<Duration> {
         self.policy.note_time(now);
-        if let Occasion::Write(place) = occasion {
-            self.policy.note_write(place, storage);
-            activity.wrote |= self.ring.as_ref().is_some_and(|ring| ring.covers(place));
+        match occasion {
+            Occasion::Read(place) => self.policy.note_read(place),
+            Occasion::Write(place) => {
+                self.policy.note_write(place, storage);
+                activity.wrote |= self.ring.as_ref().is_some_and(|ring| ring.covers(place));
+            }
+            Occasion::Exit | Occasion::Poll => {}
         }
         self.pace.note(activity, now);
         if !matches!(occasion, Occasion::Poll) {

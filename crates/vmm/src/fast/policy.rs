@@ -37,7 +37,9 @@ pub(super) enum Mode {
 #[derive(Default)]
 struct Tally {
     commands: u32,
-    acknowledgements: u32,
+    /// The runs of commands that no read and no acknowledgement came between.
+    batches: u32,
+    in_batch: bool,
     time: Duration,
     ports: u32,
 }
@@ -52,6 +54,7 @@ pub(super) struct Policy {
     mode: Mode,
     tally: Tally,
     last_call: Duration,
+    depth: Depth,
     contest: Contest,
     busy_ports: u32,
     ide_writes: u32,
@@ -68,6 +71,7 @@ impl Policy {
             mode: Mode::Direct,
             tally: Tally::default(),
             last_call: Duration::ZERO,
+            depth: Depth::Single,
             contest: Contest::default(),
             busy_ports: 0,
             ide_writes: 0,
@@ -106,6 +110,10 @@ impl Policy {
         (0..AHCI_PORTS).filter(|number| self.busy_ports & 1 << number != 0)
     }
 
+    pub(super) fn note_read(&mut self, place: Place) {
+        self.tally.in_batch &= matches!(place, Place::Port(_));
+    }
+
     /// The devices are being called.
     pub(super) fn note_time(&mut self, now: Duration) {
         let gap = now.saturating_sub(std::mem::replace(&mut self.last_call, now));
@@ -141,14 +149,13 @@ impl Policy {
             let number = u8::try_from(offset.checked_sub(port::base(0))? / stride).ok()?;
             (number < AHCI_PORTS && offset == port::base(number) + register).then_some(number)
         };
-        tally.acknowledgements = tally
-            .acknowledgements
-            .saturating_add(port_of(port::IS).is_some().into());
+        tally.in_batch &= port_of(port::IS).is_none();
         let Some(number) = port_of(port::CI) else {
             return false;
         };
         tally.ports |= 1 << number;
         tally.commands += 1;
+        tally.batches += u32::from(!std::mem::replace(&mut tally.in_batch, true));
         if tally.commands == WINDOW {
             self.decide();
         }
@@ -158,13 +165,16 @@ impl Policy {
     fn decide(&mut self) {
         let tally = std::mem::take(&mut self.tally);
         self.busy_ports |= tally.ports;
-        let depth = match WINDOW.checked_div(tally.acknowledgements) {
-            Some(8..) => Depth::Deep,
-            Some(3..) => Depth::Shallow,
-            _ => Depth::Single,
-        };
+        // A mirror hides the reads, which are all that a polling guest does between batches.
+        if self.mode != Mode::Mirrored || tally.batches > 1 {
+            self.depth = match WINDOW / tally.batches {
+                8.. => Depth::Deep,
+                3.. => Depth::Shallow,
+                _ => Depth::Single,
+            };
+        }
         self.windows_without_mirror = self.windows_without_mirror.saturating_sub(1);
-        self.mode = if self.can_defer && self.contest.defers_after(tally.time, depth) {
+        self.mode = if self.can_defer && self.contest.defers_after(tally.time, self.depth) {
             Mode::Deferred
         } else if self.can_mirror && self.windows_without_mirror == 0 {
             Mode::Mirrored

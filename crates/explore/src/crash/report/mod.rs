@@ -33,6 +33,8 @@ pub struct Report {
     pub shard_states: usize,
     /// Some state failed, and so do the untouched disks with an empty console.
     pub fails_untouched: bool,
+    /// Reboots started from a checkpoint, and each of `failures` was confirmed from a real boot.
+    pub from_checkpoint: bool,
     /// Present if a failure loses writes of a disk that was never flushed.
     pub never_flushed: Option<NeverFlushed>,
     /// The simplest failures, shrunk.
@@ -93,6 +95,7 @@ impl Report {
             coverage,
             shard_states,
             fails_untouched: false,
+            from_checkpoint: false,
             never_flushed: None,
             failures: Vec::new(),
             states: Vec::new(),
