@@ -3,6 +3,8 @@
 //! Where a guest's `rdtsc` follows neither, its clock is *in doubt*. Then the runs that others are
 //! judged by wait in real time.
 
+use std::fs::File;
+use std::os::unix::fs::FileTypeExt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
@@ -20,7 +22,7 @@ const HARMLESS_SKIP: Duration = Duration::from_millis(20);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Way {
     /// The user's own run, with their input and files. It takes the checkpoints.
-    First { has_input: bool },
+    First { has_live_input: bool },
     /// It takes them again, since that input has spoilt them.
     Saving,
     /// One of many.
@@ -30,6 +32,16 @@ pub(crate) enum Way {
 }
 
 impl Way {
+    /// Of the run that reads `input`.
+    pub(crate) fn first(input: Option<&File>) -> Way {
+        let kind = input
+            .and_then(|file| file.metadata().ok())
+            .map(|it| it.file_type());
+        Way::First {
+            has_live_input: kind.is_some_and(|kind| kind.is_fifo() || kind.is_socket()),
+        }
+    }
+
     pub(crate) const REAL: Way = Way::Real {
         date_ahead: Duration::ZERO,
     };
@@ -77,9 +89,13 @@ impl Shortcuts {
 
     /// Sets `run`'s clock, and says how it starts.
     pub(crate) fn prepare(&self, run: &mut Run, way: Way) -> Start {
-        // Input comes by the host's clock.
-        let may_skip =
-            way == Way::Quick || !self.is_clock_in_doubt && way != Way::First { has_input: true };
+        // Live input comes by the host's clock.
+        let may_skip = way == Way::Quick
+            || !self.is_clock_in_doubt
+                && way
+                    != Way::First {
+                        has_live_input: true,
+                    };
         run.skip_idle = may_skip && self.skips_idle.load(Ordering::Relaxed);
         run.ends_when_stuck = self.ends_when_stuck;
         let checkpoints = self.checkpoints.clone();

@@ -31,7 +31,8 @@ for disk in sdb sde; do
 done
 
 step "no warnings"
-dmesg -r | grep '^<[0-4]>' || true
+# A busy host can make a timer's interrupt late.
+dmesg -r | grep '^<[0-4]>' | grep -v 'hpet: Lost .* RTC interrupts' || true
 
 for drive in sr0 sr1; do
     step "cd $drive"

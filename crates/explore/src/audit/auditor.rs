@@ -95,9 +95,7 @@ fn make_clean_run(bench: &Bench, options: &Options, control: &Control) -> Result
         .as_ref()
         .map(|file| file.try_clone())
         .transpose()?;
-    let way = Way::First {
-        has_input: input.is_some(),
-    };
+    let way = Way::first(input.as_ref());
     let clean = bench.attempt_with(&Trial::default(), limit, way, input, control)?;
     if let Some(path) = &bench.run.trace {
         OutputFile::create(path)?.finish(|file| file.write_all(clean.trace.as_bytes()))?;

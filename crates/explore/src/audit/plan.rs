@@ -1,6 +1,6 @@
 //! Which trial comes next, so that whatever the budget allows is spread as widely as it can be.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::num::NonZeroU64;
 use std::time::Duration;
 
@@ -19,6 +19,8 @@ use crate::Shard;
 const MIXES: u64 = 12;
 /// A drive spins up once, so that is tried at only this many commands of a class.
 const SPIN_UPS: usize = 2;
+/// A trial is quick if the clean run costs this many times as much, as checkpoints can make it.
+const QUICK: u32 = 3;
 
 /// The faults that are tried at each command, the most telling first.
 const FAULTS: [&str; 12] = [
@@ -55,6 +57,9 @@ pub(super) struct Plan {
     series: Vec<(Series, Duration)>,
     /// The series to take one trial from first, in order. After them, each gets an equal time.
     opening: VecDeque<usize>,
+    /// The series of faults that have had a quick trial. They need not wait for the opening to end,
+    /// for as long as they have had less time than the others.
+    quick: BTreeSet<usize>,
     /// What a trial is taken to cost until it is over.
     usual_cost: Duration,
     mixable: Vec<Quirk>,
@@ -68,6 +73,7 @@ impl Plan {
         let mut plan = Self {
             series: Vec::new(),
             opening: VecDeque::new(),
+            quick: BTreeSet::new(),
             usual_cost: clean.cost,
             mixable: Vec::new(),
             seed: run.seed,
@@ -179,11 +185,7 @@ impl Plan {
         fails_alone: impl Fn(Quirk) -> bool,
     ) -> Option<(Trial, usize)> {
         loop {
-            let must_wait = |series: &Series| is_being_tried && matches!(series, Series::Mixes(_));
-            let open = (self.series.iter().enumerate())
-                .filter(|(_, (series, _))| !series.is_empty() && !must_wait(series));
-            let poorest = || Some(open.min_by_key(|(_, (_, spent))| *spent)?.0);
-            let index = self.opening.pop_front().or_else(poorest)?;
+            let index = self.next_series(is_being_tried)?;
             let (series, spent) = &mut self.series[index];
             let trial = match series {
                 Series::List(trials) => trials.pop_front(),
@@ -211,9 +213,28 @@ impl Plan {
         }
     }
 
-    /// A series whose trials hang or wait gets fewer of them.
-    pub(super) fn charge(&mut self, series: usize, cost: Duration) {
-        self.series[series].1 += cost.saturating_sub(self.usual_cost);
+    fn next_series(&mut self, mixes_wait: bool) -> Option<usize> {
+        let poorest = |is_wanted: &dyn Fn(usize, &Series) -> bool| {
+            let open = (self.series.iter().enumerate())
+                .filter(|(index, (series, _))| !series.is_empty() && is_wanted(*index, series));
+            Some(open.min_by_key(|(_, (_, spent))| *spent)?.0)
+        };
+        if self.opening.is_empty() {
+            return poorest(&|_, series| !(mixes_wait && matches!(series, Series::Mixes(_))));
+        }
+        let of_quick: Duration = self.quick.iter().map(|&index| self.series[index].1).sum();
+        let of_all: Duration = self.series.iter().map(|(_, spent)| *spent).sum();
+        let quick = poorest(&|index, _| of_quick < of_all / 2 && self.quick.contains(&index));
+        quick.or_else(|| self.opening.pop_front())
+    }
+
+    /// A series whose trials hang or wait gets fewer of them, and one with quick trials more.
+    pub(super) fn charge(&mut self, index: usize, cost: Duration) {
+        let (series, spent) = &mut self.series[index];
+        *spent = (*spent + cost).saturating_sub(self.usual_cost);
+        if matches!(series, Series::Points { .. }) && cost * QUICK < self.usual_cost {
+            self.quick.insert(index);
+        }
     }
 
     /// Takes back a trial that was cut short.

@@ -52,12 +52,11 @@ impl Sweeper<'_> {
         let Self {
             options, control, ..
         } = self;
-        let has_input = options.input.is_some();
         let Judged {
             run: clean,
             observed,
             remains,
-        } = self.run(None, options.timeout, Way::First { has_input })?;
+        } = self.run(None, options.timeout, Way::first(options.input.as_deref()))?;
         let mut baseline = Baseline {
             time: Duration::from_millis(clean.elapsed_ms).max(observed.guest_time),
             remains: remains.as_ref(),
