@@ -40,10 +40,10 @@ fn kvm_the_built_in_guest_ends_alike_on_both_buses() {
         "lost-write,op=write,nth=20",
         "power-cut,op=flush,nth=2",
     ]);
-    for bus in ["ahci", "ide"] {
+    for disk in ["size=4M", "size=1M,bus=ide"] {
         let sandbox = Sandbox::new();
         let [quick, plain] = both_ways(&sandbox, 0, |_| {
-            let sweep = sandbox.headcrash(&format!("sweep --disk size=1M,bus={bus}{faults}"));
+            let sweep = sandbox.headcrash(&format!("sweep --disk {disk}{faults}"));
             sweep.args(["--append", "verify timeout=500ms"])
         });
         agree(&quick, &plain);
@@ -52,6 +52,38 @@ fn kvm_the_built_in_guest_ends_alike_on_both_buses() {
             "{quick}"
         );
         assert!(runs(&quick)[4]["skipped_ms"].as_u64() > Some(0), "{quick}");
+    }
+}
+
+/// The check fails in the runs whose numbers it is given. The first three with a fault start from
+/// checkpoints, the fourth from a real boot, and the fifth from a checkpoint again.
+#[test]
+#[ignore = "needs KVM"]
+fn kvm_a_failure_that_a_real_boot_refutes_stands_only_if_its_checkpoint_does_too() {
+    let faults = only(&[
+        "icrc,op=write,nth=200",
+        "icrc,op=write,nth=201",
+        "icrc,op=write,nth=202",
+    ]);
+    for (failing, status, words) in [
+        ("2|4", 1, "1 run failed --check, such as:"),
+        ("2", 1, "did not repeat in two more runs"),
+        (
+            "2|5",
+            0,
+            "1 run ended otherwise when repeated from a real boot",
+        ),
+    ] {
+        let sandbox = Sandbox::new();
+        let check = format!(
+            "touch runs; n=$(wc -l <runs); echo >>runs; case $n in {failing}) exit 1; esac"
+        );
+        let sweep = sandbox.headcrash("sweep --disk size=8M --append verify --jobs 1");
+        sweep
+            .words(&faults)
+            .args(["--check", &check])
+            .exits(status)
+            .stdout_has(words);
     }
 }
 

@@ -21,7 +21,11 @@ pub(crate) fn report(lab: &mut Lab) -> Result<()> {
         let is_over = AtomicBool::new(false);
         let ratios = thread::scope(|scope| {
             for _ in 0..spinners {
-                scope.spawn(|| while !is_over.load(Ordering::Relaxed) {});
+                scope.spawn(|| {
+                    while !is_over.load(Ordering::Relaxed) {
+                        std::hint::spin_loop()
+                    }
+                });
             }
             let ratios = DEPTHS.map(|depth| ratio(lab, depth).map(|it| format!(" {it:.2}x |")));
             is_over.store(true, Ordering::Relaxed);

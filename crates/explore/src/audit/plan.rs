@@ -21,6 +21,8 @@ const MIXES: u64 = 12;
 const SPIN_UPS: usize = 2;
 /// A trial is quick if the clean run costs this many times as much, as checkpoints can make it.
 const QUICK: u32 = 3;
+/// During the opening, quick trials get up to this part of the time.
+const QUICK_PARTS: u32 = 3;
 
 /// The faults that are tried at each command, the most telling first.
 const FAULTS: [&str; 12] = [
@@ -57,8 +59,8 @@ pub(super) struct Plan {
     series: Vec<(Series, Duration)>,
     /// The series to take one trial from first, in order. After them, each gets an equal time.
     opening: VecDeque<usize>,
-    /// The series of faults that have had a quick trial. They need not wait for the opening to end,
-    /// for as long as they have had less time than the others.
+    /// The series of errors that have had a quick trial. Another error can show another problem, so
+    /// they need not wait for the opening to end.
     quick: BTreeSet<usize>,
     /// What a trial is taken to cost until it is over.
     usual_cost: Duration,
@@ -224,15 +226,16 @@ impl Plan {
         }
         let of_quick: Duration = self.quick.iter().map(|&index| self.series[index].1).sum();
         let of_all: Duration = self.series.iter().map(|(_, spent)| *spent).sum();
-        let quick = poorest(&|index, _| of_quick < of_all / 2 && self.quick.contains(&index));
+        let quick =
+            poorest(&|index, _| of_quick < of_all / QUICK_PARTS && self.quick.contains(&index));
         quick.or_else(|| self.opening.pop_front())
     }
 
     /// A series whose trials hang or wait gets fewer of them, and one with quick trials more.
-    pub(super) fn charge(&mut self, index: usize, cost: Duration) {
-        let (series, spent) = &mut self.series[index];
+    pub(super) fn charge(&mut self, trial: &Trial, index: usize, cost: Duration) {
+        let spent = &mut self.series[index].1;
         *spent = (*spent + cost).saturating_sub(self.usual_cost);
-        if matches!(series, Series::Points { .. }) && cost * QUICK < self.usual_cost {
+        if matches!(trial.topic(), Topic::Error(_)) && cost * QUICK < self.usual_cost {
             self.quick.insert(index);
         }
     }

@@ -147,7 +147,7 @@ impl<'a> Schedule<'a> {
         let books = &mut *self.books();
         books.quirks_on_trial -= usize::from(trial.quirks.len() == 1);
         let outcome = outcome.inspect_err(|_| books.plan.postpone(trial.clone(), series))?;
-        books.plan.charge(series, started.elapsed());
+        books.plan.charge(&trial, series, started.elapsed());
         *books
             .tried
             .entry(books.plan.topic_of(&trial, series))

@@ -93,6 +93,8 @@ pub struct Run {
     pub skipped_ms: u64,
     /// How it had ended with a checkpoint or a skip, if its repeat from a real boot ended otherwise.
     pub unconfirmed: Option<Outcome>,
+    /// It failed, and then did not, both from a real boot and from its checkpoint.
+    pub is_intermittent: bool,
     #[serde(skip)]
     pub(super) taken: Taken,
 }
@@ -182,6 +184,12 @@ impl Report {
 impl fmt::Display for Run {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "  {}", self.command)?;
+        if self.is_intermittent {
+            writeln!(
+                f,
+                "  this did not repeat in two more runs, so it depends on timing"
+            )?;
+        }
         if let Some(difference) = &self.difference {
             return difference.fmt(f);
         }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use headcrash_faults::Rule;
 
 use super::attempt::{Attempt, Commands, Observed, Request, Rerun};
-use super::confirm::confirm;
+use super::confirm::Confirmer;
 use super::faults::{self, Series};
 use super::options::Options;
 use super::report::{Outcome, Report, Run};
@@ -71,9 +71,14 @@ impl Sweeper<'_> {
             })?;
         }
         let mut runs = self.make(&Vec::from_iter(&faults), Way::Quick, &mut baseline)?;
-        confirm(&faults, &mut runs, control, |faults| {
-            self.make(faults, Way::REAL, &mut baseline)
-        })?;
+        Confirmer {
+            faults: &faults,
+            runs: &mut runs,
+            is_clock_in_doubt: self.shortcuts.is_clock_in_doubt,
+            control,
+            make: &mut |faults, way| self.make(faults, way, &mut baseline),
+        }
+        .confirm()?;
         (self.shortcuts.notes().iter()).for_each(|note| (control.note)(note));
 
         let mut report = Report::new(clean, observed.commands.values().sum(), runs, control.shard);
@@ -286,6 +291,7 @@ impl Sweeper<'_> {
             from_checkpoint: taken.checkpoint,
             skipped_ms: milliseconds(skipped),
             unconfirmed: None,
+            is_intermittent: false,
             taken,
         };
         Ok(Judged {
