@@ -54,7 +54,7 @@ pub(crate) struct Shortcuts {
     /// That proof needs no clock, so it is never in doubt.
     ends_when_stuck: bool,
     pub(crate) is_clock_in_doubt: bool,
-    /// Why some are no longer taken.
+    /// What the user should know of them.
     notes: Mutex<Vec<String>>,
 }
 
@@ -134,9 +134,16 @@ impl Shortcuts {
         } else {
             Duration::ZERO
         };
+        let doubtful_skip = self.is_clock_in_doubt && report.skipped > least;
+        if doubtful_skip {
+            self.note(
+                "this host's KVM cannot move rdtsc, so a guest that tells the time by it does not see \
+                 skipped time; results were confirmed in real time, and --no-skip-idle skips none",
+            );
+        }
         Taken {
             checkpoint: report.was_resumed,
-            doubtful_skip: self.is_clock_in_doubt && report.skipped > least,
+            doubtful_skip,
         }
     }
 
@@ -144,10 +151,7 @@ impl Shortcuts {
     pub(crate) fn distrust(&self, taken: Taken) {
         if taken.doubtful_skip {
             if self.skips_idle.swap(false, Ordering::Relaxed) {
-                self.note(
-                    "the guest seems to tell the time by rdtsc, which this host's KVM cannot move, \
-                     so later runs waited in real time",
-                );
+                self.note("a run ended otherwise in real time, so no later run skipped any");
             }
         } else if self.drop_checkpoints() {
             self.note(
@@ -163,7 +167,10 @@ impl Shortcuts {
     }
 
     fn note(&self, note: &str) {
-        (self.notes.lock().unwrap_or_else(PoisonError::into_inner)).push(note.into());
+        let mut notes = self.notes.lock().unwrap_or_else(PoisonError::into_inner);
+        if !notes.iter().any(|known| known == note) {
+            notes.push(note.into());
+        }
     }
 
     pub(crate) fn notes(&self) -> Vec<String> {

@@ -17,8 +17,6 @@ use crate::{
 
 /// More piped input than this would bury the command that repeats the run.
 const MAX_REPEATED_INPUT: usize = 16 << 10;
-/// A busy host can keep a guest waiting as long.
-const NOTICEABLE_SKIP: Duration = Duration::from_millis(100);
 
 impl Run {
     /// Runs the guest on this thread, silently, and writes the output files.
@@ -118,8 +116,9 @@ impl Run {
                 sinks.say(&format!("warning: {doubt}"));
             }
         }
-        if outcome.skipped >= NOTICEABLE_SKIP && self.is_clock_in_doubt() {
-            sinks.say("note: this host's KVM cannot move rdtsc, so a guest that tells the time by it has missed what was skipped; --no-skip-idle waits in real time");
+        // Whoever compares runs says so once for all of them.
+        if self.skip_idle && !self.is_compared && self.is_clock_in_doubt() {
+            sinks.say("note: this host's KVM cannot move rdtsc, so a guest that tells the time by it does not see the time that --skip-idle skips");
         }
         match (&self.screenshot, &outcome.picture) {
             (Some(path), Some(picture)) => write_png(path, picture).unwrap_or_else(|error| verdict.fail_on_host(error)),

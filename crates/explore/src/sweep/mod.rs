@@ -4,6 +4,7 @@ mod attempt;
 mod confirm;
 mod described;
 mod faults;
+mod judge;
 mod options;
 mod program;
 mod report;

@@ -1,19 +1,18 @@
-//! The clean run, the faulty runs, and the outcome of each.
+//! The clean run, the faulty runs, and how those differ from it.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use headcrash_faults::Rule;
 
-use super::attempt::{Attempt, Commands, Observed, Request, Rerun};
+use super::attempt::{Commands, Rerun};
 use super::confirm::Confirmer;
 use super::faults::{self, Series};
+use super::judge::Judged;
 use super::options::Options;
 use super::report::{Outcome, Report, Run};
-use crate::check::{self, Subject};
 use crate::shortcuts::{Shortcuts, Way};
 use crate::silence::{Noise, Remains};
-use crate::text::milliseconds;
-use crate::{Control, Error, Exit, Source, files};
+use crate::{Control, Error, Source};
 
 /// A run that takes this many times as long as the clean one, and its fault's due, has hung.
 const SLOWDOWN: u32 = 10;
@@ -30,13 +29,6 @@ pub(super) struct Sweeper<'a> {
     /// Whether a swallowed error fails the sweep.
     pub(super) is_strict: bool,
     pub(super) control: &'a Control,
-}
-
-/// A run, as far as it can be judged alone.
-struct Judged {
-    run: Run,
-    observed: Observed,
-    remains: Option<Remains>,
 }
 
 /// What the runs with a fault are compared with.
@@ -161,22 +153,6 @@ impl Sweeper<'_> {
         Ok(results.into_iter().zip(faults).map(judge).collect())
     }
 
-    /// A run that fails before its fault may have been misled by a shortcut, and is made again.
-    fn run_to_fault(&self, fault: &Rule, timeout: Duration, way: Way) -> Result<Judged, Error> {
-        let first = self.run(Some(fault), Some(timeout), way)?;
-        if !first.run.taken.any()
-            || first.observed.fired
-            || first.run.outcome == Outcome::NotReached
-        {
-            return Ok(first);
-        }
-        let real = self.run(Some(fault), Some(timeout), Way::REAL)?;
-        if real.observed.fired || real.run.outcome != first.run.outcome {
-            self.shortcuts.distrust(first.run.taken);
-        }
-        Ok(real)
-    }
-
     /// Makes a second clean run. `None` if that is interrupted.
     fn noise<'a>(
         &self,
@@ -210,107 +186,5 @@ impl Sweeper<'_> {
             false => (Outcome::Diverged, false),
         };
         run.command = self.guest.repeat(Some(fault), Some(timeout), run.outcome);
-    }
-
-    fn run(
-        &self,
-        fault: Option<&Rule>,
-        timeout: Option<Duration>,
-        way: Way,
-    ) -> Result<Judged, Error> {
-        let workspace = files::workspace()?;
-        let [console, directory, temporary] =
-            ["console", "run", "tmp"].map(|name| workspace.path().join(name));
-        files::renew_directory(&directory)?;
-        let check = self.options.check.as_ref();
-        let copies = check::copy_disks(check, self.disks, workspace.path(), self.control)?;
-        let request = Request {
-            fault,
-            copies: &copies,
-            timeout,
-            directory: &directory,
-            way,
-        };
-
-        let start = Instant::now();
-        let Attempt {
-            finished,
-            mut observed,
-            remains,
-            taken,
-            skipped,
-        } = (self.guest).attempt(&request, &console, self.control)?;
-        let elapsed = start.elapsed();
-        let mut outcome = classify(finished.exit, &observed, fault.is_some());
-
-        let console_tail = files::tail(&console)?;
-        let is_checked = matches!(
-            outcome,
-            Outcome::Passed | Outcome::NotReached | Outcome::PowerCut
-        ) || outcome == Outcome::ReportedError && self.options.check_errors;
-        let mut failed_check = None;
-        if let Some(check) = self.options.check.as_ref().filter(|_| is_checked) {
-            let disks: Vec<_> = copies
-                .iter()
-                .map(|copy| copy.clone().unwrap_or_default())
-                .collect();
-            let checked = check.run(
-                &Subject {
-                    disks: &disks,
-                    console: &console,
-                    temporary: &temporary,
-                },
-                self.control,
-            )?;
-            if fault.is_none() && check::did_not_start(&checked) {
-                return Err(check::cannot_run(&checked));
-            }
-            if !checked.succeeded() {
-                (outcome, failed_check) = (Outcome::FailedCheck, Some(checked));
-            }
-        }
-        let failed = match outcome {
-            Outcome::Passed | Outcome::NotReached => false,
-            Outcome::PowerCut => fault.is_none(),
-            Outcome::ReportedError => fault.is_none() || self.options.fail_on_error,
-            _ => true,
-        };
-        let is_notable = failed || outcome == Outcome::ReportedError;
-        let run = Run {
-            fault: fault.map(Rule::to_string),
-            outcome,
-            failed,
-            elapsed_ms: milliseconds(elapsed),
-            command: self.guest.repeat(fault, timeout, outcome),
-            console: is_notable.then_some(console_tail),
-            run: (is_notable || fault.is_none()).then_some(finished),
-            check: failed_check,
-            in_firmware: fault.is_some() && observed.in_firmware,
-            findings: std::mem::take(&mut observed.findings),
-            difference: None,
-            from_checkpoint: taken.checkpoint,
-            skipped_ms: milliseconds(skipped),
-            unconfirmed: None,
-            is_intermittent: false,
-            taken,
-        };
-        Ok(Judged {
-            run,
-            observed,
-            remains,
-        })
-    }
-}
-
-/// The outcome that a status of `headcrash run` stands for.
-fn classify(exit: Exit, observed: &Observed, has_fault: bool) -> Outcome {
-    match exit {
-        Exit::Status(0 | 1 | 3) if observed.broke_protocol => Outcome::BrokeProtocol,
-        Exit::Status(0) if has_fault && !observed.fired => Outcome::NotReached,
-        Exit::Status(0) => Outcome::Passed,
-        Exit::Status(1) => Outcome::ReportedError,
-        Exit::Status(3) => Outcome::PowerCut,
-        Exit::Status(124) | Exit::TimedOut => Outcome::Hung,
-        _ => Outcome::Crashed,
     }
 }

@@ -47,6 +47,7 @@ impl Cpu {
         cpuid(vm)
             .and_then(|cpuid| fd.set_cpuid2(&cpuid))
             .doing("set the vCPU's features")?;
+        firmware_state::allow_fast_strings(&fd);
         if let Entry::Kernel(entry) = entry {
             firmware_state::apply(&vm.fd, &fd).doing("set up the interrupt controllers")?;
             enter(&fd, entry).doing("set the vCPU's registers")?;

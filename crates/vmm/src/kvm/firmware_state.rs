@@ -6,13 +6,16 @@ use kvm_ioctls::{Error, VcpuFd, VmFd};
 use super::apic::{self, Apic};
 use super::msrs;
 
+const MTRRS_ON_WRITE_BACK: (u32, u64) = (0x2FF, 1 << 11 | 6);
+
 pub(super) fn apply(vm: &VmFd, vcpu: &VcpuFd) -> Result<(), Error> {
     // Unmasked: the timer, keyboard, cascade and floppy; the RTC, mouse, FPU and primary IDE.
     // PCI's lines 10 and 11 are level-triggered.
     set_pic(vm, KVM_IRQCHIP_PIC_MASTER, 0x08, 0xB8, 0)?;
     set_pic(vm, KVM_IRQCHIP_PIC_SLAVE, 0x70, 0x8E, 0x0C)?;
     set_virtual_wire(vcpu)?;
-    set_msrs(vcpu);
+    // It only makes a guest faster, so KVM may refuse it.
+    let _ = msrs::write(vcpu, &[MTRRS_ON_WRITE_BACK]);
     Ok(())
 }
 
@@ -40,10 +43,10 @@ fn set_virtual_wire(vcpu: &VcpuFd) -> Result<(), Error> {
     vcpu.set_lapic(&registers.0)
 }
 
-fn set_msrs(vcpu: &VcpuFd) {
-    const MTRRS_ON_WRITE_BACK: (u32, u64) = (0x2FF, 1 << 11 | 6);
+/// A CPU comes out of reset with this on, so SeaBIOS leaves it alone. KVM's has it off.
+pub(super) fn allow_fast_strings(vcpu: &VcpuFd) {
     // The two higher bits say that the CPU lacks BTS and PEBS, and cannot be cleared.
-    const FAST_STRINGS: (u32, u64) = (0x1A0, 1 | 3 << 11);
-    // Both only make a guest faster, so KVM may refuse them.
-    let _ = msrs::write(vcpu, &[MTRRS_ON_WRITE_BACK, FAST_STRINGS]);
+    const MISC_ENABLE: (u32, u64) = (0x1A0, 1 | 3 << 11);
+    // Like the MTRRs, it only makes a guest faster.
+    let _ = msrs::write(vcpu, &[MISC_ENABLE]);
 }

@@ -1,12 +1,15 @@
 //! The vCPU's loop: enter the guest, and carry out the access that made it leave.
 
+mod proving;
+mod saving;
+
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use headcrash_devices::Ending;
 use kvm_ioctls::VcpuExit;
 
 use crate::Exits;
-use crate::attendant::{Attendant, SavedAttendant};
+use crate::attendant::Attendant;
 use crate::checkpoint::Saver;
 use crate::diagnosis::{self, Cause};
 use crate::fast::Place;
@@ -16,6 +19,8 @@ use crate::platform::{Device, HPET, Look};
 use crate::polling::RecentReads;
 use crate::storage::Next;
 use crate::stuck::{Left, Prover};
+use saving::DiskWrite;
+pub(crate) use saving::SavedVcpu;
 
 pub(crate) struct Vcpu<'a> {
     machine: &'a Machine,
@@ -32,23 +37,6 @@ pub(crate) struct Vcpu<'a> {
     /// What the last exit was, for the prover.
     left: Left,
     /// It waits until a checkpoint has been taken, which so comes before whatever it starts.
-    postponed: Option<DiskWrite>,
-}
-
-#[derive(Clone)]
-struct DiskWrite {
-    place: Place,
-    /// Of each access to a port.
-    width: usize,
-    data: Vec<u8>,
-}
-
-/// What the vCPU's thread holds of a run, beside what KVM does.
-#[derive(Clone)]
-pub(crate) struct SavedVcpu {
-    pub(crate) attendant: SavedAttendant,
-    exits: Exits,
-    tracks_firmware: bool,
     postponed: Option<DiskWrite>,
 }
 
@@ -73,14 +61,6 @@ impl<'a> Vcpu<'a> {
         }
     }
 
-    pub(crate) fn restore(&mut self, saved: SavedVcpu) {
-        self.attendant.restore(saved.attendant);
-        (self.exits, self.tracks_firmware) = (saved.exits, saved.tracks_firmware);
-        self.postponed = saved.postponed;
-        // The guest must not run before that write.
-        self.machine.kicker.kick();
-    }
-
     /// Runs the guest until it ends, or until the event thread has ended the run.
     pub(crate) fn run(&mut self, cpu: &mut Cpu) -> Ending {
         let mut flow = self.attendant.begin();
@@ -91,33 +71,6 @@ impl<'a> Vcpu<'a> {
             }
         }
         flow.break_value().unwrap_or(Ending::Stopped)
-    }
-
-    fn end_if_stuck(&mut self, cpu: &mut Cpu) -> ControlFlow<Ending> {
-        let Some(mut prover) = self.prover.take_if(|_| self.attendant.has_no_plans()) else {
-            return Continue(());
-        };
-        let mut flow = Continue(());
-        let is_stuck = prover.is_stuck(self.machine, cpu, |cpu| {
-            flow = self.step(cpu);
-            if flow.is_continue() {
-                self.left
-            } else {
-                Left::Otherwise
-            }
-        });
-        self.prover = Some(prover);
-        flow?;
-        if is_stuck {
-            // What it left on the screen may yet decide the run.
-            self.attendant.read_resting_screen()?;
-            self.is_stuck = self.attendant.has_no_plans();
-        }
-        if self.is_stuck {
-            Break(Ending::Timeout)
-        } else {
-            Continue(())
-        }
     }
 
     fn step(&mut self, cpu: &mut Cpu) -> ControlFlow<Ending> {
@@ -214,31 +167,6 @@ impl<'a> Vcpu<'a> {
         self.attendant.skip_idle_time(cpu)
     }
 
-    /// Without a postponed write, it takes one only of a guest whose writes all went to the ring.
-    fn take_checkpoint_if_due(&mut self, cpu: &Cpu) -> ControlFlow<Ending> {
-        let machine = self.machine;
-        let is_wanted = |saver: &mut Saver| {
-            saver.is_due() && (self.postponed.is_some() || saver.is_behind(machine))
-        };
-        let Some(mut saver) = self.saver.take_if(is_wanted) else {
-            return Continue(());
-        };
-        self.obey(machine.disks.catch_up(), cpu)?;
-        let saved = SavedVcpu {
-            attendant: self.attendant.save(),
-            exits: self.exits,
-            tracks_firmware: self.tracks_firmware,
-            postponed: self.postponed.clone(),
-        };
-        let operator = &mut self.attendant.operator;
-        match saver.take(machine, cpu, saved, |checkpoint| operator.keep(checkpoint)) {
-            Ok(Continue(())) => self.saver = Some(saver),
-            Ok(Break(())) => {}
-            Err(error) => operator.cannot_save(error),
-        }
-        Continue(())
-    }
-
     fn read_port(&mut self, port: u16, width: usize, data: &mut [u8]) -> Next {
         self.exits.port += 1;
         let Machine { disks, board, .. } = self.machine;
@@ -307,22 +235,9 @@ impl<'a> Vcpu<'a> {
         if self.attendant.screen_before_disks {
             self.attendant.look_at_screen(Look::BetweenSteps)?;
         }
-        if self.saver.as_ref().is_some_and(Saver::is_due)
-            && self.machine.disks.register_name(place).is_some()
-        {
-            let data = data.to_vec();
-            self.postponed = Some(DiskWrite { place, width, data });
-            // KVM then finishes the instruction, and returns at once.
-            self.machine.kicker.kick();
+        if self.postpone(place, width, data) {
             return Continue(Next::Continue);
         }
         Continue(self.machine.disks.write(place, width, data))
-    }
-
-    fn carry_out_postponed(&mut self) -> Next {
-        match self.postponed.take() {
-            Some(DiskWrite { place, width, data }) => self.machine.disks.write(place, width, &data),
-            None => Next::Continue,
-        }
     }
 }
