@@ -39,9 +39,10 @@ impl Headway {
         self.counted.iter().flat_map(|(_, counts)| counts).sum()
     }
 
-    /// Whether all would have gone the same so far with this rule too.
-    pub fn is_before(&self, rule: &Rule) -> bool {
-        (self.counted.iter()).all(|&(disk, counts)| rule.is_dormant_after(disk, counts))
+    /// Whether this rule has yet to do anything, and would leave `spare` more commands alone.
+    pub fn is_before(&self, rule: &Rule, spare: u64) -> bool {
+        (self.counted.iter())
+            .all(|&(disk, counts)| rule.is_dormant_after(disk, counts.map(|count| count + spare)))
     }
 }
 

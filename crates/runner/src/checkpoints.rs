@@ -135,12 +135,21 @@ impl Checkpoints {
     pub(crate) fn best_for(&self, run: &Run) -> Option<Checkpoint> {
         let store = self.store();
         let rules = run.rules.get(store.rules..)?;
-        let count = store.kept.partition_point(|(checkpoint, _)| {
-            (rules.iter()).all(|rule| checkpoint.machine.headway().is_before(rule))
-        });
+        let is_before = |(checkpoint, _): &(Checkpoint, _), spare| {
+            (rules.iter()).all(|rule| checkpoint.machine.headway().is_before(rule, spare))
+        };
+        let mut index = store
+            .kept
+            .partition_point(|it| is_before(it, 0))
+            .checked_sub(1)?;
         // There `rdtsc` leaps at the start, which would end a wait that the guest has already begun.
-        let margin = usize::from(run.is_clock_in_doubt() && rules.iter().any(makes_guest_wait));
-        Some(store.kept[count.checked_sub(1 + margin)?].0.clone())
+        if run.is_clock_in_doubt()
+            && rules.iter().any(makes_guest_wait)
+            && !is_before(&store.kept[index], 1)
+        {
+            index = index.checked_sub(1)?;
+        }
+        Some(store.kept[index].0.clone())
     }
 }
 

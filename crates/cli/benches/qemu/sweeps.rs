@@ -72,7 +72,7 @@ pub(crate) fn report(lab: &Lab, wanted: impl Fn(&str) -> bool) -> Result<()> {
     for (name, rival, measure) in rows.into_iter().filter(|(name, ..)| wanted(name)) {
         let [ours, theirs] = measure(lab)?;
         println!(
-            "| {name} | {ours:.2} s | {rival} | {theirs:.1} s | {:.0}x |",
+            "| {name} | {ours:.2} s | {rival} | {theirs:.1} s | {:.1}x |",
             theirs / ours
         );
     }
