@@ -78,6 +78,7 @@ fn rig_interrupts_every_loader_grub_and_doctor_work_on_ordinary_kvm() {
     }
     let doctor = sandbox.text("doctor.log");
     assert_eq!(doctor.matches(" yes\n").count(), 5, "{doctor}");
+    assert!(doctor.contains("every clock follows"), "{doctor}");
 }
 
 #[test]

@@ -53,9 +53,9 @@ pub(crate) fn execute(_args: Args) -> anyhow::Result<Status> {
     };
     row("Speed in ring 0", &speed)?;
     let shortcuts = match headcrash_vmm::time_control() {
-        TimeControl::Full => "yes",
-        TimeControl::AllButTsc => "yes, but rdtsc keeps the host's time",
-        _ => "no: they need Linux 5.16 or later",
+        TimeControl::Full => "work, and every clock follows",
+        TimeControl::AllButTsc => "work, but rdtsc keeps the host's time",
+        _ => "need Linux 5.16 or later",
     };
     row("Checkpoints and --skip-idle", shortcuts)?;
 
