@@ -139,8 +139,10 @@ impl<'a> Attendant<'a> {
 
     /// For when the guest has stopped or halted. That the screen is at rest takes two looks to see.
     pub(crate) fn read_resting_screen(&mut self) -> ControlFlow<Ending> {
-        self.look_at_screen(Look::Timed)?;
-        self.look_at_screen(Look::Timed)
+        // An order to stop must not cost the screen's last text.
+        let [first, second] = [Look::Timed; 2].map(|look| self.look_at_screen(look));
+        first?;
+        second
     }
 
     fn take_orders(&mut self) -> ControlFlow<Ending> {

@@ -126,11 +126,7 @@ impl Cpu {
 
     /// Moves them ahead. `clocks` must be fresh, and the guest must not have run since.
     pub(crate) fn advance_clocks(&self, clocks: &Clocks, by: Duration) -> Result<(), Error> {
-        if clocks.is_counting() {
-            let mut apic = clocks.apic;
-            apic.count_down(by);
-            self.fd.set_lapic(&apic.0)?;
-        }
+        self.set_apic_timer(clocks, by)?;
         let cycles = i128::from(nanoseconds(by)) * i128::from(clocks.tsc_khz) / MILLISECOND_NANOS;
         self.move_tsc(cycles.try_into().unwrap_or(0), clocks)?;
         self.vm.fd.set_clock(&kvm_clock_data {
@@ -143,16 +139,22 @@ impl Cpu {
 
     /// Makes them go on from an earlier reading, at which the guest stood as it does now.
     pub(crate) fn set_clocks(&self, clocks: &Clocks) -> Result<(), Error> {
-        if clocks.is_counting() {
-            let mut apic = clocks.apic;
-            apic.count_down(Duration::ZERO);
-            self.fd.set_lapic(&apic.0)?;
-        }
+        self.set_apic_timer(clocks, Duration::ZERO)?;
         self.move_tsc(clocks.tsc.wrapping_sub(self.clocks()?.tsc), clocks)?;
         self.vm.fd.set_clock(&kvm_clock_data {
             clock: clocks.kvmclock.clock,
             ..Default::default()
         })
+    }
+
+    /// To where it stands `later` than that reading. KVM would restart one that is not counting.
+    fn set_apic_timer(&self, clocks: &Clocks, later: Duration) -> Result<(), Error> {
+        if !clocks.is_counting() {
+            return Ok(());
+        }
+        let mut apic = clocks.apic;
+        apic.count_down(later);
+        self.fd.set_lapic(&apic.0)
     }
 
     fn move_tsc(&self, cycles: u64, clocks: &Clocks) -> Result<(), Error> {
