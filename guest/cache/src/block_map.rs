@@ -1,9 +1,11 @@
 //! An address space's own operations: where its pages are read from and written to.
 
+use alloc::boxed::Box;
+
 use headcrash_rt::block::IoError;
 
 use crate::sectors::{DeviceSector, Placement, Run, Sectors};
-use crate::{Error, Superblock};
+use crate::{AddressSpace, Error, Superblock};
 
 /// The block that a write is to use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,7 +19,8 @@ pub enum Allocation {
 /// Where a file's blocks lie on its device, in units of the [`Superblock`]'s block size.
 ///
 /// A map is lent to each call and never stored, so it may borrow a locked inode. The cache holds
-/// no page while it calls one, and write-back never does, so a map may use the cache freely.
+/// no page while it calls one, and write-back never does, so a map may use the cache freely. The
+/// exception is [`AddressSpace::dirty_page`], whose caller holds one.
 pub trait BlockMap: Send {
     /// The file system's error.
     type Error: From<Error> + Send;
@@ -60,10 +63,75 @@ impl BlockMap for Identity {
 }
 
 /// A page's blocks for a write: those before the first error, if there was one.
-pub(crate) struct Allocated<E> {
+///
+/// Its new blocks hold a previous owner's data. If it is dropped before they are
+/// [`filled`](Self::filled), the pool owes them zeros.
+pub(crate) struct Allocated<'a> {
+    space: &'a AddressSpace,
+    pub(crate) index: u64,
     pub(crate) placement: Placement,
     pub(crate) new: Sectors,
-    pub(crate) error: Option<E>,
+}
+
+impl Allocated<'_> {
+    pub(crate) fn filled(mut self) {
+        self.new = Sectors::empty();
+    }
+}
+
+impl Drop for Allocated<'_> {
+    fn drop(&mut self) {
+        if !self.new.is_empty() {
+            let (page, new) = (self.space.name(self.index), self.placement.only(self.new));
+            self.space.cache().with(|pool| pool.owe_zeros(page, new));
+        }
+    }
+}
+
+impl AddressSpace {
+    pub(crate) async fn allocate_page<M: BlockMap>(
+        &self,
+        map: &mut M,
+        index: u64,
+        sectors: Sectors,
+    ) -> (Allocated<'_>, Result<(), M::Error>) {
+        let mut blocks = Allocated {
+            space: self,
+            index,
+            placement: Placement::default(),
+            new: Sectors::empty(),
+        };
+        let all = async {
+            for (block, part) in self.superblock.blocks_of(index, sectors) {
+                let allocation = map.allocate(block).await?;
+                let (Allocation::Existing(on_device) | Allocation::New(on_device)) = allocation;
+                blocks.placement.add(self.superblock.run(part, on_device)?);
+                (blocks.new).set(part, matches!(allocation, Allocation::New(_)));
+            }
+            Ok(())
+        };
+        let result = all.await;
+        (blocks, result)
+    }
+
+    /// Zeroes the new blocks that an earlier write left unfilled. Every call on a file starts so.
+    pub(crate) async fn pay_zeros(&self) -> Result<(), Error> {
+        self.pay_zeros_before(u64::MAX).await
+    }
+
+    /// The same for the blocks that hold some of the file's first `size` bytes.
+    pub(crate) async fn pay_zeros_before(&self, size: u64) -> Result<(), Error> {
+        let cache = self.cache();
+        if cache.owes_zeros() {
+            for page in cache.with(|pool| pool.pages_owed_zeros(self.id())) {
+                let sectors = !self.block_size().beyond(page.index, size);
+                let paid = cache.attempt(|pool, progress| pool.pay_zeros(page, sectors, progress));
+                // Boxed, since it is rare and would make every call's future larger.
+                Box::pin(paid).await?;
+            }
+        }
+        Ok(())
+    }
 }
 
 impl Superblock {
@@ -84,30 +152,6 @@ impl Superblock {
             }
         }
         Ok(placement)
-    }
-
-    pub(crate) async fn allocate_page<M: BlockMap>(
-        &self,
-        map: &mut M,
-        index: u64,
-        sectors: Sectors,
-    ) -> Allocated<M::Error> {
-        let (mut placement, mut new) = (Placement::default(), Sectors::empty());
-        let all = async {
-            for (block, part) in self.blocks_of(index, sectors) {
-                let allocation = map.allocate(block).await?;
-                let (Allocation::Existing(on_device) | Allocation::New(on_device)) = allocation;
-                placement.add(self.run(part, on_device)?);
-                new.set(part, matches!(allocation, Allocation::New(_)));
-            }
-            Ok(())
-        };
-        let error = all.await.err();
-        Allocated {
-            placement,
-            new,
-            error,
-        }
     }
 
     /// The file's blocks in `sectors` of a page, each with its part of the page.

@@ -6,10 +6,11 @@ use core::ops::{Deref, DerefMut};
 
 use headcrash_rt::block::{DeviceId, IoError, Urgency};
 
+use crate::hits::DevicePage;
 use crate::hold::Hold;
 use crate::pool::{Access, PageName, Pool, Target};
 use crate::sectors::{Placement, Sectors};
-use crate::{AddressSpace, BlockSize, Cache, Error, PAGE_SIZE};
+use crate::{AddressSpace, BlockSize, Cache, Error, PAGE_SIZE, Writes};
 
 /// What a change to a file's metadata is worth.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,11 +21,23 @@ pub enum Change {
     Essential,
 }
 
+/// A block, as a caller names it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Address {
+    pub(crate) device: DeviceId,
+    pub(crate) number: u64,
+    pub(crate) size: BlockSize,
+}
+
+impl Address {
+    fn sectors(self) -> Sectors {
+        self.size.locate(self.number).1
+    }
+}
+
 /// A block that is known to lie within its device.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Block {
-    device: DeviceId,
-    number: u64,
     size: BlockSize,
     pub(crate) page: PageName,
     pub(crate) sectors: Sectors,
@@ -49,13 +62,17 @@ impl Cache {
     ///
     /// As its caller is about to write, it first waits while too much of the pool is dirty.
     pub async fn getblk(&self, device: DeviceId, block: u64) -> Result<Buffer, Error> {
-        self.get_block(self.block(device, block, self.settings().block_size)?)
-            .await
+        self.get_block(self.address(device, block)).await
     }
 
     /// The buffer of a block, read if need be: once, however many tasks ask.
+    #[inline]
     pub async fn bread(&self, device: DeviceId, block: u64) -> Result<Buffer, Error> {
-        self.breada(device, block, []).await
+        let address = self.address(device, block);
+        match self.hit(address) {
+            Some(buffer) => Ok(buffer),
+            None => self.read_through_pool(address, []).await,
+        }
     }
 
     /// [`bread`](Self::bread), which also starts to read the blocks `ahead` if there is room.
@@ -66,8 +83,7 @@ impl Cache {
         block: u64,
         ahead: impl IntoIterator<Item = u64>,
     ) -> Result<Buffer, Error> {
-        let block = self.block(device, block, self.settings().block_size)?;
-        self.read_block(block, ahead).await
+        self.read_block(self.address(device, block), ahead).await
     }
 
     /// Reads blocks together, and copies them into `page` in order. Holes, and what is left of
@@ -105,56 +121,93 @@ impl Cache {
         block: u64,
         size: BlockSize,
     ) -> Option<BufferRef> {
-        let block = self.block(device, block, size).ok()?;
+        let number = block;
+        let address = Address {
+            device,
+            number,
+            size,
+        };
+        let block = self.block(address).ok()?;
         let frame = self.with(|pool| {
-            let frame = pool.find_buffer(block.page, block.sectors);
+            let frame = pool.find(block.page);
             let frame = frame.filter(|&id| pool.frame(id).valid.contains(block.sectors))?;
             pool.begin_use(frame, &block.access(block.sectors));
             pool.share(frame, block.sectors);
             Some(frame)
         })?;
         let hold = Hold::unlocked(self, frame);
-        Some(BufferRef { hold, block })
+        Some(BufferRef { hold, address })
     }
 
-    pub(crate) fn block(
-        &self,
-        device: DeviceId,
-        number: u64,
-        size: BlockSize,
-    ) -> Result<Block, Error> {
-        let (space, geometry) = self.open(device)?;
+    #[inline]
+    fn address(&self, device: DeviceId, number: u64) -> Address {
+        let size = self.settings().block_size;
+        Address {
+            device,
+            number,
+            size,
+        }
+    }
+
+    pub(crate) fn block(&self, address: Address) -> Result<Block, Error> {
+        let Address { number, size, .. } = address;
+        let (space, geometry) = self.open(address.device)?;
         if number >= geometry.bytes() / size.bytes() as u64 {
             return Err(IoError::OutOfRange.into());
         }
         let (index, sectors) = size.locate(number);
+        let page = PageName { space, index };
         Ok(Block {
-            device,
-            number,
             size,
-            page: PageName { space, index },
+            page,
             sectors,
         })
     }
 
-    pub(crate) async fn get_block(&self, block: Block) -> Result<Buffer, Error> {
+    /// The buffer of a block, if it is cached, unlocked and of no concern to the pool.
+    #[inline]
+    fn hit(&self, address: Address) -> Option<Buffer> {
+        let (device, (index, sectors)) = (address.device, address.size.locate(address.number));
+        let hold = Hold::hit(self, DevicePage { device, index }, sectors)?;
+        Some(Buffer { hold, address })
+    }
+
+    pub(crate) async fn get_block(&self, address: Address) -> Result<Buffer, Error> {
+        if !self.was_at_dirty_limit()
+            && let Some(buffer) = self.hit(address)
+        {
+            return Ok(buffer);
+        }
+        let block = self.block(address)?;
         self.throttle().await;
         let hold = self.acquire(&block.access(Sectors::empty())).await?;
-        Ok(Buffer { hold, block })
+        Ok(Buffer { hold, address })
     }
 
     pub(crate) async fn read_block(
         &self,
-        block: Block,
+        address: Address,
         ahead: impl IntoIterator<Item = u64>,
     ) -> Result<Buffer, Error> {
         // More would only push each other out.
-        let room = self.settings().pages.div_ceil(2) * block.size.per_page() as usize;
+        let room = self.settings().pages.div_ceil(2) * address.size.per_page() as usize;
         let ahead: Vec<Block> = (ahead.into_iter().take(room))
-            .filter_map(|number| self.block(block.device, number, block.size).ok())
+            .filter_map(|number| self.block(Address { number, ..address }).ok())
             .collect();
+        match ahead.is_empty().then(|| self.hit(address)).flatten() {
+            Some(buffer) => Ok(buffer),
+            None => self.read_through_pool(address, ahead).await,
+        }
+    }
+
+    async fn read_through_pool(
+        &self,
+        address: Address,
+        ahead: impl AsRef<[Block]>,
+    ) -> Result<Buffer, Error> {
+        let (block, ahead) = (self.block(address)?, ahead.as_ref());
         let read_ahead = |pool: &mut Pool| {
-            for block in &ahead {
+            for block in ahead {
                 if pool.read_ahead(block.page, block.placement()).is_err() {
                     break;
                 }
@@ -162,25 +215,25 @@ impl Cache {
         };
         let access = block.access(block.sectors);
         let hold = self.acquire_and(&access, read_ahead).await?;
-        Ok(Buffer { hold, block })
+        Ok(Buffer { hold, address })
     }
 }
 
 /// A locked block, which dereferences to its bytes. Dropping it is `brelse`.
 pub struct Buffer {
     hold: Hold,
-    block: Block,
+    address: Address,
 }
 
 impl Buffer {
     /// Its device.
     pub fn device(&self) -> DeviceId {
-        self.block.device
+        self.address.device
     }
 
     /// Its block number.
     pub fn block(&self) -> u64 {
-        self.block.number
+        self.address.number
     }
 
     /// Whether it holds the block's contents, and not the zeros of a new buffer.
@@ -189,7 +242,7 @@ impl Buffer {
             .hold
             .cache
             .with(|pool| pool.frame(self.hold.frame).valid);
-        valid.contains(self.block.sectors)
+        valid.contains(self.address.sectors())
     }
 
     /// Whether it has changes to be written.
@@ -198,12 +251,19 @@ impl Buffer {
             .hold
             .cache
             .with(|pool| pool.frame(self.hold.frame).dirty);
-        dirty.intersects(self.block.sectors)
+        dirty.intersects(self.address.sectors())
     }
 
     /// Makes it valid and dirty. Changes until it is unlocked are included.
     pub fn mark_dirty(&mut self) {
-        self.hold.mark_dirty();
+        self.hold.cache.with(|pool| self.mark_dirty_in(pool));
+    }
+
+    fn mark_dirty_in(&self, pool: &mut Pool) {
+        // A hit has not told the pool its size, in which a failed write is retried.
+        let space = pool.frame(self.hold.frame).name().space;
+        pool.space(space).block_size = self.address.size;
+        pool.mark_dirty(self.hold.frame, self.address.sectors());
     }
 
     /// [`mark_dirty`](Self::mark_dirty), for a buffer that the file's next
@@ -214,10 +274,10 @@ impl Buffer {
     /// If the file is on another device.
     pub fn mark_dirty_for(&mut self, file: &AddressSpace, change: Change) {
         assert_eq!(file.device(), self.device(), "the file is elsewhere");
-        let key = (self.block.page.index, self.block.sectors);
+        let key = self.address.size.locate(self.address.number);
         self.hold.cache.with(|pool| {
             let was_clean = pool.target(self.hold.frame, key.1).sectors.is_empty();
-            pool.mark_dirty(self.hold.frame, key.1);
+            self.mark_dirty_in(pool);
             let noted = pool.space(file.id()).metadata.entry(key).or_insert(change);
             *noted = if was_clean {
                 change
@@ -231,7 +291,16 @@ impl Buffer {
     pub async fn bwrite(self) -> Result<(), Error> {
         // The reference keeps the result from being lost with the frame.
         let (hold, target) = self.start_write(Urgency::WaitedFor);
-        Ok(hold.cache.run(|pool| pool.wait_written(&target)).await?)
+        Ok(hold.cache.wait_written(target).await?)
+    }
+
+    /// Releases it. Under [`Writes::OnRelease`] a dirty one is written first, and this gives the
+    /// result. Otherwise it is the same as dropping it.
+    pub async fn brelse(self) -> Result<(), Error> {
+        if self.hold.cache.settings().writes == Writes::OnRelease && self.is_dirty() {
+            return self.bwrite().await;
+        }
+        Ok(())
     }
 
     /// Starts to write it. The next sync reports any error.
@@ -249,29 +318,31 @@ impl Buffer {
     fn start_write(mut self, urgency: Urgency) -> (Hold, Target) {
         self.mark_dirty();
         let target = self.hold.unlock_and(|pool, frame| {
-            pool.write(frame, self.block.sectors, urgency);
-            pool.target(frame, self.block.sectors)
+            pool.write(frame, self.address.sectors(), urgency);
+            pool.target(frame, self.address.sectors())
         });
         (self.hold, target)
     }
 
     /// Gives up the lock, and keeps the block in the pool.
     pub fn unlock(self) -> BufferRef {
-        let Self { mut hold, block } = self;
-        hold.unlock_and(|pool, frame| pool.share(frame, block.sectors));
-        BufferRef { hold, block }
+        let Self { mut hold, address } = self;
+        hold.unlock_and(|pool, frame| pool.share(frame, address.sectors()));
+        BufferRef { hold, address }
     }
 }
 
 impl Deref for Buffer {
     type Target = [u8];
 
+    #[inline]
     fn deref(&self) -> &[u8] {
         &self.hold.bytes
     }
 }
 
 impl DerefMut for Buffer {
+    #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
         &mut self.hold.bytes
     }
@@ -286,28 +357,29 @@ impl fmt::Debug for Buffer {
 /// A reference that keeps a block in the pool without locking it.
 pub struct BufferRef {
     hold: Hold,
-    block: Block,
+    address: Address,
 }
 
 impl BufferRef {
     /// Waits for the lock, and reads the block if it has been invalidated.
     pub async fn lock(&self) -> Result<Buffer, Error> {
-        self.hold.cache.read_block(self.block, []).await
+        self.hold.cache.read_block(self.address, []).await
     }
 
     /// Takes the lock if it is free and the block is valid.
     pub fn try_lock(&self) -> Option<Buffer> {
-        let (cache, block) = (&self.hold.cache, self.block);
+        let (cache, address) = (&self.hold.cache, self.address);
+        let block = cache.block(address).ok()?;
         let access = block.access(block.sectors);
         let grant = cache.with(|pool| pool.acquire_cached::<Error>(&access).ok()?)?;
         let hold = Hold::locked(cache, grant);
-        Some(Buffer { hold, block })
+        Some(Buffer { hold, address })
     }
 }
 
 impl fmt::Debug for BufferRef {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Block { device, number, .. } = self.block;
+        let Address { device, number, .. } = self.address;
         write!(f, "BufferRef({device}, block {number})")
     }
 }

@@ -1,35 +1,71 @@
 //! The handle, and the bridge between the pool's steps and tasks that sleep.
 
+use alloc::boxed::Box;
 use alloc::format;
 use alloc::sync::{Arc, Weak};
+use alloc::vec::Vec;
 use core::convert::Infallible;
+use core::fmt;
 use core::ops::ControlFlow::{Break, Continue};
-use core::{fmt, mem};
+use core::sync::atomic::Ordering::Relaxed;
 
-use headcrash_rt::block::{BlockIo, Completer, Completion, DeviceId, Geometry, IoError, Request};
-use headcrash_rt::{DmaBuffer, Runtime, SpinLock, WaitQueue};
+use headcrash_rt::block::{BlockIo, DeviceId, Geometry, IoError};
+use headcrash_rt::sync::atomic::AtomicBool;
+use headcrash_rt::{Runtime, SpinLock};
 
-use crate::pool::{Blocked, Channel, Outbox, Pool, SpaceId};
-use crate::{Error, PAGE_SIZE, Settings, SettingsError, Stats, Writes, flushers};
+use crate::hits::{CpuId, Hits};
+use crate::mailroom::Mailroom;
+use crate::pool::{Blocked, Outbox, Pool, SpaceId, Turn};
+use crate::{Error, PAGE_SIZE, Settings, SettingsError, Stats, Writes, flushers, operations};
 
 /// A buffer and page cache over a set of block devices. Clones share it.
 ///
 /// Dropping the last handle ends its flushers and writes nothing: [`sync`](Self::sync) first.
 #[derive(Clone)]
-pub struct Cache(Arc<Shared>);
+pub struct Cache(Arc<Handle>);
+
+/// A buffer keeps its cache alive. So that hits do not all count that in one place, each CPU has a
+/// handle of its own, whose count is on its own cache line.
+#[repr(align(64))]
+struct Handle {
+    shared: Arc<Shared>,
+    hits: Arc<Hits>,
+    /// Empty in those handles themselves.
+    of_cpus: Box<[Cache]>,
+}
 
 /// A handle that does not keep the cache alive.
 #[derive(Clone)]
 pub(crate) struct WeakCache(Weak<Shared>);
 
 struct Shared {
-    this: WeakCache,
     io: Arc<dyn BlockIo>,
     runtime: Runtime,
     settings: Settings,
-    pool: SpinLock<Pool>,
-    queues: [WaitQueue; Channel::QUEUES],
-    flusher_alarm: Arc<WaitQueue>,
+    hits: Arc<Hits>,
+    mailroom: Arc<Mailroom>,
+    /// As the pool was last left. They spare a call the lock just to ask.
+    is_at_dirty_limit: AtomicBool,
+    owes_zeros: AtomicBool,
+    pool: OwnLine<SpinLock<Pool>>,
+}
+
+/// Keeps what is often written off the cache lines that hits read.
+#[repr(align(64))]
+struct OwnLine<T>(T);
+
+/// A call's turn, which it gives up if it is dropped.
+struct Waiter<'a> {
+    cache: &'a Cache,
+    turn: Turn,
+}
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        if self.turn.has_wishes() {
+            self.cache.with(|pool| pool.leave_line(&mut self.turn));
+        }
+    }
 }
 
 impl Cache {
@@ -40,36 +76,61 @@ impl Cache {
         settings: Settings,
     ) -> Result<Self, SettingsError> {
         settings.check()?;
-        let memory = settings.pages.checked_mul(PAGE_SIZE);
+        let pages = settings.starting_pages();
+        let memory = pages.checked_mul(PAGE_SIZE);
         let memory = memory.and_then(|len| io.allocate(len)).ok_or_else(|| {
-            let kib = settings.pages * (PAGE_SIZE >> 10);
+            let kib = pages * (PAGE_SIZE >> 10);
+            let key = settings.min_pages.map_or("cache", |_| "cache-min");
             SettingsError(format!(
-                "there is no room for a cache of {kib}K: set a smaller cache=, or add memory"
+                "there is no room for a cache of {kib}K: set a smaller {key}=, or add memory"
             ))
         })?;
-        let cache = Self(Arc::new_cyclic(|this| Shared {
-            this: WeakCache(this.clone()),
-            pool: SpinLock::new(Pool::new(settings.clone(), runtime.clone(), memory)),
+        let hits = Arc::new(Hits::new(settings.pages, runtime.clone()));
+        let pool = Pool::new(settings.clone(), runtime.clone(), memory, hits.clone());
+        let shared = Arc::new(Shared {
             io,
             runtime,
             settings,
-            queues: [const { WaitQueue::new() }; Channel::QUEUES],
-            flusher_alarm: Arc::default(),
-        }));
+            hits,
+            mailroom: Mailroom::new(),
+            is_at_dirty_limit: AtomicBool::new(false),
+            owes_zeros: AtomicBool::new(false),
+            pool: OwnLine(SpinLock::new(pool)),
+        });
+        let cpus = 0..shared.hits.cpus.records();
+        let of_cpus = cpus.map(|_| Self::of(shared.clone(), Box::default()));
+        let cache = Self::of(shared.clone(), of_cpus.collect());
         if cache.settings().writes == Writes::Flushers {
-            flushers::start(&cache, cache.0.flusher_alarm.clone());
+            flushers::start(&cache, shared.mailroom.flusher_alarm.clone());
         }
         Ok(cache)
     }
 
+    fn of(shared: Arc<Shared>, of_cpus: Box<[Self]>) -> Self {
+        let hits = shared.hits.clone();
+        Self(Arc::new(Handle {
+            shared,
+            hits,
+            of_cpus,
+        }))
+    }
+
     /// The settings that it was made with.
+    #[inline]
     pub fn settings(&self) -> &Settings {
-        &self.0.settings
+        &self.0.shared.settings
     }
 
     /// The counters.
     pub fn stats(&self) -> Stats {
-        self.with(|pool| pool.stats)
+        let mut stats = self.with(|pool| pool.stats);
+        (stats.hits, stats.recent_hits) = self.hits().cpus.totals();
+        stats
+    }
+
+    /// Each CPU's share of [`Stats::hits`].
+    pub fn hits_by_cpu(&self) -> Vec<u64> {
+        self.hits().cpus.hits_by_cpu()
     }
 
     /// Frees every page that is clean and not in use.
@@ -77,16 +138,47 @@ impl Cache {
         self.with(Pool::free_clean_pages);
     }
 
+    /// Gives `pages` or a few more back to the kernel, if it can, and returns how many it gave.
+    ///
+    /// The pool keeps [`Settings::min_pages`], and what is in use or dirty. This call never sleeps,
+    /// but it starts the writes of dirty victims, so a later one may give more. It uses the heap, so
+    /// the heap's own allocator must not make it.
+    pub fn free_more_memory(&self, pages: usize) -> usize {
+        let mut freed = Vec::new();
+        self.with(|pool| pool.free_more_memory(pages, &mut freed));
+        freed.len()
+    }
+
+    #[inline]
+    pub(crate) fn hits(&self) -> &Hits {
+        &self.0.hits
+    }
+
+    /// A clone that only this CPU counts.
+    #[inline]
+    pub(crate) fn clone_for(&self, cpu: CpuId) -> Self {
+        self.0.of_cpus.get(cpu.index()).unwrap_or(self).clone()
+    }
+
+    #[inline]
+    pub(crate) fn was_at_dirty_limit(&self) -> bool {
+        self.0.shared.is_at_dirty_limit.load(Relaxed)
+    }
+
+    pub(crate) fn owes_zeros(&self) -> bool {
+        self.0.shared.owes_zeros.load(Relaxed)
+    }
+
     pub(crate) fn io(&self) -> &dyn BlockIo {
-        &*self.0.io
+        &*self.0.shared.io
     }
 
     pub(crate) fn runtime(&self) -> &Runtime {
-        &self.0.runtime
+        &self.0.shared.runtime
     }
 
     pub(crate) fn downgrade(&self) -> WeakCache {
-        WeakCache(Arc::downgrade(&self.0))
+        WeakCache(Arc::downgrade(&self.0.shared))
     }
 
     /// A device's own space and its size, which the first call asks the device for.
@@ -105,56 +197,76 @@ impl Cache {
 
     /// Runs `action` under the lock, then sends the requests and wake-ups that it caused.
     pub(crate) fn with<T>(&self, action: impl FnOnce(&mut Pool) -> T) -> T {
-        let mut pool = self.0.pool.lock();
+        let shared = &*self.0.shared;
+        let mut pool = shared.pool.0.lock();
+        shared.catch_up(&mut pool);
         let value = action(&mut pool);
-        let outbox = mem::take(&mut pool.outbox);
+        let outbox = shared.publish(&mut pool);
         drop(pool);
         self.send(outbox);
         value
     }
 
     fn send(&self, outbox: Outbox) {
+        let Shared { io, mailroom, .. } = &*self.0.shared;
         let mut queues = outbox.queues;
         while queues != 0 {
-            self.0.queues[queues.trailing_zeros() as usize].wake_all();
+            mailroom.queue(queues.trailing_zeros() as usize).wake_all();
             queues &= queues - 1;
         }
         if outbox.wake_flushers {
-            self.0.flusher_alarm.wake_all();
+            mailroom.flusher_alarm.wake_all();
         }
-        for transfer in outbox.transfers {
-            self.0.io.submit(Request {
-                device: transfer.device,
-                op: transfer.op,
-                position: transfer.position,
-                buffer: transfer.buffer,
-                urgency: transfer.urgency,
-                completion: Completion {
-                    completer: self.0.clone(),
-                    token: transfer.token,
-                },
-            });
+        for mut transfer in outbox.transfers {
+            let page_operations = transfer.page_operations.take();
+            let request = mailroom.request(transfer);
+            match page_operations {
+                Some((own, index)) => operations::start(self.runtime(), own, index, request),
+                None => io.submit(request),
+            }
+        }
+        if outbox.grow_by > 0 {
+            let memory = io.allocate(outbox.grow_by * PAGE_SIZE);
+            self.with(|pool| pool.grow_buffers(memory));
         }
     }
 
-    /// Runs `step` until it no longer asks to sleep.
+    /// Runs `step` until it no longer asks to sleep. It keeps its place in line meanwhile.
     pub(crate) async fn run<T, E>(
         &self,
         mut step: impl FnMut(&mut Pool) -> Result<T, Blocked<E>>,
     ) -> Result<T, E> {
+        let mailroom = &self.0.shared.mailroom;
+        let (cache, turn) = (self, Turn::default());
+        let mut waiter = Waiter { cache, turn };
         loop {
-            let next = self.with(|pool| match step(pool) {
-                Ok(value) => Break(Ok(value)),
-                Err(Blocked::Failed(error)) => Break(Err(error)),
-                // Listening under the lock, so that no wake-up is missed.
-                Err(Blocked::Sleep(channel)) => {
-                    pool.expect_sleeper(channel);
-                    Continue(self.0.queues[channel.queue()].listen())
+            let next = self.with(|pool| {
+                pool.begin_step(&waiter.turn);
+                let next = match step(pool) {
+                    Ok(value) => Break(Ok(value)),
+                    Err(Blocked::Failed(error)) => Break(Err(error)),
+                    Err(Blocked::Sleep(channel)) => Continue((channel, None)),
+                    Err(Blocked::Yield(channel, until)) => Continue((channel, Some(until))),
+                };
+                match next {
+                    Break(_) => pool.leave_line(&mut waiter.turn),
+                    Continue(_) => pool.stay_in_line(&mut waiter.turn),
                 }
+                // Listening under the lock, so that no wake-up from the pool is missed.
+                next.map_continue(|(channel, until)| {
+                    pool.expect_sleeper(channel);
+                    (mailroom.queue(channel.queue()).listen(), until)
+                })
             });
             match next {
                 Break(outcome) => return outcome,
-                Continue(wake_up) => wake_up.await,
+                // A completion takes no lock, so its wake-up may have come before the listener.
+                Continue(_) if mailroom.has_letters() => {}
+                Continue((wake_up, None)) => wake_up.await,
+                Continue((wake_up, Some(until))) => {
+                    // Boxed, since it is rare and would make every call's future larger.
+                    let _ = Box::pin(self.runtime().timeout_at(until, wake_up)).await;
+                }
             }
         }
     }
@@ -171,23 +283,34 @@ impl Cache {
 
 impl WeakCache {
     pub(crate) fn upgrade(&self) -> Option<Cache> {
-        self.0.upgrade().map(Cache)
+        Some(Cache::of(self.0.upgrade()?, Box::default()))
     }
 }
 
-impl Completer for Shared {
-    fn complete(&self, token: u64, buffer: DmaBuffer, result: Result<(), IoError>) {
-        let cache = self
-            .this
-            .upgrade()
-            .expect("a request keeps its cache alive");
-        cache.with(|pool| pool.complete(token, buffer, result));
+impl Shared {
+    /// Tells the pool what has happened without its lock.
+    fn catch_up(&self, pool: &mut Pool) {
+        pool.learn_of_hits();
+        (self.mailroom).deliver(|errand, buffer, result| pool.complete(errand, buffer, result));
+    }
+
+    /// Shows the pool's state to those who do without its lock.
+    fn publish(&self, pool: &mut Pool) -> Outbox {
+        for (copy, value) in [
+            (&self.is_at_dirty_limit, pool.is_at_dirty_limit()),
+            (&self.owes_zeros, pool.owes_zeros()),
+        ] {
+            if copy.load(Relaxed) != value {
+                copy.store(value, Relaxed);
+            }
+        }
+        pool.leave()
     }
 }
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        self.flusher_alarm.wake_all();
+        self.mailroom.flusher_alarm.wake_all();
     }
 }
 

@@ -91,7 +91,8 @@ impl Crew {
                 if has_pages && pool.needs_background_writes() {
                     jobs.push(Job::Background(device));
                 }
-                if has_pages || pool.device(device).superblock.is_owed() {
+                let owes_zeros = !pool.inodes_owed_zeros(device).is_empty();
+                if has_pages || owes_zeros || pool.device(device).superblock.is_owed() {
                     anything_dirty = true;
                     jobs.extend(round_is_due.then_some(Job::Periodic(device)));
                 }
@@ -206,8 +207,9 @@ impl Crew {
         };
         match job {
             Job::Periodic(device) => {
-                // A superblock that fails stays owed, and the next sync reports why.
+                // What fails here stays owed, and the next sync reports why.
                 let _ = cache.write_super(device).await;
+                let _ = cache.pay_zeros(device).await;
                 let control = WritebackControl {
                     device: Some(device),
                     older_than: Some(self.settings.expire),

@@ -4,8 +4,11 @@ use core::mem;
 use core::ops::Range;
 
 use headcrash_rt::DmaBuffer;
+use headcrash_rt::block::Op;
 
-use crate::pool::{Access, FrameId, Grant, Pool, Progress};
+use crate::hits::{CpuId, DevicePage};
+use crate::memory::Lease;
+use crate::pool::{Access, Blocked, FrameId, Grant, JobId, JobResult, Pool, Progress, SpaceId};
 use crate::sectors::Sectors;
 use crate::{Cache, Error};
 
@@ -13,8 +16,9 @@ use crate::{Cache, Error};
 pub(crate) struct Hold {
     pub(crate) cache: Cache,
     pub(crate) frame: FrameId,
-    pub(crate) locked: Sectors,
-    pub(crate) bytes: DmaBuffer,
+    pub(crate) bytes: Lease,
+    /// The CPU that took them at the frame's gate, unless the pool gave them.
+    hit_on: Option<CpuId>,
 }
 
 impl Hold {
@@ -23,47 +27,110 @@ impl Hold {
         Self {
             cache: cache.clone(),
             frame,
-            locked: Sectors::empty(),
-            bytes: DmaBuffer::empty(),
+            bytes: Lease::default(),
+            hit_on: None,
         }
     }
 
     /// Takes over a reference and a lock.
     pub(crate) fn locked(cache: &Cache, grant: Grant) -> Self {
         let mut hold = Self::unlocked(cache, grant.frame);
-        (hold.locked, hold.bytes) = (grant.sectors, grant.bytes);
+        hold.bytes = grant.bytes;
         for sector in grant.blank.each() {
             hold.part(Sectors::one(sector).bytes()).fill(0);
         }
         hold
     }
 
+    /// Locks cached sectors of a device, if that can be done without the pool.
+    #[inline]
+    pub(crate) fn hit(cache: &Cache, page: DevicePage, sectors: Sectors) -> Option<Self> {
+        let cpu = cache.hits().cpus.current();
+        let (frame, bytes) = cache.hits().take(cpu, page, sectors)?;
+        Some(Self {
+            cache: cache.clone_for(cpu),
+            frame,
+            bytes,
+            hit_on: Some(cpu),
+        })
+    }
+
     /// Locked bytes, by their offsets in the page.
     pub(crate) fn part(&mut self, bytes: Range<usize>) -> &mut [u8] {
-        let base = self.locked.bytes().start;
+        let base = self.bytes.sectors().bytes().start;
         &mut self.bytes[bytes.start - base..bytes.end - base]
     }
 
     pub(crate) fn mark_dirty(&self) {
         self.cache
-            .with(|pool| pool.mark_dirty(self.frame, self.locked));
+            .with(|pool| pool.mark_dirty(self.frame, self.bytes.sectors()));
     }
 
     /// Gives back the lock, and runs `next` before any other task can take it.
     pub(crate) fn unlock_and<T>(&mut self, next: impl FnOnce(&mut Pool, FrameId) -> T) -> T {
-        let (sectors, bytes) = (mem::take(&mut self.locked), mem::take(&mut self.bytes));
+        let bytes = mem::take(&mut self.bytes);
+        self.hit_on = None;
         self.cache.with(|pool| {
-            if !sectors.is_empty() {
-                pool.unlock(self.frame, sectors, bytes);
+            if !bytes.sectors().is_empty() {
+                pool.unlock(self.frame, bytes);
             }
             next(pool, self.frame)
         })
     }
+
+    #[inline(never)]
+    fn release_to_pool(&mut self) {
+        self.unlock_and(Pool::release);
+    }
 }
 
 impl Drop for Hold {
+    #[inline]
     fn drop(&mut self) {
-        self.unlock_and(Pool::release);
+        if let Some(cpu) = self.hit_on {
+            let bytes = mem::take(&mut self.bytes);
+            match self.cache.hits().give_back(cpu, self.frame, bytes) {
+                Some(refused) => self.bytes = refused,
+                None => return,
+            }
+        }
+        self.release_to_pool();
+    }
+}
+
+/// A flush or a direct request, which is left to the pool if its caller is dropped.
+pub(crate) struct Job<'a> {
+    cache: &'a Cache,
+    id: JobId,
+}
+
+impl<'a> Job<'a> {
+    pub(crate) fn started(cache: &'a Cache, id: JobId) -> Self {
+        Self { cache, id }
+    }
+
+    /// Starts a request on the device of `space`.
+    pub(crate) fn start(
+        cache: &'a Cache,
+        space: SpaceId,
+        op: Op,
+        position: u64,
+        buffer: DmaBuffer,
+    ) -> Self {
+        let id = cache.with(|pool| pool.start_job(space, op, position, buffer));
+        Self::started(cache, id)
+    }
+
+    pub(crate) async fn end(self) -> JobResult {
+        let result = self.cache.wait(|pool| pool.wait_for_job(self.id)).await;
+        mem::forget(self);
+        result
+    }
+}
+
+impl Drop for Job<'_> {
+    fn drop(&mut self) {
+        self.cache.with(|pool| pool.abandon_job(self.id));
     }
 }
 
@@ -92,19 +159,27 @@ impl Cache {
         access: &Access,
         meanwhile: impl FnOnce(&mut Pool),
     ) -> Result<Hold, Error> {
+        let mut meanwhile = Some(meanwhile);
+        let grant = self.attempt(|pool, progress| {
+            let outcome = pool.acquire(access, progress);
+            let has_frame = outcome.is_ok() || progress.frame.is_some();
+            if let Some(action) = meanwhile.take_if(|_| has_frame) {
+                pool.aside(action);
+            }
+            outcome
+        });
+        Ok(Hold::locked(self, grant.await?))
+    }
+
+    /// [`run`](Self::run), for a step that makes an access.
+    pub(crate) async fn attempt<T>(
+        &self,
+        mut step: impl FnMut(&mut Pool, &mut Progress) -> Result<T, Blocked>,
+    ) -> Result<T, Error> {
         let mut attempt = Attempt {
             cache: self,
             progress: Progress::default(),
         };
-        let mut meanwhile = Some(meanwhile);
-        let step = |pool: &mut Pool| {
-            let outcome = pool.acquire(access, &mut attempt.progress);
-            let has_frame = outcome.is_ok() || attempt.progress.frame.is_some();
-            if let Some(action) = meanwhile.take_if(|_| has_frame) {
-                action(pool);
-            }
-            outcome
-        };
-        Ok(Hold::locked(self, self.run(step).await?))
+        self.run(|pool| step(pool, &mut attempt.progress)).await
     }
 }

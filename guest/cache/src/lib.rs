@@ -13,14 +13,15 @@
 //! - A file system keeps writes and truncation of a file apart from its other calls on that file.
 //!
 //! In return, a disk block is cached in one place only, whether a file or its device asks for it;
-//! a failed write stays dirty, and the next sync reports it; and a future that is dropped leaves
-//! nothing locked or referenced.
+//! a failed write stays dirty, and the next sync reports it; every waiter gets its turn; and a
+//! future or a request that is dropped leaves no stale data, lost error or stuck block.
 //!
 //! # In another kernel
 //!
 //! The cache needs a heap, a [`BlockIo`](headcrash_rt::block::BlockIo) for its devices, and a
 //! [`Runtime`](headcrash_rt::Runtime): three methods of [`Scheduler`](headcrash_rt::Scheduler)
-//! over the kernel's own tasks, or the executor used here.
+//! over the kernel's own tasks, or the executor used here. A kernel that has only threads uses
+//! [`BlockingCache`] instead.
 //!
 //! ```
 //! use std::sync::Arc;
@@ -70,17 +71,22 @@
 //! ```
 
 #![no_std]
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 extern crate alloc;
 
 mod block_map;
+mod blocking;
 mod buffer;
 mod cache;
 mod direct;
 mod error;
 mod flushers;
+mod hits;
 mod hold;
+mod mailroom;
+mod memory;
+mod operations;
 mod page;
 mod policy;
 mod pool;
@@ -92,12 +98,15 @@ mod space;
 mod stats;
 mod superblock;
 mod sync;
+mod truncate;
 mod writeback;
 
 pub use block_map::{Allocation, BlockMap};
+pub use blocking::BlockingCache;
 pub use buffer::{Buffer, BufferRef, Change};
 pub use cache::Cache;
 pub use error::Error;
+pub use operations::{FileSize, PageIo, PageOperations};
 pub use page::{LockedPage, Page};
 pub use sectors::{BlockSize, PAGE_SIZE};
 pub use settings::{Buckets, Flushers, Policy, Profile, Settings, SettingsError, Writes};

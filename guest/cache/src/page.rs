@@ -1,10 +1,10 @@
 //! Single pages of an address space.
 
 use core::fmt;
-use core::ops::Deref;
+use core::ops::{Deref, DerefMut, Range};
 
 use crate::hold::Hold;
-use crate::pool::{Access, Blocked, FrameId, Grant, Pool};
+use crate::pool::{Access, Blocked, FrameId, Grant, Pool, RivalWrites};
 use crate::sectors::{PagePart, Sectors};
 use crate::{AddressSpace, BlockMap, Error, PAGE_SIZE};
 
@@ -16,6 +16,7 @@ impl AddressSpace {
 
     /// The page at `index`, without reading it. It is not up to date if it had to be made.
     pub async fn find_or_create_page(&self, index: u64) -> Result<LockedPage, Error> {
+        self.pay_zeros().await?;
         let access = Access {
             needed: Sectors::empty(),
             ..Access::reading(self.name(index), self.block_size(), 0..PAGE_SIZE)
@@ -30,6 +31,7 @@ impl AddressSpace {
         map: &mut M,
         index: u64,
     ) -> Result<LockedPage, M::Error> {
+        self.pay_zeros().await?;
         let bytes = 0..PAGE_SIZE;
         let hold = self
             .lock_for_reading(map, PagePart { index, bytes })
@@ -37,21 +39,50 @@ impl AddressSpace {
         Ok(LockedPage { hold, index })
     }
 
-    /// Removes every page from `start` on. The unlocked go first, so that none of them is written
-    /// while this waits for the others.
-    pub(crate) async fn remove_pages(&self, start: u64) {
-        let first_from = |index| self.page_found_by(|pool| pool.find_from(self.name(index)));
-        for wait in [false, true] {
-            let mut next = Some(start);
-            while let Some(page) = next.and_then(first_from) {
-                match page.try_lock() {
-                    Some(locked) => locked.remove(),
-                    None if wait => page.lock().await.remove(),
-                    None => {}
-                }
-                next = page.index.checked_add(1);
-            }
+    /// Makes the blocks that hold these `bytes` of a page up to date and dirty, once the caller has
+    /// filled them. The map finds or allocates them, while the page stays locked.
+    ///
+    /// Whole blocks are written. So to change part of one, get the page from
+    /// [`read_page`](Self::read_page). To leave a gap after the file's end,
+    /// [`truncate`](Self::truncate) first. After an error, only the first few blocks may be dirty.
+    ///
+    /// # Panics
+    ///
+    /// If the page is another file's, or `bytes` reach past its end.
+    pub async fn dirty_page<M: BlockMap>(
+        &self,
+        map: &mut M,
+        page: &mut LockedPage,
+        bytes: Range<usize>,
+    ) -> Result<(), M::Error> {
+        let (cache, frame) = (self.cache(), page.hold.frame);
+        let name = page.hold.cache.with(|pool| pool.frame(frame).name());
+        let is_ours =
+            name.space == self.id() && core::ptr::eq(cache.hits(), page.hold.cache.hits());
+        assert!(is_ours, "the page is another file's");
+        assert!(bytes.end <= PAGE_SIZE, "{bytes:?} reach past the page");
+        if bytes.is_empty() {
+            return Ok(());
         }
+        cache.throttle().await;
+        let sectors = self.block_size().covering(&bytes);
+        let (blocks, allocated) = self.allocate_page(map, page.index, sectors).await;
+        let mut writes = RivalWrites::NotStarted;
+        let step = |pool: &mut Pool| pool.claim_and_dirty(frame, blocks.placement, &mut writes);
+        cache.run(step).await?;
+        blocks.filled();
+        allocated
+    }
+
+    /// The file's cached pages from `start` on. Each is found when it is asked for.
+    pub(crate) fn pages_from(&self, start: u64) -> impl Iterator<Item = Page> {
+        let mut next = Some(start);
+        core::iter::from_fn(move || {
+            let from = self.name(next?);
+            let page = self.page_found_by(|pool| pool.find_from(from))?;
+            next = page.index.checked_add(1);
+            Some(page)
+        })
     }
 
     fn page_found_by(&self, find: impl FnOnce(&Pool) -> Option<FrameId>) -> Option<Page> {
@@ -91,32 +122,40 @@ impl Page {
 
     /// Waits until no task or device has any of it, and locks it.
     pub async fn lock(&self) -> LockedPage {
-        self.locked(self.hold.cache.wait(|pool| self.lock_step(pool)).await)
+        let (hold, index) = (self.lock_part(Sectors::all()).await, self.index);
+        LockedPage { hold, index }
     }
 
     /// Locks it, unless that would mean waiting.
     pub fn try_lock(&self) -> Option<LockedPage> {
-        let grant = self.hold.cache.with(|pool| self.lock_step::<Error>(pool));
-        Some(self.locked(grant.ok()?))
+        let (hold, index) = (self.try_lock_part(Sectors::all())?, self.index);
+        Some(LockedPage { hold, index })
     }
 
-    fn lock_step<E>(&self, pool: &mut Pool) -> Result<Grant, Blocked<E>> {
-        pool.wait_unlocked(self.hold.frame, Sectors::all())?;
+    pub(crate) async fn lock_part(&self, sectors: Sectors) -> Hold {
+        let cache = &self.hold.cache;
+        Hold::locked(
+            cache,
+            cache.wait(|pool| self.lock_step(pool, sectors)).await,
+        )
+    }
+
+    pub(crate) fn try_lock_part(&self, sectors: Sectors) -> Option<Hold> {
+        let cache = &self.hold.cache;
+        let grant = cache.with(|pool| self.lock_step::<Error>(pool, sectors));
+        Some(Hold::locked(cache, grant.ok()?))
+    }
+
+    fn lock_step<E>(&self, pool: &mut Pool, sectors: Sectors) -> Result<Grant, Blocked<E>> {
+        pool.wait_unlocked(self.hold.frame, sectors)?;
         pool.refer(self.hold.frame);
-        Ok(pool.lock(self.hold.frame, Sectors::all()))
-    }
-
-    fn locked(&self, grant: Grant) -> LockedPage {
-        LockedPage {
-            hold: Hold::locked(&self.hold.cache, grant),
-            index: self.index,
-        }
+        Ok(pool.lock(self.hold.frame, sectors))
     }
 }
 
 /// A locked page, which dereferences to its bytes. What is not up to date reads as zero.
 ///
-/// Changes go through [`AddressSpace::write`], which finds blocks for them.
+/// A change is kept only after [`AddressSpace::dirty_page`], which finds blocks for it.
 pub struct LockedPage {
     hold: Hold,
     index: u64,
@@ -125,12 +164,8 @@ pub struct LockedPage {
 impl LockedPage {
     /// Drops its contents, dirty or not. Its memory is free once nothing refers to it.
     pub fn remove(self) {
-        self.discard(Sectors::all());
-    }
-
-    pub(crate) fn discard(self, sectors: Sectors) {
         let Hold { cache, frame, .. } = &self.hold;
-        cache.with(|pool| pool.discard(*frame, sectors));
+        cache.with(|pool| pool.discard(*frame, Sectors::all()));
     }
 
     /// Gives up the lock, and keeps the page in the pool.
@@ -146,6 +181,12 @@ impl Deref for LockedPage {
 
     fn deref(&self) -> &[u8] {
         &self.hold.bytes
+    }
+}
+
+impl DerefMut for LockedPage {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.hold.bytes
     }
 }
 

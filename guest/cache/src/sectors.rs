@@ -38,14 +38,19 @@ impl BlockSize {
     }
 
     pub(crate) fn per_page(self) -> u64 {
-        PAGE_BYTES / u64::from(self.0)
+        PAGE_BYTES >> self.0.trailing_zeros()
     }
 
     /// The page that holds `block`, and its part of that page.
+    #[inline]
     pub(crate) fn locate(self, block: u64) -> (u64, Sectors) {
-        let first = (block % self.per_page()) as usize * self.sectors();
+        // Shifts, since a division would be a large part of a hit.
+        let first = (block as usize).wrapping_mul(self.sectors()) % SECTORS_PER_PAGE;
         let sectors = Sectors::span(first..first + self.sectors());
-        (block / self.per_page(), sectors)
+        (
+            block >> (PAGE_SIZE.ilog2() - self.0.trailing_zeros()),
+            sectors,
+        )
     }
 
     /// The block that holds the first of `sectors` of page `index`: the reverse of `locate`.
@@ -62,6 +67,12 @@ impl BlockSize {
     /// The blocks that lie wholly within a page's `bytes`.
     pub(crate) fn within(self, bytes: &Range<usize>) -> Sectors {
         self.blocks(bytes.start.div_ceil(self.bytes())..bytes.end / self.bytes())
+    }
+
+    /// The blocks of page `index` that hold none of a file's first `size` bytes.
+    pub(crate) fn beyond(self, index: u64, size: u64) -> Sectors {
+        let used = size.saturating_sub(index.saturating_mul(PAGE_BYTES));
+        self.within(&(used.min(PAGE_BYTES) as usize..PAGE_SIZE))
     }
 
     fn blocks(self, blocks: Range<usize>) -> Sectors {
@@ -85,6 +96,7 @@ bitflags::bitflags! {
 }
 
 impl Sectors {
+    #[inline]
     pub(crate) fn span(range: Range<usize>) -> Self {
         let below = |end: usize| Self::from_bits_retain(((1_u16 << end) - 1) as u8);
         below(range.end) - below(range.start)
@@ -94,16 +106,19 @@ impl Sectors {
         Self::from_bits_retain(1 << sector)
     }
 
+    #[inline]
     pub(crate) fn first(self) -> usize {
         self.bits().trailing_zeros() as usize
     }
 
     /// One past the last sector.
+    #[inline]
     pub(crate) fn end(self) -> usize {
         SECTORS_PER_PAGE - self.bits().leading_zeros() as usize
     }
 
     /// The page's bytes from the first sector to the last.
+    #[inline]
     pub(crate) fn bytes(self) -> Range<usize> {
         self.first() * SECTOR_SIZE..self.end() * SECTOR_SIZE
     }

@@ -8,7 +8,8 @@ use crate::block_map::Identity;
 use crate::hold::Hold;
 use crate::pool::{Access, PageName, SpaceId};
 use crate::sectors::{PAGE_BYTES, PagePart, Sectors, page_parts};
-use crate::{BlockMap, BlockSize, Cache, Error, PAGE_SIZE, Superblock};
+use crate::truncate::LastBlock;
+use crate::{BlockMap, BlockSize, Cache, Error, Superblock};
 
 /// The cached pages of a file, from [`Superblock::address_space`]. Clones share them.
 ///
@@ -17,15 +18,25 @@ use crate::{BlockMap, BlockSize, Cache, Error, PAGE_SIZE, Superblock};
 pub struct AddressSpace {
     pub(crate) superblock: Superblock,
     id: SpaceId,
+    pub(crate) has_operations: bool,
 }
 
 impl AddressSpace {
     pub(crate) fn open(superblock: Superblock, inode: Option<u64>) -> Self {
         let device = superblock.device();
-        let id = superblock
-            .cache()
-            .with(|pool| pool.open_space(device, inode));
-        Self { superblock, id }
+        let (id, has_operations) = superblock.cache().with(|pool| {
+            let id = pool.open_space(device, inode);
+            (id, pool.space(id).page_operations.is_some())
+        });
+        let superblock = match has_operations {
+            true => superblock.of_whole_pages(),
+            false => superblock,
+        };
+        Self {
+            superblock,
+            id,
+            has_operations,
+        }
     }
 
     /// The device that holds the file.
@@ -75,6 +86,7 @@ impl AddressSpace {
         done: &mut usize,
     ) -> Result<(), M::Error> {
         let end = (position + bytes.len() as u64).div_ceil(PAGE_BYTES);
+        self.pay_zeros().await?;
         for part in page_parts(position, bytes.len()) {
             self.read_ahead(map, part.index..end).await;
             let mut hold = self.lock_for_reading(map, part.clone()).await?;
@@ -130,10 +142,7 @@ impl AddressSpace {
         for part in page_parts(position, bytes.len()) {
             self.cache().throttle().await;
             let sectors = size.covering(&part.bytes);
-            let blocks = self
-                .superblock
-                .allocate_page(map, part.index, sectors)
-                .await;
+            let (blocks, allocated) = self.allocate_page(map, part.index, sectors).await;
             let range = mapped_bytes(&part, blocks.placement.mapped);
             if !range.is_empty() {
                 let access = Access {
@@ -142,20 +151,14 @@ impl AddressSpace {
                     placement: blocks.placement,
                     ..Access::reading(self.name(part.index), size, range.clone())
                 };
-                let mut hold = match self.cache().acquire(&access).await {
-                    Ok(hold) => hold,
-                    Err(error) => {
-                        self.scrub(part.index, blocks.placement.only(blocks.new))
-                            .await;
-                        return Err(error.into());
-                    }
-                };
+                let mut hold = self.cache().acquire(&access).await?;
                 let source = &bytes[*done..][..range.len()];
                 hold.part(range).copy_from_slice(source);
                 hold.mark_dirty();
+                blocks.filled();
                 *done += source.len();
             }
-            blocks.error.map_or(Ok(()), Err)?;
+            allocated?;
         }
         Ok(())
     }
@@ -170,52 +173,11 @@ impl AddressSpace {
         if position.checked_add(len as u64).is_none() {
             return Err(Error::Io(IoError::OutOfRange).into());
         }
+        self.pay_zeros().await?;
         let size = map.size();
         if len > 0 && position > size {
-            self.zero_rest_of_block(map, size).await?;
-        }
-        Ok(())
-    }
-
-    /// Prepares for a new size, smaller or larger: drops the pages beyond it, dirty or not, and
-    /// zeroes the rest of the last block. Call it before changing the size or freeing blocks.
-    pub async fn truncate<M: BlockMap>(&self, map: &mut M, size: u64) -> Result<(), M::Error> {
-        let kept = size.min(map.size());
-        // First, since only this can fail.
-        self.zero_rest_of_block(map, kept).await?;
-        let tail = (kept % PAGE_BYTES) as usize..PAGE_SIZE;
-        if let Some(last) = self.find_page(kept / PAGE_BYTES) {
-            last.lock().await.discard(self.block_size().within(&tail));
-        }
-        self.remove_pages(kept.div_ceil(PAGE_BYTES)).await;
-        Ok(())
-    }
-
-    async fn zero_rest_of_block<M: BlockMap>(
-        &self,
-        map: &mut M,
-        from: u64,
-    ) -> Result<(), M::Error> {
-        let start = (from % PAGE_BYTES) as usize;
-        let bytes = start..start.next_multiple_of(self.block_size().bytes());
-        if bytes.is_empty() {
-            return Ok(());
-        }
-        let index = from / PAGE_BYTES;
-        let mut hold = self
-            .lock_for_reading(
-                map,
-                PagePart {
-                    index,
-                    bytes: bytes.clone(),
-                },
-            )
-            .await?;
-        let rest = hold.part(bytes);
-        // A hole is zero already, and must not become dirty.
-        if rest.iter().any(|&byte| byte != 0) {
-            rest.fill(0);
-            hold.mark_dirty();
+            let last = self.lock_last_block(map, size).await?;
+            last.into_iter().for_each(LastBlock::zero_rest);
         }
         Ok(())
     }
@@ -226,7 +188,7 @@ impl Clone for AddressSpace {
         self.cache().with(|pool| pool.reopen_space(self.id));
         Self {
             superblock: self.superblock.clone(),
-            id: self.id,
+            ..*self
         }
     }
 }
@@ -261,9 +223,7 @@ impl Cache {
         let Ok(superblock) = self.superblock(device, BlockSize::PAGE) else {
             return;
         };
-        for inode in self.with(|pool| pool.inodes(device)) {
-            superblock.address_space(inode).remove_pages(0).await;
-        }
+        superblock.remove_files().await;
         let own = AddressSpace::open(superblock, None);
         for index in self.with(|pool| pool.indexes(own.id)) {
             self.wait(|pool| pool.forget(own.name(index), Sectors::all()))

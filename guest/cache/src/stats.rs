@@ -44,6 +44,8 @@ pub struct Stats {
     pub flushers_retired: u64,
     /// Calls of [`write_super`](crate::SuperOperations::write_super).
     pub superblock_writes: u64,
+    /// Pages that the pool has now, in use or not.
+    pub pool_pages: usize,
     /// Pages in use now.
     pub cached_pages: usize,
     /// Pages that are dirty now.

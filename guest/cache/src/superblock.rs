@@ -1,13 +1,15 @@
 //! A file system's view of its device.
 
 use alloc::boxed::Box;
-use alloc::sync::Weak;
+use alloc::sync::{Arc, Weak};
 use core::pin::Pin;
 
 use headcrash_rt::block::DeviceId;
 
-use crate::buffer::Block;
-use crate::{AddressSpace, BlockSize, Buffer, BufferRef, Cache, Error};
+use crate::buffer::Address;
+use crate::pool::PageName;
+use crate::sectors::PAGE_BYTES;
+use crate::{AddressSpace, BlockSize, Buffer, BufferRef, Cache, Error, PageOperations};
 
 /// What the cache asks of a mounted file system.
 pub trait SuperOperations: Send + Sync {
@@ -77,13 +79,27 @@ impl Superblock {
         self.blocks
     }
 
-    fn block(&self, block: u64) -> Result<Block, Error> {
-        self.cache.block(self.device, block, self.block_size)
+    fn address(&self, number: u64) -> Address {
+        let (device, size) = (self.device, self.block_size);
+        Address {
+            device,
+            number,
+            size,
+        }
+    }
+
+    /// The view of a file whose pages have [`PageOperations`]: one block a page, and no end.
+    pub(crate) fn of_whole_pages(self) -> Self {
+        Self {
+            block_size: BlockSize::PAGE,
+            blocks: u64::MAX / PAGE_BYTES,
+            ..self
+        }
     }
 
     /// [`Cache::getblk`].
     pub async fn sb_getblk(&self, block: u64) -> Result<Buffer, Error> {
-        self.cache.get_block(self.block(block)?).await
+        self.cache.get_block(self.address(block)).await
     }
 
     /// [`Cache::bread`].
@@ -97,7 +113,7 @@ impl Superblock {
         block: u64,
         ahead: impl IntoIterator<Item = u64>,
     ) -> Result<Buffer, Error> {
-        self.cache.read_block(self.block(block)?, ahead).await
+        self.cache.read_block(self.address(block), ahead).await
     }
 
     /// [`Cache::find_get_block`].
@@ -108,7 +124,7 @@ impl Superblock {
 
     /// Drops the buffer of a block that has been freed, dirty or not, once it is unlocked.
     pub async fn bforget(&self, block: u64) {
-        if let Ok(block) = self.block(block) {
+        if let Ok(block) = self.cache.block(self.address(block)) {
             self.cache
                 .wait(|pool| pool.forget(block.page, block.sectors))
                 .await;
@@ -119,6 +135,47 @@ impl Superblock {
     /// [`truncate`](AddressSpace::truncate) a file to nothing when it is deleted.
     pub fn address_space(&self, inode: u64) -> AddressSpace {
         AddressSpace::open(self.clone(), Some(inode))
+    }
+
+    /// [`address_space`](Self::address_space), for a file whose pages `operations` read and write.
+    /// They are kept for as long as the file has a page or a handle, or until this call replaces them.
+    ///
+    /// # Panics
+    ///
+    /// If the file has pages or handles from before it had any.
+    pub fn address_space_with(
+        &self,
+        inode: u64,
+        operations: Arc<dyn PageOperations>,
+    ) -> AddressSpace {
+        let plain = self.address_space(inode);
+        let is_set = (self.cache).with(|pool| pool.set_page_operations(plain.id(), operations));
+        assert!(is_set, "file {inode} is in use without page operations");
+        self.address_space(inode)
+    }
+
+    /// For the end of an unmount: writes whatever is still dirty on the device, and then forgets the
+    /// pages of its files and its clean buffers. After an error nothing is forgotten.
+    pub async fn unmount(&self) -> Result<(), Error> {
+        let (cache, device) = (&self.cache, self.device);
+        if cache.with(|pool| pool.has_unclean_pages(device)) {
+            cache.sync_dev(device).await?;
+        }
+        self.remove_files().await;
+        cache.with(|pool| {
+            let space = pool.device(device).space;
+            for index in pool.indexes(space) {
+                pool.forget_if_clean(PageName { space, index });
+            }
+        });
+        Ok(())
+    }
+
+    /// Forgets all that is known of the device's files.
+    pub(crate) async fn remove_files(&self) {
+        for inode in self.cache.with(|pool| pool.inodes(self.device)) {
+            self.address_space(inode).remove_pages().await;
+        }
     }
 
     /// Sets the file system that writes this device's superblock.

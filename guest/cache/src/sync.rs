@@ -2,10 +2,12 @@
 
 use alloc::vec::Vec;
 
-use headcrash_rt::block::{self, DeviceId, IoError, Urgency};
+use headcrash_rt::DmaBuffer;
+use headcrash_rt::block::{DeviceId, IoError, Op, Urgency};
 
+use crate::hold::Job;
 use crate::pool::{PageName, Pool, Selection, Target};
-use crate::{AddressSpace, Cache, Change, Error, OnLocked};
+use crate::{AddressSpace, BlockSize, Cache, Change, Error, OnLocked};
 
 impl Cache {
     /// [`sync_dev`](Self::sync_dev) for every device that the cache has used.
@@ -28,18 +30,37 @@ impl Cache {
         let mut result = Ok(());
         for &device in devices {
             result = result.and(self.write_super(device).await);
+            result = result.and(self.pay_zeros(device).await);
         }
         let targets = self.with(|pool| pool.select(devices, Selection::UNCLEAN));
         result = result.and(self.write_and_wait(&targets).await);
+        let mut flushed = Ok(());
         for &device in devices {
-            let earlier = self.with(|pool| pool.device(device).unreported.take());
-            result = result.and(reported(earlier)).and(self.flush(device).await);
+            flushed = flushed.and(self.flush(device).await);
+        }
+        // Only now, when nothing is left to sleep for: a sync that is dropped must not take them.
+        for &device in devices {
+            result = result.and(reported(
+                self.with(|pool| pool.device(device).unreported.take()),
+            ));
+        }
+        result.and(flushed)
+    }
+
+    /// Pays every file on a device the zeros that it is owed.
+    pub(crate) async fn pay_zeros(&self, device: DeviceId) -> Result<(), Error> {
+        let mut result = Ok(());
+        for inode in self.with(|pool| pool.inodes_owed_zeros(device)) {
+            let file = self
+                .superblock(device, BlockSize::PAGE)?
+                .address_space(inode);
+            result = result.and(file.pay_zeros().await);
         }
         result
     }
 
     /// Two passes: starts what is unlocked, then waits for the rest. Returns the first error.
-    async fn write_and_wait(&self, targets: &[Target]) -> Result<(), Error> {
+    pub(crate) async fn write_and_wait(&self, targets: &[Target]) -> Result<(), Error> {
         let mut unstarted = targets.to_vec();
         for on_locked in [OnLocked::Skip, OnLocked::Wait] {
             for target in &mut unstarted {
@@ -48,26 +69,25 @@ impl Cache {
             unstarted.retain(|target| !target.sectors.is_empty());
         }
         let mut result = Ok(());
-        for target in targets {
-            result = result.and(self.run(|pool| pool.wait_written(target)).await);
+        for &target in targets {
+            result = result.and(self.wait_written(target).await);
         }
         Ok(result?)
     }
 
+    pub(crate) async fn wait_written(&self, mut target: Target) -> Result<(), IoError> {
+        let mut result = Ok(());
+        self.wait(|pool| pool.wait_written(&mut target, &mut result))
+            .await;
+        result
+    }
+
     async fn flush(&self, device: DeviceId) -> Result<(), Error> {
-        self.with(|pool| pool.stats.flushes += 1);
-        let flushed = block::flush(self.io(), device).await;
-        let earlier = self.with(|pool| {
-            if let Some(error) = flushed.err().filter(|error| error.is_from_drive()) {
-                // Its partitions share the drive's cache.
-                for other in pool.device_ids() {
-                    if other.drive() == device.drive() {
-                        pool.device(other).failed_flush.get_or_insert(error);
-                    }
-                }
-            }
-            pool.device(device).failed_flush
-        });
+        let space = self.with(|pool| pool.device(device).space);
+        let (_, flushed) = Job::start(self, space, Op::Flush, 0, DmaBuffer::empty())
+            .end()
+            .await;
+        let earlier = self.with(|pool| pool.device(device).failed_flush);
         flushed.map_err(Error::from).and(reported(earlier))
     }
 }
@@ -89,23 +109,29 @@ impl AddressSpace {
 
     async fn sync(&self, least: Change) -> Result<(), Error> {
         let (cache, device) = (self.cache(), self.device());
-        let pages = cache.with(|pool| pool.select_in([self.id()], Selection::UNCLEAN));
-        let data = cache.write_and_wait(&pages).await;
+        let data = self.pay_zeros().await.and(self.write_pages().await);
 
         let (orphans, buffers) = cache.with(|pool| {
             let orphans = pool.device(device).orphaned_metadata;
             (orphans, self.metadata(pool, least, orphans.is_owed()))
         });
         let metadata = cache.write_and_wait(&buffers).await;
-        let earlier = cache.with(|pool| {
+        cache.with(|pool| {
             if metadata.is_ok() {
                 pool.device(device).orphaned_metadata.settle(orphans);
             }
             pool.prune_metadata(self.id());
-            pool.space(self.id()).unreported.take()
         });
         let flushed = cache.flush(device).await;
+        // Only now, when nothing is left to sleep for: an `fsync` that is dropped must not take it.
+        let earlier = cache.with(|pool| pool.space(self.id()).unreported.take());
         data.and(metadata).and(reported(earlier)).and(flushed)
+    }
+
+    /// Writes the file's dirty pages, and waits.
+    pub(crate) async fn write_pages(&self) -> Result<(), Error> {
+        let pages = (self.cache()).with(|pool| pool.select_in([self.id()], Selection::UNCLEAN));
+        self.cache().write_and_wait(&pages).await
     }
 
     /// The file's buffers with changes worth at least `least`, or else `all` the device's.

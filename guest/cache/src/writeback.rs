@@ -4,9 +4,9 @@ use core::time::Duration;
 
 use headcrash_rt::block::{DeviceId, Urgency};
 
+use crate::Cache;
 use crate::pool::{Blocked, Channel, Pool, Selection, Target};
 use crate::sectors::Sectors;
-use crate::{Cache, Writes};
 
 /// What write-back does about a dirty page that is locked.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -93,20 +93,23 @@ impl Cache {
         urgency: Urgency,
     ) -> bool {
         let mut started = false;
-        let step = |pool: &mut Pool| {
+        let step = |pool: &mut Pool| loop {
             if !pool.is_current(target) {
                 target.sectors = Sectors::empty();
                 return Ok(());
             }
             started |= pool.write(target.frame, target.sectors, urgency);
             target.sectors &= pool.frame(target.frame).dirty;
-            match on_locked {
-                _ if target.sectors.is_empty() => {}
-                OnLocked::Wait => return Err(Blocked::Sleep(Channel::Unlocked(target.frame))),
-                OnLocked::Defer => pool.defer(target.frame),
-                OnLocked::Skip => {}
+            match (on_locked, target.sectors.each().next()) {
+                // One at a time, since they need not all be unlocked at once.
+                (OnLocked::Wait, Some(sector)) => {
+                    pool.wait_unlocked(target.frame, Sectors::one(sector))?;
+                    continue;
+                }
+                (OnLocked::Defer, Some(_)) => pool.defer(target.frame),
+                (OnLocked::Skip, _) | (_, None) => {}
             }
-            Ok(())
+            return Ok(());
         };
         self.wait(step).await;
         started
@@ -116,10 +119,14 @@ impl Cache {
         self.settings().pages.div_ceil(8)
     }
 
-    /// Waits until a congested device has room for a batch, not merely for a page.
+    /// Waits until a congested device has room for a batch, not merely for a page. If other tasks
+    /// keep filling it, this waits only for as many writes as were under way.
     pub(crate) async fn wait_for_room(&self, device: DeviceId) {
+        let mut enough = None;
         let step = |pool: &mut Pool| {
-            if pool.device(device).writing > self.congestion_limit() / 2 {
+            let device = pool.device(device);
+            let enough = *enough.get_or_insert(device.pages_written + device.writing as u64);
+            if device.writing > self.congestion_limit() / 2 && device.pages_written < enough {
                 return Err(Blocked::Sleep(Channel::Written));
             }
             Ok(())
@@ -127,12 +134,18 @@ impl Cache {
         self.wait(step).await;
     }
 
-    /// Holds a writer back while the pool is at its hard limit of dirty pages.
+    /// Holds a writer back while the pool is at its hard limit of dirty pages. If other tasks keep
+    /// it there, the writer waits only for as many writes as there were such pages.
     ///
     /// The writer starts writes itself and waits only for devices: a flusher, or the holder of a
     /// locked page, might be waiting for the writer.
     pub(crate) async fn throttle(&self) {
-        while self.settings().writes == Writes::Flushers && self.with(|p| p.is_at_dirty_limit()) {
+        let mut enough = None;
+        let mut must_wait = |pool: &mut Pool| {
+            let enough = *enough.get_or_insert(pool.pages_written_after_backlog());
+            pool.is_at_dirty_limit() && pool.pages_written < enough
+        };
+        while self.was_at_dirty_limit() && self.with(&mut must_wait) {
             if self.with(|pool| pool.needs_background_writes()) {
                 let control = WritebackControl {
                     non_blocking: true,

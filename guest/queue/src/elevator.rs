@@ -34,6 +34,9 @@ pub(crate) struct Elevator {
     flushes: Vec<Entry>,
     arrivals: u64,
     served_overdue: bool,
+    /// How many more commands may pass a flush that waits. Each flush grants a drive's depth of
+    /// them, so that a stream of flushes cannot keep other requests out.
+    passes: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -67,8 +70,8 @@ impl Elevator {
         self.by_position.is_empty() && self.flushes.is_empty()
     }
 
-    pub(crate) fn has_flush(&self) -> bool {
-        !self.flushes.is_empty()
+    pub(crate) fn is_flush_next(&self) -> bool {
+        !self.flushes.is_empty() && (self.passes == 0 || self.by_position.is_empty())
     }
 
     /// The requests of the next command, in order of position. One flush serves all that wait.
@@ -78,9 +81,11 @@ impl Elevator {
         settings: &Settings,
         drive: &DriveInfo,
     ) -> Option<Vec<Entry>> {
-        if self.has_flush() {
+        if self.is_flush_next() {
+            self.passes = drive.depth;
             return Some(mem::take(&mut self.flushes));
         }
+        self.passes = self.passes.saturating_sub(1);
         let position = self.choose(now, settings.write_deadline)?;
         let (_, first) = self.by_position.remove(&position)?;
         Some(match settings.merge {

@@ -54,7 +54,8 @@ pub(crate) async fn transfer(lane: Arc<Lane>, mut request: Request, claim: Claim
 }
 
 fn rejoin(buffer: &mut DmaBuffer, next: DmaBuffer) {
-    buffer.join(next).expect("pieces return in order");
+    // Pieces return in order. There is a gap only if one was dropped, and the request then fails.
+    let _beyond_a_gap = buffer.join(next);
 }
 
 impl Pieces<'_> {

@@ -136,7 +136,7 @@ impl Service {
     }
 
     fn next_job(&mut self, state: &mut State) -> Option<Job> {
-        let alone = !self.retries.is_empty() || state.elevator.has_flush();
+        let alone = !self.retries.is_empty() || state.elevator.is_flush_next();
         if self.free_tokens.is_empty() || !self.is_idle() && (alone || self.exclusive) {
             return None;
         }

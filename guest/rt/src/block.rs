@@ -7,6 +7,7 @@ use core::task::{Context, Poll};
 
 use crate::DmaBuffer;
 use crate::oneshot::Oneshot;
+use crate::sync::Letter;
 
 /// A device number: a whole drive, or one of its partitions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -82,6 +83,8 @@ pub enum IoError {
     OutOfRange,
     /// There is no memory for the transfer that the device can reach.
     NoMemory,
+    /// The driver dropped the request without completing it.
+    Dropped,
 }
 
 impl IoError {
@@ -108,6 +111,7 @@ impl fmt::Display for IoError {
             Self::NoDevice => "no such device",
             Self::OutOfRange => "past the end of the device",
             Self::NoMemory => "out of DMA memory",
+            Self::Dropped => "the driver dropped the request",
         })
     }
 }
@@ -142,6 +146,12 @@ pub trait Completer: Send + Sync {
     fn complete(&self, token: u64, buffer: DmaBuffer, result: Result<(), IoError>);
 }
 
+impl<T: Completer> Completer for Letter<T> {
+    fn complete(&self, token: u64, buffer: DmaBuffer, result: Result<(), IoError>) {
+        T::complete(self, token, buffer, result);
+    }
+}
+
 /// Whom to tell when a request is done.
 pub struct Completion {
     /// The receiver.
@@ -151,6 +161,9 @@ pub struct Completion {
 }
 
 /// One transfer or flush. It owns its buffer until it completes.
+///
+/// A request from the cache or from this module may be completed in an interrupt handler. If it is
+/// dropped instead, it fails with [`IoError::Dropped`].
 pub struct Request {
     /// The drive or partition.
     pub device: DeviceId,
@@ -191,6 +204,41 @@ pub trait BlockIo: Send + Sync {
     }
 }
 
+/// The [`BlockIo`] of a kernel with one disk, which is device 0.
+pub struct OneDisk<F> {
+    geometry: Geometry,
+    submit: F,
+}
+
+impl<F: Fn(Request) + Send + Sync> OneDisk<F> {
+    /// A disk of 512-byte `sectors`. `submit` is as [`BlockIo::submit`], and gets only requests
+    /// that lie on the disk.
+    pub fn new(sectors: u64, submit: F) -> Arc<Self> {
+        let geometry = Geometry {
+            sector_size: 512,
+            sectors,
+        };
+        Arc::new(Self { geometry, submit })
+    }
+}
+
+impl<F: Fn(Request) + Send + Sync> BlockIo for OneDisk<F> {
+    fn geometry(&self, device: DeviceId) -> Option<Geometry> {
+        (device == DeviceId(0)).then_some(self.geometry)
+    }
+
+    fn submit(&self, request: Request) {
+        let end = request.position.saturating_add(request.buffer.len() as u64);
+        match self.geometry(request.device) {
+            None => request.complete(Err(IoError::NoDevice)),
+            Some(geometry) if request.op != Op::Flush && end > geometry.bytes() => {
+                request.complete(Err(IoError::OutOfRange));
+            }
+            Some(_) => (self.submit)(request),
+        }
+    }
+}
+
 /// Submits a request now, and returns a future for its end.
 fn start(
     io: &(impl BlockIo + ?Sized),
@@ -201,7 +249,7 @@ fn start(
 ) -> InFlight {
     let done = Arc::new(Oneshot::new());
     let completion = Completion {
-        completer: done.clone(),
+        completer: Arc::new(Sender(done.clone())),
         token: 0,
     };
     io.submit(Request {
@@ -267,6 +315,8 @@ pub async fn write_bytes(
 type Finished = (DmaBuffer, Result<(), IoError>);
 
 /// A future for a submitted request's buffer and result. Dropping it does not cancel the request.
+///
+/// After [`IoError::Dropped`] the buffer is empty, since it went with the request.
 #[must_use = "the request's result is lost unless this is awaited"]
 pub struct InFlight(Arc<Oneshot<Finished>>);
 
@@ -278,8 +328,17 @@ impl Future for InFlight {
     }
 }
 
-impl Completer for Oneshot<Finished> {
+/// Only its request holds it, so it is dropped with that.
+struct Sender(Arc<Oneshot<Finished>>);
+
+impl Completer for Sender {
     fn complete(&self, _token: u64, buffer: DmaBuffer, result: Result<(), IoError>) {
-        self.send((buffer, result));
+        self.0.send((buffer, result));
+    }
+}
+
+impl Drop for Sender {
+    fn drop(&mut self) {
+        self.0.send((DmaBuffer::empty(), Err(IoError::Dropped)));
     }
 }

@@ -3,7 +3,7 @@
 use alloc::boxed::Box;
 use alloc::sync::Arc;
 use alloc::vec;
-use core::ops::{Deref, DerefMut};
+use core::ops::{Deref, DerefMut, Range};
 use core::ptr::NonNull;
 use core::{fmt, slice};
 
@@ -126,7 +126,25 @@ impl DmaBuffer {
         Ok(())
     }
 
-    pub(crate) fn start(&self) -> *mut u8 {
+    /// A second buffer for some of these bytes.
+    ///
+    /// # Safety
+    ///
+    /// The range must lie in this buffer. While the second one or a piece of it lives, nothing else
+    /// may use those bytes: so this one must not be dereferenced.
+    #[doc(hidden)]
+    pub unsafe fn alias(&self, bytes: Range<usize>) -> Self {
+        Self {
+            region: self.region.clone(),
+            offset: self.offset + bytes.start,
+            len: bytes.len(),
+        }
+    }
+
+    /// Where the bytes are. Unlike the slice's own pointer, it takes no reference to them.
+    #[doc(hidden)]
+    #[inline]
+    pub fn start(&self) -> *mut u8 {
         let region = self
             .region
             .as_ref()
@@ -138,6 +156,7 @@ impl DmaBuffer {
 impl Deref for DmaBuffer {
     type Target = [u8];
 
+    #[inline]
     fn deref(&self) -> &[u8] {
         // SAFETY: the range lies in the region, which `self` keeps alive, and no other piece has it.
         unsafe { slice::from_raw_parts(self.start(), self.len) }

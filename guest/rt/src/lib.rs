@@ -1,7 +1,8 @@
 //! What the guest's code runs on: tasks, sleep and wake-up, locks, DMA memory and block requests.
 //!
-//! Tasks are futures. Interrupt handlers only wake tasks, so a [`SpinLock`] needs no interrupt
-//! masking; it must never be held across an `await`.
+//! Tasks are futures, which an [`Executor`] runs, or with [`Blocking`] a kernel's own threads.
+//! Interrupt handlers only wake tasks and complete requests. Neither waits for a [`SpinLock`], so
+//! one needs no interrupt masking. It must never be held across an `await`.
 //!
 //! ```
 //! use core::time::Duration;
@@ -23,19 +24,24 @@ extern crate alloc;
 
 mod arena;
 pub mod block;
+mod blocking;
 mod dma;
 mod executor;
 mod mutex;
 mod oneshot;
 mod platform;
 mod runtime;
+#[doc(hidden)]
+pub mod sync;
 mod wait_queue;
 
 pub use arena::DmaArena;
+pub use blocking::{Blocking, Threads};
 pub use dma::DmaBuffer;
-pub use executor::{EventLoop, Executor, Halt, Order};
+pub use executor::{EventLoop, Executor, Halt, Helper, Order};
 pub use mutex::{Mutex, MutexGuard};
 pub use platform::{InterruptHandler, Irq, Machine, MsiMessage, Platform};
 pub use runtime::{JoinHandle, Runtime, Scheduler, Task, TimedOut, Timer};
-pub use spin::mutex::{SpinMutex as SpinLock, SpinMutexGuard as SpinLockGuard};
+#[doc(inline)]
+pub use sync::{SpinLock, SpinLockGuard};
 pub use wait_queue::{Listener, WaitQueue};

@@ -1,31 +1,42 @@
-//! One value, handed to one waiting task.
+//! One value, handed to one waiting task. The sender may be an interrupt handler.
 
-use core::task::{Context, Poll, Waker};
+use core::task::{Context, Poll};
+
+use atomic_waker::AtomicWaker;
 
 use crate::SpinLock;
+use crate::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-pub(crate) struct Oneshot<T>(SpinLock<(Option<T>, Option<Waker>)>);
+pub(crate) struct Oneshot<T> {
+    /// The receiver takes this lock only after the value is sent, so the sender never waits for it.
+    value: SpinLock<Option<T>>,
+    is_sent: AtomicBool,
+    receiver: AtomicWaker,
+}
 
 impl<T> Oneshot<T> {
     pub(crate) fn new() -> Self {
-        Self(SpinLock::new((None, None)))
+        Self {
+            value: SpinLock::new(None),
+            is_sent: AtomicBool::new(false),
+            receiver: AtomicWaker::new(),
+        }
     }
 
+    /// Only the first value counts.
     pub(crate) fn send(&self, value: T) {
-        let (_, waker) = core::mem::replace(&mut *self.0.lock(), (Some(value), None));
-        if let Some(waker) = waker {
-            waker.wake();
+        if !self.is_sent.load(SeqCst) {
+            *self.value.lock() = Some(value);
+            self.is_sent.store(true, SeqCst);
+            self.receiver.wake();
         }
     }
 
     pub(crate) fn poll(&self, context: &Context<'_>) -> Poll<T> {
-        let (value, waker) = &mut *self.0.lock();
-        match value.take() {
-            Some(value) => Poll::Ready(value),
-            None => {
-                *waker = Some(context.waker().clone());
-                Poll::Pending
-            }
+        if !self.is_sent.load(SeqCst) {
+            self.receiver.register(context.waker());
         }
+        let value = self.is_sent.load(SeqCst).then(|| self.value.lock().take());
+        value.flatten().map_or(Poll::Pending, Poll::Ready)
     }
 }

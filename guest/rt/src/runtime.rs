@@ -80,6 +80,7 @@ impl Runtime {
     }
 
     /// The caller's CPU, below [`cpu_count`](Self::cpu_count).
+    #[inline]
     pub fn current_cpu(&self) -> usize {
         self.0.current_cpu()
     }

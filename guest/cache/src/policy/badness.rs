@@ -42,6 +42,10 @@ impl Replacement for Badness {
         }
     }
 
+    fn ranks_by_cost(&self) -> bool {
+        true
+    }
+
     fn candidate(&mut self, _cost: &dyn Fn(FrameId) -> Cost) -> Option<FrameId> {
         (0..LEVELS).find_map(|badness| {
             [badness, LEVELS + badness]

@@ -129,4 +129,18 @@ impl Lists {
         }
         list.newest = frame;
     }
+
+    pub(super) fn unpark_as_oldest(&mut self, frame: FrameId) {
+        let node = &mut self.nodes[frame as usize];
+        let (Some(list), false) = (node.list, node.linked) else {
+            return;
+        };
+        let list = &mut self.lists[usize::from(list)];
+        (node.older, node.newer, node.linked) = (NIL, list.oldest, true);
+        match list.oldest {
+            NIL => list.newest = frame,
+            oldest => self.nodes[oldest as usize].older = frame,
+        }
+        list.oldest = frame;
+    }
 }

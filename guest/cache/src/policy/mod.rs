@@ -64,6 +64,24 @@ pub(crate) trait Replacement: Send {
         self.lists().park(frame);
     }
 
+    /// Makes a candidate that was parked the first again.
+    fn put_back(&mut self, frame: FrameId) {
+        self.lists().unpark_as_oldest(frame);
+    }
+
+    /// Whether a candidate that needs I/O means that no other is ready.
+    fn ranks_by_cost(&self) -> bool {
+        false
+    }
+
+    /// Whether a candidate is one that a scan must not push out.
+    fn is_in_working_set(&self, _frame: FrameId) -> bool {
+        false
+    }
+
+    /// The pool can now expect to have this many frames.
+    fn resize(&mut self, _frames: usize) {}
+
     /// The candidate is about to be removed for lack of room.
     fn evicting(&mut self, _frame: FrameId, _key: u64) {}
 

@@ -141,6 +141,15 @@ impl Replacement for ScanResistant {
             .or_else(|| first_of(&[HOT, DEMOTED, COLD, UNREAD]))
     }
 
+    fn is_in_working_set(&self, frame: FrameId) -> bool {
+        self.lists.list_of(frame) == Some(HOT)
+    }
+
+    fn resize(&mut self, frames: usize) {
+        self.frames = frames;
+        self.adapt(true, 0);
+    }
+
     fn evicting(&mut self, frame: FrameId, key: u64) {
         let list = self.lists.list_of(frame);
         if list != Some(UNREAD) {

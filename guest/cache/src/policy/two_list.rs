@@ -15,10 +15,12 @@ pub(super) struct TwoList {
 
 impl TwoList {
     pub(super) fn new(frames: usize) -> Self {
-        Self {
+        let mut policy = Self {
             lists: Lists::new(2, frames),
-            max_active: frames * 2 / 3,
-        }
+            max_active: 0,
+        };
+        policy.resize(frames);
+        policy
     }
 }
 
@@ -41,6 +43,14 @@ impl Replacement for TwoList {
         {
             self.lists.push(INACTIVE, oldest);
         }
+    }
+
+    fn is_in_working_set(&self, frame: FrameId) -> bool {
+        self.lists.list_of(frame) == Some(ACTIVE)
+    }
+
+    fn resize(&mut self, frames: usize) {
+        self.max_active = frames * 2 / 3;
     }
 
     fn candidate(&mut self, _cost: &dyn Fn(FrameId) -> Cost) -> Option<FrameId> {

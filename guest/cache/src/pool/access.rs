@@ -2,10 +2,9 @@
 
 use core::ops::Range;
 
-use headcrash_rt::DmaBuffer;
-
 use super::{FrameId, PageName};
 use crate::BlockSize;
+use crate::memory::Lease;
 use crate::sectors::{Placement, Sectors};
 
 /// A task's request to lock part of one page.
@@ -48,8 +47,7 @@ impl Access {
 /// sectors. A [`Hold`](crate::hold::Hold) takes it over, and gives all three back when dropped.
 pub(crate) struct Grant {
     pub(crate) frame: FrameId,
-    pub(crate) sectors: Sectors,
-    pub(crate) bytes: DmaBuffer,
+    pub(crate) bytes: Lease,
     /// Sectors whose memory still holds some other data. The holder zeroes them, so that the
     /// pool's spin lock is not held meanwhile.
     pub(crate) blank: Sectors,

@@ -13,7 +13,7 @@ use headcrash_rt::block::Urgency;
 
 use super::frame::Flags;
 use super::reclaim::StuckRetry;
-use super::{Access, Blocked, Channel, FrameId, Grant, PageName, Pool, RivalWrites};
+use super::{Access, Blocked, FrameId, Grant, PageName, Pool, RivalWrites};
 use crate::sectors::{Placement, Sectors};
 
 /// What the earlier tries at one access have done.
@@ -44,7 +44,8 @@ impl Pool {
         };
         if !self.is_claimed_and_valid(id, access.page, sectors) {
             let placement = access.placement.only(sectors);
-            self.claim(id, placement, access.new, &mut progress.rival_writes)?;
+            let claimed = self.claim(id, placement, access.new, &mut progress.rival_writes);
+            claimed.inspect_err(|_| self.line.wish_also(id, sectors))?;
             self.read_needed(id, access, progress)?;
         }
         // The reference passes to the grant.
@@ -85,10 +86,11 @@ impl Pool {
     /// The page's frame, if it has one. While the wanted sectors are locked, the task sleeps with
     /// no reference, as in `getblk`. The frame may be evicted meanwhile, so it searches again.
     fn find_unlocked<E>(&mut self, access: &Access) -> Result<Option<FrameId>, Blocked<E>> {
-        let found = self.find_buffer(access.page, access.sectors());
+        let found = self.find(access.page);
         if let Some(id) = found {
             let unlocked = self.wait_unlocked(id, access.sectors());
             unlocked.inspect_err(|_| self.stats.busy_waits += 1)?;
+            self.yield_room(id, access.sectors())?;
         }
         Ok(found)
     }
@@ -118,7 +120,7 @@ impl Pool {
         let rest_of_page = access.placement.only(!access.sectors());
         let along = self.claim_uncontested(id, rest_of_page);
         self.read(id, missing | along, Urgency::WaitedFor);
-        Err(Blocked::Sleep(Channel::Unlocked(id)))
+        Err(self.sleep_for(id, access.sectors()))
     }
 
     /// Starts to read what is not cached of `placement`. These are the same steps, but with no

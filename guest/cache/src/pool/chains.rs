@@ -22,6 +22,7 @@ pub(super) struct Chains {
 
 /// The sectors that one frame has of one hashed block.
 #[derive(Clone, Copy)]
+#[repr(Rust, packed(4))]
 struct Extent {
     block: u64,
     device: DeviceId,
@@ -90,7 +91,7 @@ impl Chains {
     fn of_block(&self, device: DeviceId, block: u64) -> impl Iterator<Item = &Extent> {
         self.walk(self.heads[self.bucket(device, block)], |e| e.next_in_chain)
             .map(|(_, extent)| extent)
-            .filter(move |extent| extent.block == block && extent.device == device)
+            .filter(move |extent| { extent.block } == block && extent.device == device)
     }
 
     /// The frame of the device's own page.
@@ -161,9 +162,9 @@ impl Chains {
         device: DeviceId,
         (block, rotation): (u64, usize),
     ) -> u32 {
-        let found = self
-            .walk(*first, |e| e.next_of_frame)
-            .find(|(_, extent)| extent.block == block && usize::from(extent.rotation) == rotation);
+        let found = self.walk(*first, |e| e.next_of_frame).find(
+            |(_, extent)| { extent.block } == block && usize::from(extent.rotation) == rotation,
+        );
         if let Some((id, _)) = found {
             return id;
         }

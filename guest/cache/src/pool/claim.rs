@@ -35,6 +35,7 @@ impl Pool {
         if wanted.mapped.is_empty() {
             return Ok(());
         }
+        self.wait_for_direct_writes(device, wanted)?;
         let rivals = self.chains.rivals(device, wanted, id);
         self.settle_rivals(&rivals, new, writes)?;
         for rival in &rivals {
@@ -46,14 +47,17 @@ impl Pool {
     }
 
     /// Claims sectors for a read that nobody has asked for, and returns those to read. Such a read
-    /// is not worth a wait, so it leaves out what is locked or has a rival, as well as what is valid.
+    /// is not worth a wait, so it leaves out what is locked, awaited or has a rival, and what is valid.
     pub(super) fn claim_uncontested(&mut self, id: FrameId, placement: Placement) -> Sectors {
-        let frame = self.frame(id);
-        let missing = placement.mapped - frame.valid - frame.locked;
+        let frame = self.seize(id);
+        let missing = placement.mapped - frame.valid - frame.locked - self.line.promised(id);
         if missing.is_empty() {
             return missing;
         }
         let (device, wanted) = self.unclaimed(id, placement.only(missing));
+        if self.direct_write_on(device, wanted).is_some() {
+            return Sectors::empty();
+        }
         let rivals = self.chains.rivals(device, wanted, id);
         let uncontested = missing - rivals.iter().map(|rival| rival.ours).collect();
         self.record_owner(id, device, wanted.only(uncontested));
@@ -63,8 +67,15 @@ impl Pool {
     /// The frame's device, and the part of `placement` that the frame does not own yet.
     fn unclaimed(&self, id: FrameId, placement: Placement) -> (DeviceId, Placement) {
         let frame = self.frame(id);
-        let claimed = self.chains.placement(frame.extents);
-        (self.spaces[frame.space].device, placement.beyond(&claimed))
+        let space = &self.spaces[frame.space];
+        match space.page_operations {
+            // Such a file's pages have no place on the device that the cache knows of.
+            Some(_) => (space.device, Placement::default()),
+            None => (
+                space.device,
+                placement.beyond(&self.chains.placement(frame.extents)),
+            ),
+        }
     }
 
     fn record_owner(&mut self, id: FrameId, device: DeviceId, placement: Placement) {
@@ -77,20 +88,30 @@ impl Pool {
     /// That saves a read. Without it, two tasks that want one sector through different pages could
     /// each take it from the other and sleep on a fresh read, for ever.
     fn copy_from(&mut self, id: FrameId, rival: &Rival, new: Sectors) {
-        let both = self
-            .frames
-            .get_disjoint_mut([id as usize, rival.frame as usize]);
-        let [to, from] = both.expect("a frame is not its own rival");
-        let spare = &mut self.spare_runs;
         for (ours, theirs) in rival.pairs() {
-            if from.valid.contains(theirs) && !(to.valid | new).contains(ours) {
-                let source = from.memory.take(theirs, spare);
-                let mut copy = to.memory.take(ours, spare);
+            let is_lacking = !(self.frame(id).valid | new).contains(ours);
+            if is_lacking && self.frame(rival.frame).valid.contains(theirs) {
+                let source = self.hits.gate(rival.frame).memory.lend(theirs);
+                let mut copy = self.hits.gate(id).memory.lend(ours);
                 copy.copy_from_slice(&source);
-                from.memory.put(theirs, source, spare);
-                to.memory.put(ours, copy, spare);
-                to.valid |= ours;
+                self.hits.gate(rival.frame).memory.take_back(source);
+                self.hits.gate(id).memory.take_back(copy);
+                self.frames[id as usize].valid |= ours;
             }
         }
+    }
+
+    /// Claims blocks for sectors that the caller has locked and filled, and marks them dirty.
+    pub(crate) fn claim_and_dirty(
+        &mut self,
+        id: FrameId,
+        placement: Placement,
+        writes: &mut RivalWrites,
+    ) -> Result<(), Blocked> {
+        // They are overwritten whole, so no other copy is worth keeping.
+        self.claim(id, placement, placement.mapped, writes)?;
+        self.mark_dirty(id, placement.mapped);
+        self.forgive_zeros(self.frame(id).name(), placement.mapped);
+        Ok(())
     }
 }

@@ -5,7 +5,7 @@ use core::time::Duration;
 
 use headcrash_rt::block::{DeviceId, IoError};
 
-use super::frame::Flags;
+use super::frame::{Flags, Frame};
 use super::radix::Tags;
 use super::{Blocked, Channel, FrameId, PageName, Pool, SpaceId};
 use crate::Writes;
@@ -79,12 +79,16 @@ impl Pool {
         recount(&mut self.stats.dirty_pages, Tags::DIRTY);
         recount(&mut self.writing_pages, Tags::WRITEBACK);
         recount(&mut self.device(device).writing, Tags::WRITEBACK);
+        self.unclean_pages =
+            self.unclean_pages + usize::from(before.is_empty()) - usize::from(after.is_empty());
         if (after - before).contains(Tags::DIRTY) {
             self.frames[id as usize].dirtied_at = self.milliseconds();
             let first = self.stats.dirty_pages == 1;
             self.outbox.wake_flushers |= first || self.needs_background_writes();
         }
         if (before - after).contains(Tags::WRITEBACK) {
+            self.pages_written += 1;
+            self.device(device).pages_written += 1;
             self.wake(Channel::Written);
         }
     }
@@ -96,7 +100,7 @@ impl Pool {
     fn reaches(&self, pages: usize, percent: u8) -> bool {
         self.settings.writes == Writes::Flushers
             && pages > 0
-            && pages as u64 * 100 >= self.settings.pages as u64 * u64::from(percent)
+            && pages as u64 * 100 >= self.capacity as u64 * u64::from(percent)
     }
 
     /// Dirty pages, less those that hurry cannot help.
@@ -114,6 +118,11 @@ impl Pool {
         self.reaches(self.writable_pages() + self.writing_pages, percent)
     }
 
+    /// What `pages_written` will be when as many writes have ended as there are now unclean pages.
+    pub(crate) fn pages_written_after_backlog(&self) -> u64 {
+        self.pages_written + self.unclean_pages as u64
+    }
+
     pub(crate) fn is_writing(&self) -> bool {
         self.writing_pages > 0
     }
@@ -121,6 +130,11 @@ impl Pool {
     pub(crate) fn has_dirty_pages(&self, device: DeviceId) -> bool {
         self.unclean_spaces(device)
             .any(|space| self.spaces[space].pages.tags.contains(Tags::DIRTY))
+    }
+
+    /// Whether a sync would write or wait for any page.
+    pub(crate) fn has_unclean_pages(&self, device: DeviceId) -> bool {
+        self.unclean_spaces(device).next().is_some() || !self.inodes_owed_zeros(device).is_empty()
     }
 
     fn unclean_spaces(&self, device: DeviceId) -> impl Iterator<Item = SpaceId> {
@@ -175,20 +189,25 @@ impl Pool {
 
     /// Leaves a frame's write to whoever has it locked.
     pub(crate) fn defer(&mut self, id: FrameId) {
-        self.frames[id as usize].flags |= Flags::DEFERRED;
+        self.seize(id).flags |= Flags::DEFERRED;
     }
 
-    /// Waits for a target's writes to end, and tells how they did.
-    pub(crate) fn wait_written(&self, target: &Target) -> Result<(), Blocked<IoError>> {
+    /// Waits for a target's writes to end, and strikes from it those that have. The first error
+    /// among them goes to `result`.
+    pub(crate) fn wait_written<E>(
+        &mut self,
+        target: &mut Target,
+        result: &mut Result<(), IoError>,
+    ) -> Result<(), Blocked<E>> {
         if !self.is_current(target) {
             return Ok(());
         }
-        let frame = self.frame(target.frame);
-        if frame.writing.intersects(target.sectors) {
-            return Err(Blocked::Sleep(Channel::Unlocked(target.frame)));
-        }
-        match self.failure(target.frame, target.sectors & frame.dirty) {
-            Some(error) => Err(Blocked::Failed(error)),
+        let Frame { writing, dirty, .. } = *self.seize(target.frame);
+        let failure = self.failure(target.frame, (target.sectors - writing) & dirty);
+        *result = result.and(failure.map_or(Ok(()), Err));
+        target.sectors &= writing;
+        match target.sectors.each().next() {
+            Some(sector) => Err(self.sleep_for(target.frame, Sectors::one(sector))),
             None => Ok(()),
         }
     }

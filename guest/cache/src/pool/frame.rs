@@ -1,6 +1,5 @@
 //! One page of the pool, and the state of each of its sectors.
 
-use super::memory::Memory;
 use super::radix::Tags;
 use super::{PageName, SpaceId};
 use crate::policy::Cost;
@@ -18,11 +17,19 @@ bitflags::bitflags! {
         const DISCARD = 2;
         /// Write-back found it locked, and left the write to its release.
         const DEFERRED = 4;
+        /// Its gate is open, so hits may have locks and references that it does not show.
+        const OPEN = 8;
+        /// Its gate stays closed until the pool's lock is released.
+        const SEIZED = 16;
+        /// It is in the directory where hits look.
+        const LISTED = 32;
+        /// What replacement is about to be told of its hits.
+        const REUSED = 64;
+        const REUSED_TWICE = 128;
     }
 }
 
 pub(crate) struct Frame {
-    pub(super) memory: Memory,
     pub(super) index: u64,
     /// `NIL` while the frame is free.
     pub(super) space: SpaceId,
@@ -34,7 +41,7 @@ pub(crate) struct Frame {
     pub(crate) valid: Sectors,
     pub(crate) dirty: Sectors,
     /// Held by a task or by a device.
-    pub(crate) locked: Sectors,
+    pub(super) locked: Sectors,
     /// Locked for a write. They are not dirty meanwhile, and are again if it fails.
     pub(super) writing: Sectors,
     /// Dirty because a write failed.
@@ -47,24 +54,21 @@ pub(crate) struct Frame {
 }
 
 impl Frame {
-    pub(super) fn free(memory: Memory) -> Self {
-        Self {
-            memory,
-            index: 0,
-            space: NIL,
-            extents: NIL,
-            references: 0,
-            dirtied_at: 0,
-            valid: Sectors::empty(),
-            dirty: Sectors::empty(),
-            locked: Sectors::empty(),
-            writing: Sectors::empty(),
-            unwritten: Sectors::empty(),
-            touched: Sectors::empty(),
-            shared: Sectors::empty(),
-            flags: Flags::empty(),
-        }
-    }
+    pub(super) const FREE: Self = Self {
+        index: 0,
+        space: NIL,
+        extents: NIL,
+        references: 0,
+        dirtied_at: 0,
+        valid: Sectors::empty(),
+        dirty: Sectors::empty(),
+        locked: Sectors::empty(),
+        writing: Sectors::empty(),
+        unwritten: Sectors::empty(),
+        touched: Sectors::empty(),
+        shared: Sectors::empty(),
+        flags: Flags::empty(),
+    };
 
     pub(crate) fn name(&self) -> PageName {
         PageName {

@@ -3,18 +3,18 @@
 //! A reference keeps a frame from being evicted. A lock also lends its holder the sectors' memory.
 //! `brelse` is [`Pool::unlock`], then [`Pool::release`].
 
-use headcrash_rt::DmaBuffer;
 use headcrash_rt::block::Urgency;
 
 use super::frame::Flags;
-use super::{Blocked, Channel, FrameId, Grant, Pool};
+use super::{FrameId, Grant, Pool};
 use crate::Writes;
+use crate::memory::Lease;
 use crate::sectors::Sectors;
 
 impl Pool {
     /// Takes a reference, without telling the counters or the replacement policy.
     pub(crate) fn refer(&mut self, id: FrameId) {
-        self.frames[id as usize].references += 1;
+        self.seize(id).references += 1;
     }
 
     /// Notes that a task keeps `sectors` without their lock. [`Writes::OnRelease`] then puts off
@@ -23,30 +23,22 @@ impl Pool {
         self.frames[id as usize].shared |= sectors;
     }
 
-    /// Succeeds once neither a task nor the device has any of `sectors` locked.
-    pub(crate) fn wait_unlocked<E>(&self, id: FrameId, sectors: Sectors) -> Result<(), Blocked<E>> {
-        if self.frame(id).locked.intersects(sectors) {
-            return Err(Blocked::Sleep(Channel::Unlocked(id)));
-        }
-        Ok(())
-    }
-
     /// Locks unlocked sectors, for a caller that has a reference.
     pub(crate) fn lock(&mut self, id: FrameId, sectors: Sectors) -> Grant {
-        let frame = &mut self.frames[id as usize];
+        let frame = self.seize(id);
         frame.locked |= sectors;
         Grant {
             frame: id,
-            sectors,
-            bytes: frame.memory.take(sectors, &mut self.spare_runs),
             blank: sectors - frame.valid,
+            bytes: self.hits.gate(id).memory.lend(sectors),
         }
     }
 
     /// Gives back a lock and its memory, and keeps the reference.
-    pub(crate) fn unlock(&mut self, id: FrameId, sectors: Sectors, bytes: DmaBuffer) {
-        let memory = &mut self.frames[id as usize].memory;
-        memory.put(sectors, bytes, &mut self.spare_runs);
+    pub(crate) fn unlock(&mut self, id: FrameId, bytes: Lease) {
+        let sectors = bytes.sectors();
+        self.seize(id);
+        self.hits.gate(id).memory.take_back(bytes);
         self.update(id, |frame| frame.locked -= sectors);
         if self.frame(id).flags.contains(Flags::DEFERRED) {
             self.write_deferred(id);
@@ -63,11 +55,12 @@ impl Pool {
 
     /// Gives back a reference. The frame may be free afterwards.
     pub(crate) fn release(&mut self, id: FrameId) {
-        let frame = &mut self.frames[id as usize];
+        let is_written = self.settings.writes == Writes::OnRelease;
+        let frame = self.seize(id);
         if frame.references == 1 {
             frame.shared = Sectors::empty();
         }
-        if self.settings.writes == Writes::OnRelease {
+        if is_written {
             // A write that has failed is not repeated at every release.
             let released = !(frame.shared | frame.unwritten);
             self.write(id, released, Urgency::DelayedWrite);

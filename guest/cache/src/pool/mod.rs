@@ -1,4 +1,4 @@
-//! The cache's state, all under one spin lock.
+//! The cache's state, under one spin lock. Only [hits](crate::hits) do without it.
 //!
 //! Nothing here sleeps or calls a device. A step that cannot go on returns [`Blocked`], and is
 //! run again from the top after the wake-up. Requests and wake-ups wait in the [`Outbox`] until
@@ -15,6 +15,8 @@
 //! | Rival | Another frame that has those sectors, and must give them up first. |
 //! | Access | A task's request to lock part of a page. |
 //! | Grant | The answer: that part's lock and memory, and a reference that keeps the frame. |
+//! | Gate | Where a hit takes a frame's sectors without this lock. To seize a frame is to close it. |
+//! | Wish | What a sleeping call waits for, and later calls yield. |
 //!
 //! Start with `acquire`, which follows an access from beginning to end.
 
@@ -25,20 +27,24 @@ mod claim;
 mod dirty;
 mod discard;
 mod frame;
+mod gates;
+mod growth;
+mod jobs;
+mod line;
 mod locks;
-mod memory;
 mod radix;
-mod recent;
 mod reclaim;
 mod rivals;
 mod spaces;
 mod transfer;
 mod usage;
+mod zeros;
 
 use alloc::boxed::Box;
 use alloc::collections::{BTreeMap, BTreeSet};
-use alloc::vec;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::time::Duration;
 
 use headcrash_rt::block::{DeviceId, IoError};
 use headcrash_rt::{DmaBuffer, Runtime};
@@ -49,20 +55,24 @@ use self::chains::Chains;
 pub(crate) use self::dirty::{Selection, Target};
 pub(crate) use self::frame::FrameId;
 use self::frame::{Flags, Frame};
-use self::memory::SpareRuns;
+use self::growth::Growth;
+use self::jobs::Job;
+pub(crate) use self::jobs::{JobId, JobResult};
+use self::line::Line;
+pub(crate) use self::line::Turn;
 use self::radix::{Forest, Tags};
-use self::recent::RecentBuffers;
 pub(crate) use self::rivals::{Copies, RivalWrites};
 pub(crate) use self::spaces::SpaceId;
 use self::spaces::{Device, Space};
-pub(crate) use self::transfer::Transfer;
+pub(crate) use self::transfer::{Errand, Transfer};
+use crate::hits::Hits;
 use crate::policy::{self, Replacement};
 use crate::read_ahead::Streams;
-use crate::sectors::{SECTORS_PER_PAGE, Sectors};
+use crate::sectors::{Placement, SECTORS_PER_PAGE};
 use crate::slab::Slab;
-use crate::{Error, Settings, Stats};
+use crate::{Error, PageOperations, Settings, Stats};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct PageName {
     pub(crate) space: SpaceId,
     pub(crate) index: u64,
@@ -77,10 +87,12 @@ pub(crate) enum Channel {
     Written,
     /// Some of this frame has been unlocked.
     Unlocked(FrameId),
+    /// A flush or a direct request has ended.
+    Ended(JobId),
 }
 
 impl Channel {
-    pub(crate) const QUEUES: usize = u64::BITS as usize;
+    pub(crate) const QUEUES: usize = u32::BITS as usize;
 
     /// Frames share wait queues: a needless wake-up only costs another look.
     pub(crate) fn queue(self) -> usize {
@@ -88,6 +100,7 @@ impl Channel {
             Self::Released => 0,
             Self::Written => 1,
             Self::Unlocked(frame) => 2 + frame as usize % (Self::QUEUES - 2),
+            Self::Ended(job) => 2 + job as usize % (Self::QUEUES - 2),
         }
     }
 }
@@ -96,6 +109,8 @@ impl Channel {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Blocked<E = Error> {
     Sleep(Channel),
+    /// An earlier call comes first. It is a sleep that also ends at this time.
+    Yield(Channel, Duration),
     Failed(E),
 }
 
@@ -104,22 +119,35 @@ pub(crate) enum Blocked<E = Error> {
 pub(crate) struct Outbox {
     pub(crate) transfers: Vec<Transfer>,
     /// A bit for each wait queue to wake.
-    pub(crate) queues: u64,
+    pub(crate) queues: u32,
     pub(crate) wake_flushers: bool,
+    /// The pages to ask the kernel for.
+    pub(crate) grow_by: usize,
+    /// Dropping one may call the cache.
+    pub(crate) discarded: Vec<Arc<dyn PageOperations>>,
 }
 
 pub(crate) struct Pool {
     settings: Settings,
     runtime: Runtime,
-    /// Memory that no frame has had yet.
-    untouched: DmaBuffer,
+    /// The pages that it can expect to have: the limit, unless the kernel is short of memory.
+    capacity: usize,
+    growth: Growth,
     frames: Vec<Frame>,
     free: Vec<FrameId>,
-    spare_runs: SpareRuns,
     policy: Box<dyn Replacement>,
+    /// Victims that were left until their I/O ends.
+    passed_over: BTreeSet<FrameId>,
     chains: Chains,
     forest: Forest,
-    recent: Vec<RecentBuffers>,
+    hits: Arc<Hits>,
+    seized: Vec<FrameId>,
+    /// Room to sort the frames that have been hit, by the time of that.
+    hit_log: Vec<(u32, FrameId)>,
+    line: Line,
+    jobs: BTreeMap<JobId, Job>,
+    last_job: JobId,
+    owed_zeros: BTreeMap<PageName, Placement>,
     devices: BTreeMap<DeviceId, Device>,
     spaces: Slab<Space>,
     names: BTreeMap<(DeviceId, Option<u64>), SpaceId>,
@@ -129,25 +157,45 @@ pub(crate) struct Pool {
     failures: BTreeMap<FrameId, [Option<IoError>; SECTORS_PER_PAGE]>,
     writing_pages: usize,
     stuck_pages: usize,
+    /// Those that are dirty or being written.
+    unclean_pages: usize,
+    /// How often a page's writes have ended, well or not.
+    pub(crate) pages_written: u64,
     /// A bit for each wait queue that may have sleepers.
-    sleeping: u64,
+    sleeping: u32,
     pub(crate) streams: Streams,
     pub(crate) stats: Stats,
     pub(crate) outbox: Outbox,
 }
 
 impl Pool {
-    pub(crate) fn new(settings: Settings, runtime: Runtime, memory: DmaBuffer) -> Self {
+    pub(crate) fn new(
+        settings: Settings,
+        runtime: Runtime,
+        memory: DmaBuffer,
+        hits: Arc<Hits>,
+    ) -> Self {
         let pages = settings.pages;
+        let stats = Stats {
+            pool_pages: settings.starting_pages(),
+            ..Stats::default()
+        };
         Self {
-            untouched: memory,
+            capacity: pages,
+            growth: Growth::new(memory),
             frames: Vec::with_capacity(pages),
             free: Vec::new(),
-            spare_runs: SpareRuns::default(),
             policy: policy::new(settings.policy, pages),
+            passed_over: BTreeSet::new(),
             chains: Chains::new(settings.buckets, pages),
             forest: Forest::new(),
-            recent: vec![RecentBuffers::default(); runtime.cpu_count()],
+            hits,
+            seized: Vec::with_capacity(gates::USUALLY_SEIZED),
+            hit_log: Vec::with_capacity(pages),
+            line: Line::new(),
+            jobs: BTreeMap::new(),
+            last_job: 0,
+            owed_zeros: BTreeMap::new(),
             devices: BTreeMap::new(),
             spaces: Slab::with_capacity(0),
             names: BTreeMap::new(),
@@ -155,13 +203,22 @@ impl Pool {
             failures: BTreeMap::new(),
             writing_pages: 0,
             stuck_pages: 0,
+            unclean_pages: 0,
+            pages_written: 0,
             sleeping: 0,
             streams: Streams::new(settings.read_ahead.min(pages / 8)),
-            stats: Stats::default(),
+            stats,
             outbox: Outbox::default(),
             settings,
             runtime,
         }
+    }
+
+    /// Last thing under the lock. Returns what is to be done without it.
+    pub(crate) fn leave(&mut self) -> Outbox {
+        self.line.end_step();
+        self.open_gates();
+        core::mem::take(&mut self.outbox)
     }
 
     pub(crate) fn frame(&self, frame: FrameId) -> &Frame {
@@ -188,17 +245,6 @@ impl Pool {
         closest.filter(|&frame| self.frame(frame).index == name.index)
     }
 
-    /// Finds the page of a buffer, looking first among this CPU's recent ones.
-    pub(crate) fn find_buffer(&mut self, name: PageName, sectors: Sectors) -> Option<FrameId> {
-        if self.spaces[name.space].inode.is_some() {
-            return self.find(name);
-        }
-        let recent = self.recent[self.runtime.current_cpu()].get((name, sectors));
-        let recent = recent.filter(|&frame| self.frame(frame).name() == name);
-        self.stats.recent_hits += u64::from(recent.is_some());
-        recent.or_else(|| self.find(name))
-    }
-
     /// The indexes of a space's pages, by a search of the whole pool.
     pub(crate) fn indexes(&self, space: SpaceId) -> Vec<u64> {
         let frames = self.frames.iter().filter(|frame| frame.space == space);
@@ -219,9 +265,10 @@ impl Pool {
     /// Changes a frame, then all that follows from its state: tags, counts, wake-ups and its
     /// standing as a victim. The frame may be free afterwards.
     fn update(&mut self, id: FrameId, change: impl FnOnce(&mut Frame)) {
-        let frame = &mut self.frames[id as usize];
+        let frame = self.seize(id);
         let (tags, locked, was_stuck) = (frame.tags(), frame.locked, frame.is_stuck());
         change(frame);
+        let frame = &self.frames[id as usize];
         self.stuck_pages =
             self.stuck_pages + usize::from(frame.is_stuck()) - usize::from(was_stuck);
         if !frame.locked.contains(locked) {
@@ -230,15 +277,26 @@ impl Pool {
         if self.frame(id).tags() != tags {
             self.retag(id, tags);
         }
+        let was_passed_over = self.frame(id).locked.is_empty() && self.passed_over.remove(&id);
         let frame = self.frame(id);
         if frame.references > 0 {
             return;
         }
         if frame.is_unused() && frame.valid.is_empty() && frame.flags.contains(Flags::DISCARD) {
             self.free(id);
-        } else if !frame.is_stuck() {
-            self.policy.offer(id, frame.cost());
+        } else {
+            if was_passed_over && !frame.is_stuck() {
+                self.policy.put_back(id);
+            }
+            self.offer_if_victim(id);
         }
         self.wake(Channel::Released);
+    }
+
+    fn offer_if_victim(&mut self, id: FrameId) {
+        let frame = &self.frames[id as usize];
+        if frame.references == 0 && !frame.is_stuck() {
+            self.policy.offer(id, frame.cost());
+        }
     }
 }

@@ -1,11 +1,17 @@
 //! Gets cached copies of disk sectors out of the way: of a frame's claim, or of direct I/O.
 
-use headcrash_rt::block::Urgency;
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use headcrash_rt::block::{DeviceId, Urgency};
 
 use super::chains::Rival;
 use super::{Blocked, FrameId, PageName, Pool};
-use crate::sectors::{Placement, Sectors};
+use crate::sectors::{BlockSize, Placement, Sectors, page_parts};
 use crate::slab::NIL;
+
+/// Direct I/O has no frame, so every copy is a rival: even the one in the file's own page.
+const NO_FRAME: FrameId = NIL;
 
 /// Whether a task has started to write its rivals' dirty copies. It keeps this across its sleeps.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -47,7 +53,13 @@ impl Pool {
         }
         // A write locks its sectors, so this waits for the writes as well as for other tasks.
         for rival in rivals {
-            self.wait_unlocked(rival.frame, rival.theirs)?;
+            if let Err(blocked) = self.wait_unlocked(rival.frame, rival.theirs) {
+                for other in rivals {
+                    self.seize(other.frame);
+                    self.line.wish_also(other.frame, other.theirs);
+                }
+                return Err(blocked);
+            }
         }
         Ok(())
     }
@@ -80,8 +92,6 @@ impl Pool {
         copies: Copies,
         writes: &mut RivalWrites,
     ) -> Result<(), Blocked> {
-        // Direct I/O has no frame, so every copy is a rival: even the one in the page itself.
-        const NO_FRAME: FrameId = NIL;
         let device = self.spaces[name.space].device;
         let rivals = self.chains.rivals(device, placement, NO_FRAME);
         self.settle_rivals(&rivals, new, writes)?;
@@ -90,6 +100,26 @@ impl Pool {
             // The page may also hold zeros for these blocks, from when they were holes.
             self.forget(name, placement.mapped)?;
         }
+        Ok(())
+    }
+
+    /// Drops the copies of a device's `bytes` that have been made since
+    /// [`write_copies`](Self::write_copies). A direct write must start in the same step.
+    pub(crate) fn drop_late_copies(
+        &mut self,
+        device: DeviceId,
+        bytes: Range<u64>,
+        writes: &mut RivalWrites,
+    ) -> Result<(), Blocked> {
+        self.yield_to_readers()?;
+        let mut rivals = Vec::new();
+        for part in page_parts(bytes.start, (bytes.end - bytes.start) as usize) {
+            let sectors = BlockSize::SECTOR.covering(&part.bytes);
+            let placement = Placement::identity(part.index, sectors);
+            rivals.extend(self.chains.rivals(device, placement, NO_FRAME));
+        }
+        self.settle_rivals(&rivals, Sectors::empty(), writes)?;
+        self.discard_rivals(&rivals);
         Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! The records of devices and address spaces.
 
 use alloc::collections::BTreeMap;
-use alloc::sync::Weak;
+use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
 
 use headcrash_rt::block::{DeviceId, Geometry, IoError};
@@ -9,7 +9,7 @@ use headcrash_rt::block::{DeviceId, Geometry, IoError};
 use super::Pool;
 use super::radix::Tree;
 use crate::sectors::Sectors;
-use crate::{BlockSize, Change, SuperOperations};
+use crate::{BlockSize, Change, PageOperations, SuperOperations};
 
 pub(crate) type SpaceId = u32;
 
@@ -22,11 +22,13 @@ pub(crate) struct Space {
     pub(super) pages: Tree,
     handles: u32,
     /// The size last asked for: the unit in which a failed request is retried.
-    pub(super) block_size: BlockSize,
+    pub(crate) block_size: BlockSize,
     /// The page and offset at which the last access ended.
     pub(super) cursor: (u64, usize),
-    /// A failed write that no `fsync` has reported.
+    /// A failed write that no `fsync` has reported. It keeps the record from being forgotten.
     pub(crate) unreported: Option<IoError>,
+    /// What reads and writes its pages, in place of the device.
+    pub(crate) page_operations: Option<Arc<dyn PageOperations>>,
     /// The device's buffers that `fsync` must write, by page.
     pub(crate) metadata: BTreeMap<(u64, Sectors), Change>,
 }
@@ -36,6 +38,8 @@ pub(crate) struct Device {
     pub(crate) geometry: Geometry,
     /// Its pages that are being written.
     pub(crate) writing: usize,
+    /// How often a page's writes have ended, well or not.
+    pub(crate) pages_written: u64,
     /// A failed write that no sync of the device has reported.
     pub(crate) unreported: Option<IoError>,
     /// Why its drive failed a flush. Nobody knows which clean blocks are lost with that.
@@ -97,6 +101,7 @@ impl Pool {
             space,
             geometry,
             writing: 0,
+            pages_written: 0,
             unreported: None,
             failed_flush: None,
             operations: None,
@@ -127,11 +132,35 @@ impl Pool {
                 block_size: BlockSize::PAGE,
                 cursor: (0, 0),
                 unreported: None,
+                page_operations: None,
                 metadata: BTreeMap::new(),
             })
         });
         self.reopen_space(space);
         space
+    }
+
+    /// Gives an open space its own operations. Fails if it is in use without any.
+    pub(crate) fn set_page_operations(
+        &mut self,
+        id: SpaceId,
+        operations: Arc<dyn PageOperations>,
+    ) -> bool {
+        let space = &mut self.spaces[id];
+        let is_new = space.handles == 1 && space.pages == Tree::EMPTY;
+        let is_allowed = is_new || space.page_operations.is_some();
+        self.outbox.discarded.extend(match is_allowed {
+            true => space.page_operations.replace(operations),
+            false => Some(operations),
+        });
+        is_allowed
+    }
+
+    /// Keeps an error for the file's next `fsync` and the device's next sync.
+    pub(super) fn note_failed_write(&mut self, space: SpaceId, error: IoError) {
+        self.spaces[space].unreported.get_or_insert(error);
+        let device = self.device(self.spaces[space].device);
+        device.unreported.get_or_insert(error);
     }
 
     pub(crate) fn reopen_space(&mut self, space: SpaceId) {
@@ -145,7 +174,7 @@ impl Pool {
 
     pub(super) fn forget_space_if_unused(&mut self, id: SpaceId) {
         let space = &self.spaces[id];
-        if space.handles > 0 || space.pages != Tree::EMPTY {
+        if space.handles > 0 || space.pages != Tree::EMPTY || space.unreported.is_some() {
             return;
         }
         let (device, inode) = (space.device, space.inode);
@@ -153,6 +182,8 @@ impl Pool {
         if !core::mem::take(&mut self.spaces[id].metadata).is_empty() {
             self.device(device).orphaned_metadata.add();
         }
+        let operations = self.spaces[id].page_operations.take();
+        self.outbox.discarded.extend(operations);
         self.names.remove(&(device, inode));
         self.spaces.vacate(id);
     }

@@ -1,11 +1,14 @@
 //! Starting reads and writes, and taking their results.
 
+use alloc::sync::Arc;
+
 use headcrash_rt::DmaBuffer;
 use headcrash_rt::block::{DeviceId, IoError, Op, Urgency};
 
-use super::frame::Flags;
-use super::{FrameId, Pool};
-use crate::sectors::Sectors;
+use super::frame::{Flags, Frame};
+use super::{Channel, FrameId, JobId, Pool};
+use crate::PageOperations;
+use crate::sectors::{Placement, Sectors};
 
 /// A request that lacks only its completer.
 pub(crate) struct Transfer {
@@ -14,31 +17,38 @@ pub(crate) struct Transfer {
     pub(crate) position: u64,
     pub(crate) buffer: DmaBuffer,
     pub(crate) urgency: Urgency,
-    pub(crate) token: u64,
+    pub(crate) errand: Errand,
+    /// Who carries it out in place of the device, and for which page.
+    pub(crate) page_operations: Option<(Arc<dyn PageOperations>, u64)>,
 }
 
-/// What a completion's token stands for.
+/// What a request is for.
 #[derive(Clone, Copy)]
-struct Ticket {
+pub(crate) enum Errand {
+    Frame(Ticket),
+    Job(JobId),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Ticket {
     frame: FrameId,
     sectors: Sectors,
     write: bool,
     ahead: bool,
 }
 
-impl Ticket {
-    fn to_token(self) -> u64 {
-        let kind = u64::from(self.write) << 8 | u64::from(self.ahead) << 9;
-        u64::from(self.frame) << 32 | kind | u64::from(self.sectors.bits())
-    }
-
-    fn from_token(token: u64) -> Self {
-        Self {
-            frame: (token >> 32) as FrameId,
-            sectors: Sectors::from_bits_retain(token as u8),
-            write: token & 1 << 8 != 0,
-            ahead: token & 1 << 9 != 0,
-        }
+impl Errand {
+    /// Where tasks may be sleeping for its end.
+    pub(crate) fn channels(self) -> impl Iterator<Item = Channel> {
+        let channels = match self {
+            Self::Frame(Ticket { frame, write, .. }) => [
+                Some(Channel::Unlocked(frame)),
+                Some(Channel::Released),
+                write.then_some(Channel::Written),
+            ],
+            Self::Job(job) => [Some(Channel::Ended(job)), None, None],
+        };
+        channels.into_iter().flatten()
     }
 }
 
@@ -51,8 +61,17 @@ impl Pool {
 
     /// Writes those of `sectors` that are dirty and unlocked. Returns whether there were any.
     pub(crate) fn write(&mut self, id: FrameId, sectors: Sectors, urgency: Urgency) -> bool {
-        let frame = self.frame(id);
-        let sectors = sectors & (frame.dirty - frame.locked);
+        if !self.frame(id).dirty.intersects(sectors) {
+            return false;
+        }
+        let Frame {
+            dirty,
+            locked,
+            unwritten,
+            ..
+        } = *self.seize(id);
+        // A failed write could be tried again for ever, so that must not keep a waiter out.
+        let sectors = (sectors & dirty) - locked - (unwritten & self.line.due(id, locked));
         if sectors.is_empty() {
             return false;
         }
@@ -71,8 +90,12 @@ impl Pool {
     }
 
     fn submit(&mut self, id: FrameId, sectors: Sectors, op: Op, urgency: Urgency) {
-        let frame = &mut self.frames[id as usize];
-        let placement = self.chains.placement(frame.extents).only(sectors);
+        let frame = &self.frames[id as usize];
+        let space = &self.spaces[frame.space];
+        let placement = match space.page_operations {
+            Some(_) => Placement::identity(0, sectors),
+            None => self.chains.placement(frame.extents).only(sectors),
+        };
         debug_assert_eq!(placement.mapped, sectors);
         for run in placement.runs() {
             let ticket = Ticket {
@@ -84,22 +107,30 @@ impl Pool {
             self.stats.writes += u64::from(ticket.write);
             self.stats.reads += u64::from(!ticket.write);
             self.outbox.transfers.push(Transfer {
-                device: self.spaces[frame.space].device,
+                device: space.device,
                 op,
                 position: run.start.position(),
-                buffer: frame.memory.take(run.sectors, &mut self.spare_runs),
+                buffer: self.hits.gate(id).memory.lend_buffer(run.sectors),
                 urgency,
-                token: ticket.to_token(),
+                errand: Errand::Frame(ticket),
+                page_operations: space.page_operations.clone().map(|it| (it, frame.index)),
             });
         }
     }
 
-    pub(crate) fn complete(&mut self, token: u64, buffer: DmaBuffer, result: Result<(), IoError>) {
-        let ticket = Ticket::from_token(token);
+    pub(crate) fn complete(
+        &mut self,
+        errand: Errand,
+        buffer: DmaBuffer,
+        result: Result<(), IoError>,
+    ) {
+        let ticket = match errand {
+            Errand::Frame(ticket) => ticket,
+            Errand::Job(job) => return self.end_job(job, (buffer, result)),
+        };
         let (id, sectors) = (ticket.frame, ticket.sectors);
-        let frame = &mut self.frames[id as usize];
-        frame.memory.put(sectors, buffer, &mut self.spare_runs);
-        let space = frame.space;
+        let space = self.seize(id).space;
+        self.hits.gate(id).memory.take_buffer_back(sectors, buffer);
         match result {
             Ok(()) => self.clear_failures(id, sectors),
             Err(error) if self.retry_block_by_block(ticket, error) => return,
@@ -108,9 +139,7 @@ impl Pool {
                 let failures = self.failures.entry(id).or_default();
                 sectors.each().for_each(|n| failures[n] = Some(error));
                 if ticket.write {
-                    self.spaces[space].unreported.get_or_insert(error);
-                    let device = self.device(self.spaces[space].device);
-                    device.unreported.get_or_insert(error);
+                    self.note_failed_write(space, error);
                 }
             }
         }
@@ -130,12 +159,14 @@ impl Pool {
 
     /// Asks again for each block of a failed request, so that only those at fault fail.
     fn retry_block_by_block(&mut self, ticket: Ticket, error: IoError) -> bool {
-        let size = self.spaces[self.frame(ticket.frame).space].block_size;
+        let space = &self.spaces[self.frame(ticket.frame).space];
+        let size = space.block_size;
         let whole_device = matches!(
             error,
-            IoError::Timeout | IoError::Offline | IoError::NoDevice
+            IoError::Timeout | IoError::Offline | IoError::NoDevice | IoError::Dropped
         );
-        if ticket.ahead || whole_device || size.split(ticket.sectors).count() == 1 {
+        let is_one = space.page_operations.is_some() || size.split(ticket.sectors).count() == 1;
+        if ticket.ahead || whole_device || is_one {
             return false;
         }
         let op = if ticket.write { Op::Write } else { Op::Read };

@@ -13,26 +13,29 @@ impl Pool {
         let sectors = access.sectors();
         self.refer(id);
         self.count_hit_or_miss(id, sectors);
+        self.spaces[access.page.space].block_size = access.block_size;
+        let kind = self.track_visit(id, access);
+        self.touch(id, kind);
+    }
+
+    pub(super) fn touch(&mut self, id: FrameId, kind: Use) {
         let touch = Touch {
-            kind: self.track_visit(id, access),
+            kind,
             key: self.key(id),
-            spare_room: self.stats.cached_pages < self.settings.pages,
+            spare_room: self.stats.cached_pages < self.capacity,
         };
-        let space = &mut self.spaces[access.page.space];
-        space.block_size = access.block_size;
-        if space.inode.is_none() {
-            self.recent[self.runtime.current_cpu()].move_to_front((access.page, sectors), id);
-        }
         self.policy.touch(id, touch);
     }
 
     fn count_hit_or_miss(&mut self, id: FrameId, sectors: Sectors) {
         let frame = &mut self.frames[id as usize];
         let hit = frame.valid.contains(sectors);
-        self.stats.hits += u64::from(hit);
         self.stats.misses += u64::from(!hit);
         self.stats.read_ahead_used += u64::from(hit && frame.flags.contains(Flags::AHEAD));
         frame.flags -= Flags::AHEAD;
+        let is_buffer = self.spaces[frame.space].inode.is_none();
+        let buffer = is_buffer.then(|| (self.device_page(id), sectors));
+        self.hits.note_use(id, buffer, hit);
     }
 
     /// Tells whether an access reuses its page. Reading a page piece by piece is one visit, or a

@@ -159,8 +159,11 @@ impl Default for Flushers {
 pub struct Settings {
     /// The profile that these began as. The cache does not look at it.
     pub profile: Profile,
-    /// The pool's size in pages.
+    /// The pool's size in pages, or with `min_pages` its limit.
     pub pages: usize,
+    /// With this, the pool starts so small, grows on demand, and can
+    /// [give back](crate::Cache::free_more_memory) what it has grown by.
+    pub min_pages: Option<usize>,
     /// The block size of calls that name none, such as [`bread`](crate::Cache::bread).
     pub block_size: BlockSize,
     /// The hash chains.
@@ -182,6 +185,7 @@ impl Default for Settings {
         Self {
             profile: Profile::Default,
             pages: 16 * MIB,
+            min_pages: None,
             block_size: BlockSize::PAGE,
             buckets: Buckets::Auto,
             policy: Policy::ScanResistant,
@@ -226,6 +230,10 @@ impl Settings {
         }
     }
 
+    pub(crate) fn starting_pages(&self) -> usize {
+        self.min_pages.unwrap_or(self.pages)
+    }
+
     pub(crate) fn check(&self) -> Result<(), SettingsError> {
         let flushers = &self.flushers;
         let (background, limit) = (flushers.background_percent, flushers.limit_percent);
@@ -234,6 +242,9 @@ impl Settings {
                 "the cache needs 1 to {MAX_PAGES} pages of 4K, not {}",
                 self.pages
             )
+        } else if !(1..=self.pages).contains(&self.starting_pages()) {
+            let kib = self.pages * (PAGE_SIZE >> 10);
+            format!("cache-min must be from 4K to the cache's size, which is {kib}K")
         } else if matches!(self.buckets, Buckets::Fixed(n) if n == 0 || n > self.pages.max(1 << 16))
         {
             format!("buckets must be from 1 to {}", self.pages.max(1 << 16))

@@ -18,6 +18,7 @@ impl Settings {
     pub const KEYS: &[&str] = &[
         "profile",
         "cache",
+        "cache-min",
         "buffers",
         "block",
         "buckets",
@@ -63,6 +64,7 @@ impl Settings {
         match key {
             "profile" => *self = Self::of(choice(value, Profile::ALL, Profile::name)?),
             "cache" => self.pages = pages(value)?,
+            "cache-min" => self.min_pages = Some(pages(value)?),
             "buffers" => self.pages = number(value).ok_or("a number")?,
             "block" => {
                 let size = bytes(value).and_then(BlockSize::new);

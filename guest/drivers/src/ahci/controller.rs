@@ -19,6 +19,9 @@ pub(super) struct Controller {
     claimed: AtomicU32,
     /// For each port, the PxIS bits that its driver has not seen yet.
     signals: [Signal; 32],
+    /// Held while events are neither in their registers nor in their signals. The handler and a
+    /// port's task may be on different CPUs.
+    collecting: SpinLock<()>,
     /// The memory of released ports, to which the controller may still post FISes.
     retired: SpinLock<Vec<DmaBuffer>>,
 }
@@ -39,6 +42,7 @@ impl Controller {
             base,
             claimed: AtomicU32::new(0),
             signals: Default::default(),
+            collecting: SpinLock::default(),
             retired: SpinLock::default(),
         }
     }
@@ -74,6 +78,7 @@ impl Controller {
 
     /// Moves the events of `ports` from their registers to their signals.
     pub(super) fn collect(&self, ports: u32) {
+        let _collecting = self.collecting.lock();
         let claimed = self.claimed.load(Ordering::Acquire);
         for number in bits(ports) {
             let base = port::base(number);

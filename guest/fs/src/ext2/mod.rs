@@ -297,8 +297,7 @@ impl FileSystem for Ext2 {
         if matches!(self.state, State::InUse) {
             self.volume.set_clean(true).await?;
         }
-        let device = &self.volume.device;
-        device.cache().invalidate_buffers(device.device()).await;
-        Ok(())
+        // Others may have written to the device meanwhile, as to its boot block.
+        Ok(self.volume.device.unmount().await?)
     }
 }
