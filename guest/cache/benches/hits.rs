@@ -14,8 +14,8 @@ use headcrash_rt::block::{DeviceId, OneDisk, Request};
 
 const DISK: DeviceId = DeviceId(0);
 const BLOCKS: u64 = 500;
-const HITS_A_ROUND: usize = 500_000;
-const ROUNDS: usize = 30;
+const HITS_A_ROUND: usize = 400_000;
+const ROUNDS: usize = 25;
 
 thread_local!(static CPU: Cell<usize> = const { Cell::new(0) });
 
@@ -80,25 +80,38 @@ fn round(lists: &[Vec<u64>], hit: &(impl Fn(u64) -> u8 + Sync)) -> f64 {
     (last_end - first_start).as_secs_f64()
 }
 
-/// How the blocks are dealt out: to one thread, alternately to two, and all of them to both.
-fn deals() -> [Vec<Vec<u64>>; 3] {
+/// How the blocks are dealt out: all to one thread; half to each of two, in two ways; all to both.
+fn deals() -> [Vec<Vec<u64>>; 4] {
     let all = Vec::from_iter((0..BLOCKS).map(scattered));
+    let halves = Vec::from_iter(all.chunks(all.len() / 2).map(Vec::from));
     let every_other = |first| Vec::from_iter(all.iter().copied().skip(first).step_by(2));
+    let alternate = vec![every_other(0), every_other(1)];
     let mut shuffled = all.clone();
     fastrand::Rng::with_seed(1).shuffle(&mut shuffled);
-    let apart = vec![every_other(0), every_other(1)];
-    [vec![all.clone()], apart, vec![all, shuffled]]
+    [vec![all.clone()], halves, alternate, vec![all, shuffled]]
 }
 
 type Subject<'a> = (&'a str, Box<dyn Fn(&[Vec<u64>]) -> f64>);
 
-fn ours(name: &str, cpus: usize, block_size: usize) -> Subject<'_> {
+fn cache(cpus: usize, block_size: usize) -> BlockingCache<Kernel> {
     let mut settings = Settings::default();
     settings.block_size = BlockSize::new(block_size).unwrap();
     let disk = OneDisk::new(1 << 35, |request: Request| request.complete(Ok(())));
     let start = Instant::now();
-    let cache = BlockingCache::new(Kernel { start, cpus }, disk, settings).unwrap();
+    BlockingCache::new(Kernel { start, cpus }, disk, settings).unwrap()
+}
+
+fn ours(name: &str, cpus: usize, block_size: usize) -> Subject<'_> {
+    let cache = cache(cpus, block_size);
     let hit = move |block| cache.bread(DISK, block).unwrap()[..].len() as u8;
+    (name, Box::new(move |lists| round(lists, &hit)))
+}
+
+/// Each thread has a cache to itself. That shows what this host's two cores can give at best.
+fn unshared() -> Subject<'static> {
+    let caches = [cache(2, 4096), cache(2, 4096)];
+    let hit = move |block| caches[CPU.get()].bread(DISK, block).unwrap()[..].len() as u8;
+    let name = "bread, a cache each";
     (name, Box::new(move |lists| round(lists, &hit)))
 }
 
@@ -115,29 +128,37 @@ fn main() {
         ours("bread", 2, 4096),
         ours("bread, 1 KiB blocks", 2, 1024),
         ours("bread, CPUs not told apart", 1, 4096),
+        unshared(),
     ];
     let deals = deals();
-    // They take turns, so that a busy host slows them alike.
-    let mut best = subjects.each_ref().map(|_| [f64::MAX; 3]);
+    // They take turns, and each ratio is of two rounds that are close in time. So a host whose
+    // speed changes slows both alike.
+    let mut samples = subjects.each_ref().map(|_| [const { Vec::new() }; 5]);
     for _ in 0..ROUNDS {
-        for ((_, subject), best) in subjects.iter().zip(&mut best) {
-            for (deal, best) in deals.iter().zip(best) {
-                *best = best.min(subject(deal));
+        for ((_, subject), [times, ratios, gains @ ..]) in subjects.iter().zip(&mut samples) {
+            let (reference, alone) = (subjects[0].1(&deals[0]), subject(&deals[0]));
+            times.push(alone * 1e9 / HITS_A_ROUND as f64);
+            ratios.push(alone / reference);
+            for (deal, gains) in deals[1..].iter().zip(gains) {
+                gains.push(2.0 * alone / subject(deal));
             }
         }
     }
     println!(
-        "{:28}{:>18}{:>34}",
+        "{:28}{:>17}{:>36}",
         "", "one thread", "two threads, over one"
     );
-    println!(
-        "{:28}{:>18}{:>17}{:>17}",
-        "", "time of a hit", "own blocks", "same blocks"
-    );
-    for ((name, _), [alone, apart, together]) in subjects.iter().zip(best) {
-        let nanos = alone * 1e9 / HITS_A_ROUND as f64;
-        let time = format!("{nanos:.1} ns ({:.2}x)", alone / best[0][0]);
-        let [apart, together] = [apart, together].map(|time| 2.0 * alone / time);
-        println!("{name:28}{time:>18}{apart:>16.2}x{together:>16.2}x");
+    let titles = ["halves", "alternate", "all to both"].map(|title| format!("{title:>12}"));
+    println!("{:28}{:>17}{}", "", "time of a hit", titles.concat());
+    for ((name, _), samples) in subjects.iter().zip(samples) {
+        let [time, ratio, gains @ ..] = samples.map(median);
+        let time = format!("{time:.0} ns ({ratio:.2}x)");
+        let gains = gains.map(|gain| format!("{gain:>11.2}x"));
+        println!("{name:28}{time:>17}{}", gains.concat());
     }
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
 }

@@ -2,7 +2,10 @@
 
 use alloc::vec::Vec;
 use core::fmt;
+use core::future::poll_fn;
 use core::ops::{Deref, DerefMut};
+use core::pin::{Pin, pin};
+use core::task::{Context, Poll};
 
 use headcrash_rt::block::{DeviceId, IoError, Urgency};
 
@@ -27,12 +30,6 @@ pub(crate) struct Address {
     pub(crate) device: DeviceId,
     pub(crate) number: u64,
     pub(crate) size: BlockSize,
-}
-
-impl Address {
-    fn sectors(self) -> Sectors {
-        self.size.locate(self.number).1
-    }
 }
 
 /// A block that is known to lie within its device.
@@ -68,11 +65,11 @@ impl Cache {
     /// The buffer of a block, read if need be: once, however many tasks ask.
     #[inline]
     pub async fn bread(&self, device: DeviceId, block: u64) -> Result<Buffer, Error> {
-        let address = self.address(device, block);
-        match self.hit(address) {
-            Some(buffer) => Ok(buffer),
-            None => self.read_through_pool(address, []).await,
+        if let Some(buffer) = self.hit(self.address(device, block)) {
+            return Ok(buffer);
         }
+        let mut read = pin!(self.read_through_pool(self.address(device, block), []));
+        poll_fn(|context| poll_out_of_line(read.as_mut(), context)).await
     }
 
     /// [`bread`](Self::bread), which also starts to read the blocks `ahead` if there is room.
@@ -141,7 +138,7 @@ impl Cache {
 
     #[inline]
     fn address(&self, device: DeviceId, number: u64) -> Address {
-        let size = self.settings().block_size;
+        let size = self.block_size();
         Address {
             device,
             number,
@@ -164,12 +161,11 @@ impl Cache {
         })
     }
 
-    /// The buffer of a block, if it is cached, unlocked and of no concern to the pool.
+    /// Locks a block, if it is cached, unlocked and of no concern to the pool.
     #[inline]
     fn hit(&self, address: Address) -> Option<Buffer> {
         let (device, (index, sectors)) = (address.device, address.size.locate(address.number));
-        let hold = Hold::hit(self, DevicePage { device, index }, sectors)?;
-        Some(Buffer { hold, address })
+        Hold::hit(self, DevicePage { device, index }, sectors).map(Buffer)
     }
 
     pub(crate) async fn get_block(&self, address: Address) -> Result<Buffer, Error> {
@@ -180,8 +176,7 @@ impl Cache {
         }
         let block = self.block(address)?;
         self.throttle().await;
-        let hold = self.acquire(&block.access(Sectors::empty())).await?;
-        Ok(Buffer { hold, address })
+        Ok(Buffer(self.acquire(&block.access(Sectors::empty())).await?))
     }
 
     pub(crate) async fn read_block(
@@ -214,56 +209,73 @@ impl Cache {
             }
         };
         let access = block.access(block.sectors);
-        let hold = self.acquire_and(&access, read_ahead).await?;
-        Ok(Buffer { hold, address })
+        Ok(Buffer(self.acquire_and(&access, read_ahead).await?))
     }
 }
 
-/// A locked block, which dereferences to its bytes. Dropping it is `brelse`.
-pub struct Buffer {
-    hold: Hold,
-    address: Address,
+/// Keeps the code of a miss out of the code of a hit.
+#[cold]
+#[inline(never)]
+fn poll_out_of_line<F: Future>(future: Pin<&mut F>, context: &mut Context<'_>) -> Poll<F::Output> {
+    future.poll(context)
 }
 
+/// A locked block, which dereferences to its bytes. Dropping it is `brelse`.
+pub struct Buffer(Hold);
+
 impl Buffer {
+    /// Asked of the pool, since a buffer that carried it would make each hit slower.
+    fn address(&self) -> Address {
+        let page = self.0.cache.with(|pool| pool.device_page(self.0.frame()));
+        let (device, size) = (page.device, self.size());
+        let number = size.block_at(page.index, self.sectors());
+        Address {
+            device,
+            number,
+            size,
+        }
+    }
+
+    fn size(&self) -> BlockSize {
+        BlockSize::new(self.len()).expect("a buffer is one block")
+    }
+
+    fn sectors(&self) -> Sectors {
+        self.0.bytes.sectors()
+    }
+
     /// Its device.
     pub fn device(&self) -> DeviceId {
-        self.address.device
+        self.address().device
     }
 
     /// Its block number.
     pub fn block(&self) -> u64 {
-        self.address.number
+        self.address().number
     }
 
     /// Whether it holds the block's contents, and not the zeros of a new buffer.
     pub fn is_valid(&self) -> bool {
-        let valid = self
-            .hold
-            .cache
-            .with(|pool| pool.frame(self.hold.frame).valid);
-        valid.contains(self.address.sectors())
+        let valid = self.0.cache.with(|pool| pool.frame(self.0.frame()).valid);
+        valid.contains(self.sectors())
     }
 
     /// Whether it has changes to be written.
     pub fn is_dirty(&self) -> bool {
-        let dirty = self
-            .hold
-            .cache
-            .with(|pool| pool.frame(self.hold.frame).dirty);
-        dirty.intersects(self.address.sectors())
+        let dirty = self.0.cache.with(|pool| pool.frame(self.0.frame()).dirty);
+        dirty.intersects(self.sectors())
     }
 
     /// Makes it valid and dirty. Changes until it is unlocked are included.
     pub fn mark_dirty(&mut self) {
-        self.hold.cache.with(|pool| self.mark_dirty_in(pool));
+        self.0.cache.with(|pool| self.mark_dirty_in(pool));
     }
 
     fn mark_dirty_in(&self, pool: &mut Pool) {
         // A hit has not told the pool its size, in which a failed write is retried.
-        let space = pool.frame(self.hold.frame).name().space;
-        pool.space(space).block_size = self.address.size;
-        pool.mark_dirty(self.hold.frame, self.address.sectors());
+        let space = pool.frame(self.0.frame()).name().space;
+        pool.space(space).block_size = self.size();
+        pool.mark_dirty(self.0.frame(), self.sectors());
     }
 
     /// [`mark_dirty`](Self::mark_dirty), for a buffer that the file's next
@@ -273,10 +285,15 @@ impl Buffer {
     ///
     /// If the file is on another device.
     pub fn mark_dirty_for(&mut self, file: &AddressSpace, change: Change) {
-        assert_eq!(file.device(), self.device(), "the file is elsewhere");
-        let key = self.address.size.locate(self.address.number);
-        self.hold.cache.with(|pool| {
-            let was_clean = pool.target(self.hold.frame, key.1).sectors.is_empty();
+        let Address {
+            device,
+            number,
+            size,
+        } = self.address();
+        assert_eq!(file.device(), device, "the file is elsewhere");
+        let key = size.locate(number);
+        self.0.cache.with(|pool| {
+            let was_clean = pool.target(self.0.frame(), key.1).sectors.is_empty();
             self.mark_dirty_in(pool);
             let noted = pool.space(file.id()).metadata.entry(key).or_insert(change);
             *noted = if was_clean {
@@ -297,7 +314,7 @@ impl Buffer {
     /// Releases it. Under [`Writes::OnRelease`] a dirty one is written first, and this gives the
     /// result. Otherwise it is the same as dropping it.
     pub async fn brelse(self) -> Result<(), Error> {
-        if self.hold.cache.settings().writes == Writes::OnRelease && self.is_dirty() {
+        if self.0.cache.settings().writes == Writes::OnRelease && self.is_dirty() {
             return self.bwrite().await;
         }
         Ok(())
@@ -311,23 +328,24 @@ impl Buffer {
     /// Marks it dirty and releases it. The future waits while too much of the pool is dirty.
     pub fn bdwrite(mut self) -> impl Future<Output = ()> + Send {
         self.mark_dirty();
-        let cache = self.hold.cache.clone();
+        let cache = Cache::clone(&self.0.cache);
         async move { cache.throttle().await }
     }
 
     fn start_write(mut self, urgency: Urgency) -> (Hold, Target) {
         self.mark_dirty();
-        let target = self.hold.unlock_and(|pool, frame| {
-            pool.write(frame, self.address.sectors(), urgency);
-            pool.target(frame, self.address.sectors())
+        let sectors = self.sectors();
+        let target = self.0.unlock_and(|pool, frame| {
+            pool.write(frame, sectors, urgency);
+            pool.target(frame, sectors)
         });
-        (self.hold, target)
+        (self.0, target)
     }
 
     /// Gives up the lock, and keeps the block in the pool.
     pub fn unlock(self) -> BufferRef {
-        let Self { mut hold, address } = self;
-        hold.unlock_and(|pool, frame| pool.share(frame, address.sectors()));
+        let (address, sectors, mut hold) = (self.address(), self.sectors(), self.0);
+        hold.unlock_and(|pool, frame| pool.share(frame, sectors));
         BufferRef { hold, address }
     }
 }
@@ -337,14 +355,14 @@ impl Deref for Buffer {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        &self.hold.bytes
+        &self.0.bytes
     }
 }
 
 impl DerefMut for Buffer {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.hold.bytes
+        &mut self.0.bytes
     }
 }
 
@@ -368,12 +386,11 @@ impl BufferRef {
 
     /// Takes the lock if it is free and the block is valid.
     pub fn try_lock(&self) -> Option<Buffer> {
-        let (cache, address) = (&self.hold.cache, self.address);
-        let block = cache.block(address).ok()?;
+        let cache = &self.hold.cache;
+        let block = cache.block(self.address).ok()?;
         let access = block.access(block.sectors);
         let grant = cache.with(|pool| pool.acquire_cached::<Error>(&access).ok()?)?;
-        let hold = Hold::locked(cache, grant);
-        Some(Buffer { hold, address })
+        Some(Buffer(Hold::locked(cache, grant)))
     }
 }
 

@@ -13,10 +13,12 @@ use headcrash_rt::block::{BlockIo, DeviceId, Geometry, IoError};
 use headcrash_rt::sync::atomic::AtomicBool;
 use headcrash_rt::{Runtime, SpinLock};
 
-use crate::hits::{CpuId, Hits};
+use crate::hits::Hits;
 use crate::mailroom::Mailroom;
 use crate::pool::{Blocked, Outbox, Pool, SpaceId, Turn};
-use crate::{Error, PAGE_SIZE, Settings, SettingsError, Stats, Writes, flushers, operations};
+use crate::{
+    BlockSize, Error, PAGE_SIZE, Settings, SettingsError, Stats, Writes, flushers, operations,
+};
 
 /// A buffer and page cache over a set of block devices. Clones share it.
 ///
@@ -24,25 +26,33 @@ use crate::{Error, PAGE_SIZE, Settings, SettingsError, Stats, Writes, flushers, 
 #[derive(Clone)]
 pub struct Cache(Arc<Handle>);
 
-/// A buffer keeps its cache alive. So that hits do not all count that in one place, each CPU has a
-/// handle of its own, whose count is on its own cache line.
-#[repr(align(64))]
+/// A cache has two of these. Its users share the outer one. The inner one is for the buffers of
+/// hits, which do not count their reference to it: see [`Hold`](crate::hold::Hold).
 struct Handle {
     shared: Arc<Shared>,
+    /// As in `shared`, and one step nearer to a hit.
     hits: Arc<Hits>,
-    /// Empty in those handles themselves.
-    of_cpus: Box<[Cache]>,
+    block_size: BlockSize,
+    inner: Option<Cache>,
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        // Every hold is counted after this, so the inner handle lasts as long as they do.
+        if let Some(inner) = &self.inner {
+            inner.with(Pool::close_gates_for_good);
+        }
+    }
 }
 
 /// A handle that does not keep the cache alive.
 #[derive(Clone)]
-pub(crate) struct WeakCache(Weak<Shared>);
+pub(crate) struct WeakCache(Weak<Handle>);
 
 struct Shared {
     io: Arc<dyn BlockIo>,
     runtime: Runtime,
     settings: Settings,
-    hits: Arc<Hits>,
     mailroom: Arc<Mailroom>,
     /// As the pool was last left. They spare a call the lock just to ask.
     is_at_dirty_limit: AtomicBool,
@@ -86,33 +96,31 @@ impl Cache {
             ))
         })?;
         let hits = Arc::new(Hits::new(settings.pages, runtime.clone()));
-        let pool = Pool::new(settings.clone(), runtime.clone(), memory, hits.clone());
-        let shared = Arc::new(Shared {
-            io,
-            runtime,
-            settings,
-            hits,
-            mailroom: Mailroom::new(),
-            is_at_dirty_limit: AtomicBool::new(false),
-            owes_zeros: AtomicBool::new(false),
-            pool: OwnLine(SpinLock::new(pool)),
+        let handle = |shared, inner| Handle {
+            shared,
+            hits: hits.clone(),
+            block_size: settings.block_size,
+            inner,
+        };
+        let inner = Arc::new_cyclic(|inner| {
+            let (inner, hits) = (WeakCache(inner.clone()), hits.clone());
+            let pool = Pool::new(settings.clone(), runtime.clone(), memory, hits, inner);
+            let shared = Shared {
+                io,
+                runtime,
+                settings: settings.clone(),
+                mailroom: Mailroom::new(),
+                is_at_dirty_limit: AtomicBool::new(false),
+                owes_zeros: AtomicBool::new(false),
+                pool: OwnLine(SpinLock::new(pool)),
+            };
+            handle(Arc::new(shared), None)
         });
-        let cpus = 0..shared.hits.cpus.records();
-        let of_cpus = cpus.map(|_| Self::of(shared.clone(), Box::default()));
-        let cache = Self::of(shared.clone(), of_cpus.collect());
-        if cache.settings().writes == Writes::Flushers {
-            flushers::start(&cache, shared.mailroom.flusher_alarm.clone());
+        let cache = Self(Arc::new(handle(inner.shared.clone(), Some(Self(inner)))));
+        if settings.writes == Writes::Flushers {
+            flushers::start(&cache, cache.0.shared.mailroom.flusher_alarm.clone());
         }
         Ok(cache)
-    }
-
-    fn of(shared: Arc<Shared>, of_cpus: Box<[Self]>) -> Self {
-        let hits = shared.hits.clone();
-        Self(Arc::new(Handle {
-            shared,
-            hits,
-            of_cpus,
-        }))
     }
 
     /// The settings that it was made with.
@@ -124,13 +132,14 @@ impl Cache {
     /// The counters.
     pub fn stats(&self) -> Stats {
         let mut stats = self.with(|pool| pool.stats);
-        (stats.hits, stats.recent_hits) = self.hits().cpus.totals();
+        let cpus = &self.hits().cpus;
+        (stats.hits, stats.recent_hits) = (cpus.hits().sum(), cpus.answers());
         stats
     }
 
     /// Each CPU's share of [`Stats::hits`].
     pub fn hits_by_cpu(&self) -> Vec<u64> {
-        self.hits().cpus.hits_by_cpu()
+        self.with(|_| self.hits().cpus.hits_by_cpu())
     }
 
     /// Frees every page that is clean and not in use.
@@ -154,10 +163,14 @@ impl Cache {
         &self.0.hits
     }
 
-    /// A clone that only this CPU counts.
     #[inline]
-    pub(crate) fn clone_for(&self, cpu: CpuId) -> Self {
-        self.0.of_cpus.get(cpu.index()).unwrap_or(self).clone()
+    pub(crate) fn block_size(&self) -> BlockSize {
+        self.0.block_size
+    }
+
+    #[inline]
+    pub(crate) fn inner(&self) -> &Self {
+        self.0.inner.as_ref().unwrap_or(self)
     }
 
     #[inline]
@@ -178,7 +191,7 @@ impl Cache {
     }
 
     pub(crate) fn downgrade(&self) -> WeakCache {
-        WeakCache(Arc::downgrade(&self.0.shared))
+        WeakCache(Arc::downgrade(&self.inner().0))
     }
 
     /// A device's own space and its size, which the first call asks the device for.
@@ -283,7 +296,7 @@ impl Cache {
 
 impl WeakCache {
     pub(crate) fn upgrade(&self) -> Option<Cache> {
-        Some(Cache::of(self.0.upgrade()?, Box::default()))
+        self.0.upgrade().map(Cache)
     }
 }
 

@@ -1,58 +1,64 @@
 //! References and locks that are given back when dropped, whatever becomes of their task.
 
-use core::mem;
+use core::mem::{self, ManuallyDrop};
 use core::ops::Range;
 
 use headcrash_rt::DmaBuffer;
 use headcrash_rt::block::Op;
 
-use crate::hits::{CpuId, DevicePage};
+use crate::hits::{DevicePage, Label};
 use crate::memory::Lease;
 use crate::pool::{Access, Blocked, FrameId, Grant, JobId, JobResult, Pool, Progress, SpaceId};
 use crate::sectors::Sectors;
 use crate::{Cache, Error};
 
 /// A reference to a frame, with the lock of none or some of its sectors.
+///
+/// It keeps its cache alive, but a hit does not pay for counting that. While its gate stays open,
+/// the cache's outer handle lives. When the pool closes the gate, it counts a reference to the
+/// inner handle for each hold that it finds there.
 pub(crate) struct Hold {
-    pub(crate) cache: Cache,
-    pub(crate) frame: FrameId,
+    pub(crate) cache: ManuallyDrop<Cache>,
+    /// Even when it is empty, it has a [`Label`].
     pub(crate) bytes: Lease,
-    /// The CPU that took them at the frame's gate, unless the pool gave them.
-    hit_on: Option<CpuId>,
 }
 
 impl Hold {
+    /// Locks cached sectors of a device, if that can be done without the pool.
+    #[inline]
+    #[allow(unsafe_code)]
+    pub(crate) fn hit(cache: &Cache, page: DevicePage, sectors: Sectors) -> Option<Self> {
+        let bytes = cache.hits().take(page, sectors)?;
+        // SAFETY: the copy is dropped only after the pool has closed the gate, and so counted it.
+        // Until then the outer handle keeps it valid, since that closes every gate as it goes.
+        let cache = ManuallyDrop::new(unsafe { core::ptr::read(cache.inner()) });
+        Some(Self { cache, bytes })
+    }
+
+    fn counted(cache: &Cache, frame: FrameId, bytes: Lease) -> Self {
+        Self {
+            cache: ManuallyDrop::new(cache.clone()),
+            bytes: Label::new(frame, None).put_on(bytes),
+        }
+    }
+
     /// Takes over a reference.
     pub(crate) fn unlocked(cache: &Cache, frame: FrameId) -> Self {
-        Self {
-            cache: cache.clone(),
-            frame,
-            bytes: Lease::default(),
-            hit_on: None,
-        }
+        Self::counted(cache, frame, Lease::default())
     }
 
     /// Takes over a reference and a lock.
     pub(crate) fn locked(cache: &Cache, grant: Grant) -> Self {
-        let mut hold = Self::unlocked(cache, grant.frame);
-        hold.bytes = grant.bytes;
+        let mut hold = Self::counted(cache, grant.frame, grant.bytes);
         for sector in grant.blank.each() {
             hold.part(Sectors::one(sector).bytes()).fill(0);
         }
         hold
     }
 
-    /// Locks cached sectors of a device, if that can be done without the pool.
     #[inline]
-    pub(crate) fn hit(cache: &Cache, page: DevicePage, sectors: Sectors) -> Option<Self> {
-        let cpu = cache.hits().cpus.current();
-        let (frame, bytes) = cache.hits().take(cpu, page, sectors)?;
-        Some(Self {
-            cache: cache.clone_for(cpu),
-            frame,
-            bytes,
-            hit_on: Some(cpu),
-        })
+    pub(crate) fn frame(&self) -> FrameId {
+        Label::of(&self.bytes).frame()
     }
 
     /// Locked bytes, by their offsets in the page.
@@ -63,35 +69,39 @@ impl Hold {
 
     pub(crate) fn mark_dirty(&self) {
         self.cache
-            .with(|pool| pool.mark_dirty(self.frame, self.bytes.sectors()));
+            .with(|pool| pool.mark_dirty(self.frame(), self.bytes.sectors()));
     }
 
     /// Gives back the lock, and runs `next` before any other task can take it.
     pub(crate) fn unlock_and<T>(&mut self, next: impl FnOnce(&mut Pool, FrameId) -> T) -> T {
-        let bytes = mem::take(&mut self.bytes);
-        self.hit_on = None;
+        let frame = self.frame();
+        let unlocked = Label::new(frame, None).put_on(Lease::default());
+        let bytes = mem::replace(&mut self.bytes, unlocked);
         self.cache.with(|pool| {
             if !bytes.sectors().is_empty() {
-                pool.unlock(self.frame, bytes);
+                pool.unlock(frame, bytes);
             }
-            next(pool, self.frame)
+            next(pool, frame)
         })
     }
 
+    /// The last use of `self`.
     #[inline(never)]
+    #[allow(unsafe_code)]
     fn release_to_pool(&mut self) {
         self.unlock_and(Pool::release);
+        // SAFETY: unlocking closed the gate, so the reference is counted. It is not used again.
+        unsafe { ManuallyDrop::drop(&mut self.cache) };
     }
 }
 
 impl Drop for Hold {
     #[inline]
     fn drop(&mut self) {
-        if let Some(cpu) = self.hit_on {
-            let bytes = mem::take(&mut self.bytes);
-            match self.cache.hits().give_back(cpu, self.frame, bytes) {
-                Some(refused) => self.bytes = refused,
-                None => return,
+        if let Some(cpu) = Label::of(&self.bytes).hit_on() {
+            match self.cache.hits().give_back(cpu, mem::take(&mut self.bytes)) {
+                Ok(_gate) => return,
+                Err(refused) => self.bytes = refused,
             }
         }
         self.release_to_pool();

@@ -55,7 +55,7 @@ impl AddressSpace {
         page: &mut LockedPage,
         bytes: Range<usize>,
     ) -> Result<(), M::Error> {
-        let (cache, frame) = (self.cache(), page.hold.frame);
+        let (cache, frame) = (self.cache(), page.hold.frame());
         let name = page.hold.cache.with(|pool| pool.frame(frame).name());
         let is_ours =
             name.space == self.id() && core::ptr::eq(cache.hits(), page.hold.cache.hits());
@@ -110,14 +110,14 @@ impl Page {
 
     /// Whether all of it holds the file's contents.
     pub fn is_up_to_date(&self) -> bool {
-        let Hold { cache, frame, .. } = &self.hold;
-        cache.with(|pool| pool.frame(*frame).valid.is_all())
+        let (cache, frame) = (&self.hold.cache, self.hold.frame());
+        cache.with(|pool| pool.frame(frame).valid.is_all())
     }
 
     /// Whether any of its buffers is dirty.
     pub fn is_dirty(&self) -> bool {
-        let Hold { cache, frame, .. } = &self.hold;
-        cache.with(|pool| !pool.frame(*frame).dirty.is_empty())
+        let (cache, frame) = (&self.hold.cache, self.hold.frame());
+        cache.with(|pool| !pool.frame(frame).dirty.is_empty())
     }
 
     /// Waits until no task or device has any of it, and locks it.
@@ -147,9 +147,9 @@ impl Page {
     }
 
     fn lock_step<E>(&self, pool: &mut Pool, sectors: Sectors) -> Result<Grant, Blocked<E>> {
-        pool.wait_unlocked(self.hold.frame, sectors)?;
-        pool.refer(self.hold.frame);
-        Ok(pool.lock(self.hold.frame, sectors))
+        pool.wait_unlocked(self.hold.frame(), sectors)?;
+        pool.refer(self.hold.frame());
+        Ok(pool.lock(self.hold.frame(), sectors))
     }
 }
 
@@ -164,8 +164,8 @@ pub struct LockedPage {
 impl LockedPage {
     /// Drops its contents, dirty or not. Its memory is free once nothing refers to it.
     pub fn remove(self) {
-        let Hold { cache, frame, .. } = &self.hold;
-        cache.with(|pool| pool.discard(*frame, Sectors::all()));
+        let (cache, frame) = (&self.hold.cache, self.hold.frame());
+        cache.with(|pool| pool.discard(frame, Sectors::all()));
     }
 
     /// Gives up the lock, and keeps the page in the pool.

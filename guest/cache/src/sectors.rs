@@ -44,13 +44,13 @@ impl BlockSize {
     /// The page that holds `block`, and its part of that page.
     #[inline]
     pub(crate) fn locate(self, block: u64) -> (u64, Sectors) {
+        if self == Self::PAGE {
+            return (block, Sectors::all());
+        }
         // Shifts, since a division would be a large part of a hit.
         let first = (block as usize).wrapping_mul(self.sectors()) % SECTORS_PER_PAGE;
-        let sectors = Sectors::span(first..first + self.sectors());
-        (
-            block >> (PAGE_SIZE.ilog2() - self.0.trailing_zeros()),
-            sectors,
-        )
+        let index = block >> (PAGE_SIZE.ilog2() - self.0.trailing_zeros());
+        (index, Sectors::span(first..first + self.sectors()))
     }
 
     /// The block that holds the first of `sectors` of page `index`: the reverse of `locate`.

@@ -40,7 +40,7 @@ impl AddressSpace {
         last.into_iter().for_each(LastBlock::zero_rest);
         cache.with(|pool| {
             for hold in &mut doomed {
-                let frame = pool.frame(hold.frame);
+                let frame = pool.frame(hold.frame());
                 let (index, sectors) = (frame.name().index, hold.bytes.sectors());
                 // A write that was dropped may have left the file blocks past its end. If those
                 // now come inside it, they must not show what the disk has there.
@@ -48,7 +48,7 @@ impl AddressSpace {
                 for sector in taken_in.each() {
                     hold.part(Sectors::one(sector).bytes()).fill(0);
                 }
-                pool.discard(hold.frame, sectors - taken_in);
+                pool.discard(hold.frame(), sectors - taken_in);
             }
             for page in pool.pages_owed_zeros(self.id()) {
                 pool.forgive_zeros(page, block_size.beyond(page.index, size));

@@ -7,7 +7,7 @@ use headcrash_rt::block::DeviceId;
 use headcrash_rt::sync::Once;
 use headcrash_rt::{SpinLock, SpinLockGuard};
 
-use super::DevicePage;
+use super::{CpuId, DevicePage};
 use crate::memory::{Lease, Memory};
 use crate::pool::FrameId;
 use crate::sectors::Sectors;
@@ -20,10 +20,9 @@ pub(crate) struct Gate {
     pub(crate) memory: Memory,
     index: u64,
     device: u32,
-    /// The sectors that a hit may take now. None, while the gate is closed.
-    free: Sectors,
-    /// The sectors that hits have taken, and in how many buffers. The pool knows of neither.
-    taken: Sectors,
+    /// The sectors that hits may take. None, while the gate is closed.
+    open: Sectors,
+    /// How many buffers they have now. The pool knows nothing of those.
     holders: u8,
     pub(super) is_logged: bool,
     /// The next frame in the log.
@@ -31,20 +30,21 @@ pub(crate) struct Gate {
     pub(super) uses: Uses,
     /// The CPUs whose `bh_lru` may refer to the frame.
     pub(super) cpus: u16,
+    /// The hits of one CPU that its own count still lacks. This lock keeps that exact for nothing.
+    pub(super) uncounted: (CpuId, u16),
 }
 
 impl Gate {
     /// Lets hits take `sectors`, which must be valid and unlocked.
     pub(crate) fn open(&mut self, page: DevicePage, sectors: Sectors) {
-        (self.device, self.index, self.free) = (page.device.0, page.index, sectors);
+        (self.device, self.index, self.open) = (page.device.0, page.index, sectors);
     }
 
     /// Returns the sectors that hits have locked, and how many references those are. From now on
     /// their holders must give them back to the pool.
     pub(crate) fn close(&mut self) -> (Sectors, u32) {
-        self.free = Sectors::empty();
-        let holders = mem::take(&mut self.holders);
-        (mem::take(&mut self.taken), holders.into())
+        let taken = mem::take(&mut self.open) & self.memory.lent();
+        (taken, mem::take(&mut self.holders).into())
     }
 
     #[inline]
@@ -54,24 +54,21 @@ impl Gate {
 
     #[inline]
     pub(super) fn enter(&mut self, sectors: Sectors) -> Option<Lease> {
-        if !self.free.contains(sectors) {
+        if !self.open.contains(sectors) {
             return None;
         }
-        self.free -= sectors;
-        self.taken |= sectors;
+        let lease = self.memory.try_lend(sectors)?;
         self.holders += 1;
-        Some(self.memory.lend(sectors))
+        Some(lease)
     }
 
     /// Fails if the gate has closed since the lease was taken.
     #[inline]
     pub(super) fn leave(&mut self, lease: Lease) -> Result<(), Lease> {
-        let sectors = lease.sectors();
-        if !self.taken.intersects(sectors) {
+        // A gate never opens for sectors that the pool knows to be locked.
+        if !self.open.intersects(lease.sectors()) {
             return Err(lease);
         }
-        self.taken -= sectors;
-        self.free |= sectors;
         self.holders -= 1;
         self.memory.take_back(lease);
         Ok(())
@@ -96,13 +93,16 @@ impl Uses {
 
     #[inline]
     pub(super) fn add(&mut self, sectors: Sectors, now: u32) {
-        if self.asked.intersects(sectors) {
-            let has_been_away = !self.is_latest(now.wrapping_sub(1));
-            self.facts |= Self::REPEATED | (u8::from(has_been_away) * Self::RETURNED);
-            self.asked = Sectors::empty();
+        // A page that is hit often soon has nothing new to tell but the time.
+        if self.facts != Self::ANY | Self::REPEATED | Self::RETURNED {
+            if self.asked.intersects(sectors) {
+                let has_been_away = !self.is_latest(now.wrapping_sub(1));
+                self.facts |= Self::REPEATED | (u8::from(has_been_away) * Self::RETURNED);
+                self.asked = Sectors::empty();
+            }
+            self.asked |= sectors;
+            self.facts |= Self::ANY;
         }
-        self.asked |= sectors;
-        self.facts |= Self::ANY;
         self.time = now;
     }
 

@@ -11,7 +11,7 @@
 //! Replacement learns of hits late. A frame's first hit puts it in a log, which the pool empties
 //! whenever it is entered. Further hits only change its gate.
 //!
-//! Locks nest in this order: the pool's, a CPU's, a gate's.
+//! Locks nest in this order: the pool's, a gate's, a CPU's totals.
 
 mod cpu;
 mod directory;
@@ -24,7 +24,7 @@ use headcrash_rt::sync::atomic::AtomicU32;
 use headcrash_rt::{Runtime, SpinLockGuard};
 
 pub(crate) use self::cpu::CpuId;
-use self::cpu::{Cpus, Tag};
+use self::cpu::{Cpus, Record, Tag};
 use self::directory::Directory;
 use self::gate::Gates;
 pub(crate) use self::gate::{Gate, Uses};
@@ -43,10 +43,52 @@ pub(crate) struct DevicePage {
 impl DevicePage {
     #[inline]
     fn hash(self) -> u64 {
-        // An odd constant with well-mixed bits: 2⁶⁴ over the golden ratio.
-        const MIX: u64 = 0x9e37_79b9_7f4a_7c15;
-        let mixed = (self.index ^ u64::from(self.device.0).rotate_right(24)).wrapping_mul(MIX);
-        (mixed ^ mixed >> 32).wrapping_mul(MIX)
+        mix(self.index ^ u64::from(self.device.0).rotate_right(24))
+    }
+}
+
+/// A quick hash of one word.
+#[inline]
+pub(crate) fn mix(word: u64) -> u64 {
+    // An odd constant with well-mixed bits: 2⁶⁴ over the golden ratio.
+    let product = u128::from(word) * 0x9e37_79b9_7f4a_7c15;
+    (product >> 64) as u64 ^ product as u64
+}
+
+/// What a hold notes on its lease: the frame, and the CPU if that took it at the gate.
+#[derive(Clone, Copy)]
+pub(crate) struct Label(u64);
+
+impl Label {
+    /// A pool has at most so many bits' worth of frames.
+    const FRAME_BITS: u32 = 28;
+
+    #[inline]
+    pub(crate) fn new(frame: FrameId, hit_on: Option<CpuId>) -> Self {
+        let cpu = hit_on.map_or(0, |cpu| u64::from(cpu.0) + 1);
+        Self(cpu << Self::FRAME_BITS | u64::from(frame))
+    }
+
+    #[inline]
+    pub(crate) fn of(lease: &Lease) -> Self {
+        Self(lease.label())
+    }
+
+    #[inline]
+    pub(crate) fn put_on(self, lease: Lease) -> Lease {
+        lease.labelled(self.0)
+    }
+
+    #[inline]
+    pub(crate) fn frame(self) -> FrameId {
+        self.0 as FrameId % (1 << Self::FRAME_BITS)
+    }
+
+    #[inline]
+    pub(crate) fn hit_on(self) -> Option<CpuId> {
+        ((self.0 >> Self::FRAME_BITS) as u16)
+            .checked_sub(1)
+            .map(CpuId)
     }
 }
 
@@ -78,62 +120,69 @@ impl Hits {
         }
     }
 
-    /// Locks cached sectors, if their gate lets it.
+    /// Locks cached sectors, if their gate lets it. The lease has a [`Label`].
     #[inline]
-    pub(crate) fn take(
-        &self,
-        cpu: CpuId,
-        page: DevicePage,
-        sectors: Sectors,
-    ) -> Option<(FrameId, Lease)> {
-        let hash = page.hash();
-        let tag = Tag::new(hash, sectors);
-        let mut recent = self.cpus.lock(cpu);
-        let place = recent.find(tag);
+    pub(crate) fn take(&self, page: DevicePage, sectors: Sectors) -> Option<Lease> {
+        let cpu = self.cpus.current();
+        let (record, hash) = (self.cpus.record(cpu), page.hash());
+        let (tag, began) = (Tag::new(hash, sectors), record.now());
         let at_gate = |frame| {
             let gate = self.gates.lock(frame)?;
             gate.is_of(page).then_some((frame, gate))
         };
-        let (frame, mut gate) = match place {
-            Some(place) => at_gate(recent.frame_at(place))?,
-            None => self.directory.candidates(hash).find_map(at_gate)?,
+        let (place, (frame, mut gate)) = match record.find(tag) {
+            Some((place, frame)) => (Some(place), at_gate(frame)?),
+            None => (None, self.directory.candidates(hash).find_map(at_gate)?),
         };
         let lease = gate.enter(sectors)?;
-        gate.cpus |= cpu.bit();
-        let clock = self.cpus.clock(cpu);
-        if recent.enter_epoch(self.log.epoch.load(Relaxed)) {
-            clock.store(0, Relaxed);
+        if record.now() != began {
+            self.cpus.note_meeting();
         }
-        let now = clock.load(Relaxed).wrapping_add(1);
-        clock.store(now, Relaxed);
-        gate.uses.add(sectors, now);
-        self.log(frame, &mut gate);
-        drop(gate);
-        recent.count_hit();
-        recent.move_to_front(place, tag, frame);
-        Some((frame, lease))
+        match &mut gate.uncounted {
+            (counted, hits) if *counted == cpu && *hits < u16::MAX => *hits += 1,
+            _ => self.count_elsewhere(cpu, &mut gate),
+        }
+        gate.cpus |= cpu.bit();
+        record.move_to_front(place, tag, frame);
+        self.log(record, frame, &mut gate, sectors);
+        Some(Label::new(frame, Some(cpu)).put_on(lease))
+    }
+
+    /// Counts a hit for which the gate has no room.
+    #[cold]
+    fn count_elsewhere(&self, cpu: CpuId, gate: &mut Gate) {
+        match gate.uncounted {
+            (counted, 1..) if counted != cpu => self.cpus.record(cpu).add_hits(1),
+            (_, hits) => {
+                self.cpus.record(cpu).add_hits(hits);
+                gate.uncounted = (cpu, 1);
+            }
+        }
     }
 
     /// Unlocks what [`take`](Self::take) gave, or returns it if the pool has taken the lock over.
+    /// The gate is still locked, since this call must be over before the cache can be freed.
     #[inline]
-    pub(crate) fn give_back(&self, cpu: CpuId, frame: FrameId, lease: Lease) -> Option<Lease> {
+    pub(crate) fn give_back(
+        &self,
+        cpu: CpuId,
+        lease: Lease,
+    ) -> Result<SpinLockGuard<'_, Gate>, Lease> {
+        let frame = Label::of(&lease).frame();
         let mut gate = self.gate(frame);
-        if let Err(lease) = gate.leave(lease) {
-            return Some(lease);
-        }
+        gate.leave(lease)?;
         // A page is as recent as its release, which matters if other uses came in between.
-        let clock = self.cpus.clock(cpu);
-        let now = clock.load(Relaxed);
-        if !gate.uses.is_latest(now) {
-            clock.store(now.wrapping_add(1), Relaxed);
-            gate.uses.add(Sectors::empty(), now.wrapping_add(1));
-            self.log(frame, &mut gate);
+        let record = self.cpus.record(cpu);
+        if !gate.uses.is_latest(record.now()) {
+            self.log(record, frame, &mut gate, Sectors::empty());
         }
-        None
+        Ok(gate)
     }
 
     #[inline]
-    fn log(&self, frame: FrameId, gate: &mut Gate) {
+    fn log(&self, record: &Record, frame: FrameId, gate: &mut Gate, asked: Sectors) {
+        gate.uses
+            .add(asked, record.tick(self.log.epoch.load(Relaxed)));
         if !gate.is_logged {
             // The pool follows the link only under this gate's lock.
             (gate.is_logged, gate.older) = (true, self.log.newest.swap(frame, AcqRel));
@@ -150,6 +199,8 @@ impl Hits {
         while frame != NIL {
             let mut gate = self.gate(frame);
             gate.is_logged = false;
+            let (cpu, hits) = &mut gate.uncounted;
+            self.cpus.record(*cpu).add_hits(core::mem::take(hits));
             receive(frame, core::mem::take(&mut gate.uses));
             frame = gate.older;
         }
@@ -182,14 +233,14 @@ impl Hits {
         is_hit: bool,
     ) {
         let cpu = self.cpus.current();
-        let mut recent = self.cpus.lock(cpu);
+        let record = self.cpus.record(cpu);
         if is_hit {
-            recent.count_hit();
+            record.add_hits(1);
         }
         if let Some((page, sectors)) = buffer {
             let tag = Tag::new(page.hash(), sectors);
-            let place = recent.find(tag);
-            recent.move_to_front(place, tag, frame);
+            let place = record.find(tag).map(|(place, _)| place);
+            record.move_to_front(place, tag, frame);
             self.gate(frame).cpus |= cpu.bit();
         }
     }
@@ -197,8 +248,7 @@ impl Hits {
     /// Whether another CPU's `bh_lru` has a reference to a frame whose gate is closed.
     pub(crate) fn is_recent_elsewhere(&self, frame: FrameId) -> bool {
         let (bits, own) = (self.gate(frame).cpus, self.cpus.current());
-        let mut others = self.cpus.among(bits).filter(|&cpu| cpu != own);
-        others.any(|cpu| self.cpus.visit(cpu).refers_to(frame))
+        (self.cpus.among(bits)).any(|(cpu, record)| cpu != own && record.refers_to(frame))
     }
 
     /// Takes back every `bh_lru`'s references to a frame whose gate is closed, and forgets its hits.
@@ -207,8 +257,8 @@ impl Hits {
         gate.uses = Uses::default();
         let bits = core::mem::take(&mut gate.cpus);
         drop(gate);
-        for cpu in self.cpus.among(bits) {
-            self.cpus.visit(cpu).release(frame);
+        for (_, record) in self.cpus.among(bits) {
+            record.release(frame);
         }
     }
 }

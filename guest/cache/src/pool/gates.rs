@@ -26,6 +26,8 @@ impl Pool {
             frame.locked |= locked;
             frame.references += references;
             frame.flags -= Flags::OPEN;
+            // Each of those holds now owns a reference to the cache, and will drop it.
+            (0..references).for_each(|_| mem::forget(self.inner_handle.upgrade()));
         }
         if !frame.flags.contains(Flags::SEIZED) {
             frame.flags |= Flags::SEIZED;
@@ -39,7 +41,7 @@ impl Pool {
         while let Some(id) = self.seized.pop() {
             self.frames[id as usize].flags -= Flags::SEIZED;
             let sectors = self.sectors_for_hits(id);
-            if sectors.is_empty() {
+            if sectors.is_empty() || !self.may_open_gates {
                 continue;
             }
             let page = self.device_page(id);
@@ -51,6 +53,14 @@ impl Pool {
             frame.flags |= Flags::OPEN | Flags::LISTED;
         }
         self.seized.shrink_to(USUALLY_SEIZED);
+    }
+
+    /// The cache's last user has gone.
+    pub(crate) fn close_gates_for_good(&mut self) {
+        self.may_open_gates = false;
+        for id in 0..self.frames.len() as FrameId {
+            self.seize(id);
+        }
     }
 
     fn sectors_for_hits(&self, id: FrameId) -> Sectors {
@@ -72,7 +82,7 @@ impl Pool {
         }
     }
 
-    pub(super) fn device_page(&self, id: FrameId) -> DevicePage {
+    pub(crate) fn device_page(&self, id: FrameId) -> DevicePage {
         let frame = self.frame(id);
         DevicePage {
             device: self.spaces[frame.space].device,

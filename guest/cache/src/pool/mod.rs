@@ -65,6 +65,7 @@ pub(crate) use self::rivals::{Copies, RivalWrites};
 pub(crate) use self::spaces::SpaceId;
 use self::spaces::{Device, Space};
 pub(crate) use self::transfer::{Errand, Transfer};
+use crate::cache::WeakCache;
 use crate::hits::Hits;
 use crate::policy::{self, Replacement};
 use crate::read_ahead::Streams;
@@ -141,6 +142,9 @@ pub(crate) struct Pool {
     chains: Chains,
     forest: Forest,
     hits: Arc<Hits>,
+    /// What the holds of hits refer to.
+    inner_handle: WeakCache,
+    may_open_gates: bool,
     seized: Vec<FrameId>,
     /// Room to sort the frames that have been hit, by the time of that.
     hit_log: Vec<(u32, FrameId)>,
@@ -174,6 +178,7 @@ impl Pool {
         runtime: Runtime,
         memory: DmaBuffer,
         hits: Arc<Hits>,
+        inner_handle: WeakCache,
     ) -> Self {
         let pages = settings.pages;
         let stats = Stats {
@@ -190,6 +195,8 @@ impl Pool {
             chains: Chains::new(settings.buckets, pages),
             forest: Forest::new(),
             hits,
+            inner_handle,
+            may_open_gates: true,
             seized: Vec::with_capacity(gates::USUALLY_SEIZED),
             hit_log: Vec::with_capacity(pages),
             line: Line::new(),

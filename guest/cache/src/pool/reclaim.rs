@@ -8,6 +8,7 @@ use super::frame::{Flags, Frame};
 use super::line::Subject;
 use super::{Blocked, Channel, FrameId, PageName, Pool};
 use crate::Error;
+use crate::hits::mix;
 use crate::sectors::Sectors;
 
 /// How many pages whose writes failed are tried again before the pool is called clogged.
@@ -220,10 +221,6 @@ impl Pool {
         let inode = space.inode.map_or(0, |inode| !inode);
         [u64::from(space.device.0), inode, frame.index]
             .into_iter()
-            .fold(0, |hash, word| {
-                // An odd constant with well-mixed bits: 2⁶⁴ over the golden ratio.
-                let product = u128::from(hash ^ !word) * 0x9e37_79b9_7f4a_7c15;
-                (product >> 64) as u64 ^ product as u64
-            })
+            .fold(0, |hash, word| mix(hash ^ !word))
     }
 }
