@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use headcrash_disk::Keep;
 
-use crate::finding::Findings;
+use crate::finding::{Findings, Origin};
 use crate::{CommandRecord, CommandResult, Event, Finding, Hardware, Host, Mistake, Observer};
 
 /// A power cut that has happened.
@@ -176,7 +176,7 @@ impl Context {
     }
 
     /// Sends new findings to the observer. They wait for this so that they can carry a location.
-    pub(crate) fn announce_findings(&mut self, location: Option<u64>) {
+    pub(crate) fn announce_findings(&mut self, location: Option<Origin>) {
         for finding in self.findings.take_news(location) {
             if let Some(observer) = &mut self.observer {
                 observer.event(&Event::Finding(finding.clone()));

@@ -25,6 +25,9 @@ pub struct Finding {
     pub rule: &'static str,
     /// The guest's instruction pointer, at or just after the access, if it is known.
     pub location: Option<u64>,
+    /// The CPU that made that access, if the machine has several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu: Option<usize>,
     /// How often it has happened.
     pub count: u64,
 }
@@ -38,8 +41,18 @@ impl fmt::Display for Finding {
         if let Some(location) = self.location {
             write!(f, " at {location:#x}")?;
         }
+        if let Some(cpu) = self.cpu {
+            write!(f, " on CPU {cpu}")?;
+        }
         write!(f, ": the driver {}. {}", self.what, self.rule)
     }
+}
+
+/// Who made an access, as far as that is known.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Origin {
+    pub(crate) instruction: Option<u64>,
+    pub(crate) cpu: Option<usize>,
 }
 
 /// At most one entry for each mistake and disk, so that a guest cannot make it grow.
@@ -51,11 +64,11 @@ pub(crate) struct Findings {
     /// The disk whose command has just failed.
     unplaced_error: Option<usize>,
     /// For each disk, where the driver was when its last command failed.
-    error_places: BTreeMap<usize, u64>,
+    error_places: BTreeMap<usize, Origin>,
     /// The same for the last command that it issued, if that is wanted. A mistake in a command can
     /// come to light later, when no instruction of the guest's is at hand.
     unplaced_issue: Option<usize>,
-    issue_places: Option<BTreeMap<usize, u64>>,
+    issue_places: Option<BTreeMap<usize, Origin>>,
 }
 
 impl Findings {
@@ -86,6 +99,7 @@ impl Findings {
                 what,
                 rule: mistake.description(),
                 location: None,
+                cpu: None,
                 count: 1,
             });
         }
@@ -112,7 +126,7 @@ impl Findings {
     }
 
     /// The findings that are new since the last call, placed at `location`.
-    pub(crate) fn take_news(&mut self, location: Option<u64>) -> &[Finding] {
+    pub(crate) fn take_news(&mut self, location: Option<Origin>) -> &[Finding] {
         if let Some(location) = location {
             let placed = |disk: &mut Option<usize>| disk.take().map(|disk| (disk, location));
             self.error_places.extend(placed(&mut self.unplaced_error));
@@ -127,7 +141,11 @@ impl Findings {
                 Mistake::IgnoredError => Some(&self.error_places),
                 _ => self.issue_places.as_ref(),
             };
-            finding.location = location.or_else(|| places?.get(&finding.disk?).copied());
+            let origin = location.or_else(|| places?.get(&finding.disk?).copied());
+            Origin {
+                instruction: finding.location,
+                cpu: finding.cpu,
+            } = origin.unwrap_or_default();
         }
         news
     }

@@ -9,6 +9,7 @@ use crate::bay::Bay;
 use crate::context::Context;
 use crate::dma::Ram;
 use crate::drive::Drive;
+use crate::finding::Origin;
 use crate::ide::{self, Ide};
 use crate::pci::{AHCI_BYTES, PCI_CONFIG_WINDOW, Pci};
 use crate::{ConfigError, Ending, Host, StorageConfig, Summary};
@@ -221,7 +222,12 @@ impl Storage {
 
     /// Says which guest instruction made the last access.
     pub fn set_location(&mut self, instruction: u64) {
-        self.cx.announce_findings(Some(instruction));
+        self.set_origin(Some(instruction), None);
+    }
+
+    /// Like [`set_location`](Self::set_location), for a machine that may have several CPUs.
+    pub fn set_origin(&mut self, instruction: Option<u64>, cpu: Option<usize>) {
+        self.cx.announce_findings(Some(Origin { instruction, cpu }));
     }
 
     /// Closes the disks: after a power cut with what it kept, and otherwise with every write.

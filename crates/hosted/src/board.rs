@@ -1,6 +1,6 @@
 //! [`Platform`] and [`EventLoop`] on the device models.
 
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -27,6 +27,9 @@ pub(crate) struct Board {
     level_triggered: AtomicU32,
     rng: Mutex<fastrand::Rng>,
     turns: AtomicU32,
+    cpus: usize,
+    /// The CPU whose turn it is.
+    cpu: AtomicUsize,
     started: Instant,
     timeout: Option<Duration>,
     stop: Arc<AtomicBool>,
@@ -45,6 +48,9 @@ impl Board {
         storage: StorageConfig,
         console: Box<dyn Console>,
     ) -> Result<Self, Error> {
+        if config.cpus == 0 {
+            return Err(Error::NoCpu);
+        }
         let dirt = storage.hardware().has_dirty_ram.then_some(storage.seed);
         let (memory, dma) = memory::map(config.memory, dirt)?;
         let wires = Wires::default();
@@ -58,6 +64,8 @@ impl Board {
             level_triggered: AtomicU32::new(0),
             rng: Mutex::new(fastrand::Rng::with_seed(!config.seed)),
             turns: AtomicU32::new(0),
+            cpus: config.cpus,
+            cpu: AtomicUsize::new(0),
             started: Instant::now(),
             timeout: config.timeout,
             stop: config.stop.clone(),
@@ -97,6 +105,9 @@ impl Board {
             storage.poll();
         }
         let result = (!storage.power_is_cut()).then(|| access(storage));
+        if self.cpus > 1 && time == ACCESS && storage.wants_location() {
+            storage.set_origin(None, Some(self.current_cpu()));
+        }
         if storage.power_is_cut() {
             self.end(Ending::PowerCut);
         }
@@ -136,13 +147,26 @@ impl EventLoop for Board {
         }
         let turn = Duration::from_nanos(lock(&self.rng).u64(1..=LONGEST_TURN_NANOS));
         self.after(turn, |_| ()).ok_or(Halt::Stopped)?;
+        // As on the real machine, the first CPU takes the interrupts.
+        self.cpu.store(0, Ordering::Relaxed);
         let pending = self.wires.take_pending(self.level_triggered());
         if pending != 0 {
             let handlers = lock(&self.handlers);
             let due = handlers.iter().filter(|(n, _)| pending & 1 << n != 0);
             due.for_each(|(_, handler)| handler());
         }
+        if self.cpus > 1 {
+            (self.cpu).store(lock(&self.rng).usize(..self.cpus), Ordering::Relaxed);
+        }
         Ok(())
+    }
+
+    fn cpu_count(&self) -> usize {
+        self.cpus
+    }
+
+    fn current_cpu(&self) -> usize {
+        self.cpu.load(Ordering::Relaxed)
     }
 
     fn idle(&self, deadline: Option<Duration>) -> Result<(), Halt> {

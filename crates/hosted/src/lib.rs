@@ -1,7 +1,7 @@
 //! Runs the built-in guest on the device models in one process.
 //!
 //! The guest's drivers call the devices directly. The clock is simulated, and a seed chooses which
-//! task runs next, so a run repeats exactly and a timeout of seconds takes no time.
+//! task runs next, and on which CPU. So a run repeats exactly and a timeout of seconds takes no time.
 //!
 //! ```
 //! # use std::{ops::ControlFlow, time::Duration};
@@ -46,7 +46,9 @@ pub struct Config {
     pub command_line: String,
     /// The guest's RAM, in bytes. As under KVM, half of it holds the cache and other DMA buffers.
     pub memory: u64,
-    /// Decides the order of the guest's tasks.
+    /// The number of simulated CPUs.
+    pub cpus: usize,
+    /// Decides the order of the guest's tasks, and the CPU on which each takes its turn.
     pub seed: u64,
     /// Ends the run when the simulated clock or the real one reaches this.
     pub timeout: Option<Duration>,
@@ -59,6 +61,7 @@ impl Default for Config {
         Self {
             command_line: String::new(),
             memory: 256 << 20,
+            cpus: 1,
             seed: 0,
             timeout: None,
             stop: Arc::default(),
@@ -88,6 +91,9 @@ pub enum Error {
     /// There is too little memory for the guest.
     #[error("the built-in guest needs at least {} MiB of memory", memory::LEAST >> 20)]
     TooLittleMemory,
+    /// The guest needs a CPU.
+    #[error("the built-in guest needs at least one CPU")]
+    NoCpu,
     /// The host refused the guest's memory.
     #[error("cannot map the guest's memory: {0}")]
     Mapping(String),

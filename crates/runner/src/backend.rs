@@ -97,6 +97,7 @@ fn run_on_kvm(
         .then(|| "the kernel asks for graphics, and got text; try --framebuffer 1024x768".into());
     let mut config = headcrash_vmm::Config::new(boot);
     config.memory = run.memory;
+    config.cpus = run.cpus;
     config.timeout = run.timeout;
     config.stop = stop.kvm.clone();
     config.input = input;
@@ -153,6 +154,7 @@ fn run_hosted(
     let mut config = headcrash_hosted::Config::default();
     config.command_line = run.append.clone().unwrap_or_default();
     config.memory = run.memory;
+    config.cpus = run.cpus;
     config.seed = run.seed;
     config.timeout = run.timeout;
     config.stop = stop.hosted.clone();

@@ -22,6 +22,7 @@ impl Run {
             .options("--boot", self.boot.map(BootDevice::name))
             .options("--append", &self.append)
             .options("--memory", memory)
+            .options("--cpus", (self.cpus != 1).then(|| self.cpus.to_string()))
             .options("--backend", backend)
             .options("--disk", self.disks.iter().map(DiskSpec::to_argument))
             .options("--cdrom", self.cdroms.iter().map(DiskSpec::to_argument))

@@ -1,11 +1,14 @@
 //! Options that do not go together.
 
-use headcrash_vmm::BootDevice;
+use headcrash_vmm::{BootDevice, Config};
 
 use crate::error::refusal;
 use crate::{Backend, Error, Run, Step};
 
 pub(crate) fn check(run: &Run) -> Result<(), Error> {
+    if !(1..=Config::MAX_CPUS).contains(&run.cpus) {
+        return Err(headcrash_vmm::Error::Cpus(run.cpus).into());
+    }
     let boots_a_drive = run.kernel.is_none() && !run.is_built_in();
     let types_beyond_ascii = |step: &Step| matches!(step, Step::Input(bytes) if !bytes.is_ascii());
     let conflicts = [

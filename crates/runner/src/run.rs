@@ -31,6 +31,8 @@ pub struct Run {
     pub append: Option<String>,
     /// Bytes of RAM.
     pub memory: u64,
+    /// The number of CPUs, from 1 to 64.
+    pub cpus: usize,
     /// Whether port E9h is part of the console.
     pub debugcon: bool,
     /// COM1 to COM4. The machine always has COM1, and by default it is the console.
@@ -151,6 +153,7 @@ impl Default for Run {
             boot: None,
             append: None,
             memory: Run::DEFAULT_MEMORY,
+            cpus: 1,
             debugcon: false,
             com: [Some(Port::console()), None, None, None],
             e9: None,

@@ -1,6 +1,6 @@
-//! What the vCPU's thread does besides carrying out accesses.
+//! What the vCPUs' threads do besides carrying out accesses.
 //!
-//! It passes output to the operator, and obeys the answer. And now and then it makes a *round*,
+//! They pass output to the operator, and obey the answer. And now and then the first makes a *round*,
 //! for what causes no exit: text on the screen, a chance to interrupt for input, a halt for good.
 
 use std::ops::ControlFlow::{self, Break, Continue};
@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use headcrash_devices::Ending;
 
+use crate::crew::Census;
 use crate::idle::{Limits, Skipper};
 use crate::kvm::{Cpu, TimeControl, time_control};
 use crate::parts::Machine;
@@ -171,11 +172,11 @@ impl<'a> Attendant<'a> {
     }
 
     /// After the vCPU has been made to leave the guest, for this reason or another.
-    pub(crate) fn make_round(&mut self, cpu: &Cpu, exits: Exits) -> ControlFlow<Ending> {
+    pub(crate) fn make_round(&mut self, cpus: &Census<'_>, exits: Exits) -> ControlFlow<Ending> {
         let now = self.machine.now();
         let Machine { board, disks, .. } = self.machine;
         let has_input = board.with(|platform, _| platform.has_input_to_announce());
-        if has_input && let Ok(attention) = cpu.attention() {
+        if has_input && let Some(attention) = cpus.attention() {
             board.with(|platform, now| platform.attend(attention, now));
         }
         if self.last_look_at.take_if(|time| now >= *time).is_some() {
@@ -188,7 +189,7 @@ impl<'a> Attendant<'a> {
             self.look_at_screen(Look::Timed)?;
             if exits != self.exits.0 {
                 self.exits = (exits, now);
-            } else if cpu.cannot_wake() == Ok(true) && disks.are_at_rest() {
+            } else if cpus.all(Cpu::cannot_wake) && disks.are_at_rest() {
                 self.cannot_wake = true;
                 return Break(Ending::Timeout);
             }
@@ -213,14 +214,14 @@ impl<'a> Attendant<'a> {
     }
 
     /// After a round, once the disks have caught up.
-    pub(crate) fn skip_idle_time(&mut self, cpu: &Cpu) -> ControlFlow<Ending, Next> {
+    pub(crate) fn skip_idle_time(&mut self, cpus: &Census<'_>) -> ControlFlow<Ending, Next> {
         let Some(mut skipper) = self.skipper.take() else {
             return Continue(Next::Continue);
         };
         let mut next = Next::Continue;
-        if cpu.is_halted() == Ok(true) {
+        if cpus.all(Cpu::is_halted) {
             self.read_resting_screen()?;
-            match skipper.skip(self.machine, cpu, self.limits(cpu), &mut self.skipped) {
+            match skipper.skip(self.machine, &cpus.0, self.limits(cpus), &mut self.skipped) {
                 Ok(after_jump) => next = after_jump,
                 // The guest just has to wait.
                 Err(_) => return Continue(next),
@@ -237,12 +238,12 @@ impl<'a> Attendant<'a> {
     }
 
     /// Its duty is when a round is next needed, if the guest stays halted.
-    fn limits(&self, cpu: &Cpu) -> Limits {
+    fn limits(&self, cpus: &Census<'_>) -> Limits {
         let Machine { board, .. } = self.machine;
         let has_input = board.with(|platform, _| platform.has_input_to_announce());
         let awaits_input =
             self.machine.input_is_open.load(Ordering::Relaxed) && board.wants_input();
-        let may_never_wake = cpu.has_interrupts_on() != Ok(true);
+        let may_never_wake = cpus.all(|cpu| Ok(cpu.has_interrupts_on() != Ok(true)));
         let times = [
             has_input.then_some(self.machine.now() + FOR_INPUT),
             self.ask_again,

@@ -1,20 +1,22 @@
 //! The machine's one clock. It follows the host's, but can jump ahead and stand still.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::atomic::{AtomicI64, AtomicU64};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
+
+use crate::sync::lock;
 
 const RUNNING: u64 = u64::MAX;
 
-/// Any thread can read it. Only the vCPU's thread changes it. Its clones are the same clock.
+/// Any thread can read it. Only the first vCPU's thread changes it. Its clones are the same clock.
 #[derive(Clone)]
 pub(crate) struct Clock(Arc<Shared>);
 
 struct Shared {
     start: Instant,
-    /// The processor time of the vCPU's thread.
-    vcpu_clock: Option<libc::clockid_t>,
+    /// The processor times of the vCPUs' threads.
+    vcpu_clocks: Mutex<Vec<libc::clockid_t>>,
     /// What is added to each of those two, in nanoseconds.
     lead: AtomicI64,
     guest_lead: AtomicI64,
@@ -30,18 +32,25 @@ pub(crate) struct Reading {
 }
 
 impl Clock {
-    /// Call it on the vCPU's thread.
+    /// Call it on the first vCPU's thread.
     pub(crate) fn start() -> Clock {
-        let mut clock = 0;
-        // SAFETY: the calling thread is alive, and the call writes one `clockid_t`.
-        let status = unsafe { libc::pthread_getcpuclockid(libc::pthread_self(), &raw mut clock) };
-        Clock(Arc::new(Shared {
+        let clock = Clock(Arc::new(Shared {
             start: Instant::now(),
-            vcpu_clock: (status == 0).then_some(clock),
+            vcpu_clocks: Mutex::default(),
             lead: AtomicI64::new(0),
             guest_lead: AtomicI64::new(0),
             stopped_at: AtomicU64::new(RUNNING),
-        }))
+        }));
+        clock.add_this_thread();
+        clock
+    }
+
+    /// Counts the calling thread's processor time as the guest's.
+    pub(crate) fn add_this_thread(&self) {
+        let mut clock = 0;
+        // SAFETY: the calling thread is alive, and the call writes one `clockid_t`.
+        let status = unsafe { libc::pthread_getcpuclockid(libc::pthread_self(), &raw mut clock) };
+        lock(&self.0.vcpu_clocks).extend((status == 0).then_some(clock));
     }
 
     /// The time since the machine started.
@@ -52,7 +61,7 @@ impl Clock {
         }
     }
 
-    /// It stands still while the vCPU sleeps, or waits for a processor.
+    /// The sum for all vCPUs. Each stands still while it sleeps, or waits for a processor.
     pub(crate) fn guest_time(&self) -> Duration {
         plus(self.vcpu_time(), &self.0.guest_lead)
     }
@@ -87,7 +96,9 @@ impl Clock {
             let time = Duration::new(time.tv_sec.try_into().ok()?, time.tv_nsec.try_into().ok()?);
             (status == 0).then_some(time)
         };
-        (self.0.vcpu_clock.and_then(read)).unwrap_or_else(|| self.0.start.elapsed())
+        let clocks = lock(&self.0.vcpu_clocks);
+        let times = clocks.iter().copied().filter_map(read);
+        (times.reduce(Duration::saturating_add)).unwrap_or_else(|| self.0.start.elapsed())
     }
 }
 

@@ -18,6 +18,9 @@ pub struct Config {
     pub boot: Boot,
     /// Bytes of RAM. Whatever exceeds 3 GiB lies above 4 GiB.
     pub memory: u64,
+    /// The number of vCPUs, up to [`Config::MAX_CPUS`]. With several, there are no fast paths, and
+    /// no guest is proven stuck.
+    pub cpus: usize,
     /// Ends the run as [`Ending::Timeout`], even if the guest spins. One that can never wake from
     /// a halt ends so at once.
     pub timeout: Option<Duration>,
@@ -102,11 +105,15 @@ impl Line {
 }
 
 impl Config {
-    /// A machine with 256 MiB, no timeout and no input.
+    /// The most vCPUs that a machine can have.
+    pub const MAX_CPUS: usize = 64;
+
+    /// A machine with one vCPU, 256 MiB, no timeout and no input.
     pub fn new(boot: Boot) -> Config {
         Config {
             boot,
             memory: 256 << 20,
+            cpus: 1,
             timeout: None,
             stop: Stop::default(),
             input: None,

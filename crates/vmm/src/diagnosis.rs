@@ -18,7 +18,12 @@ pub(crate) enum Cause {
     Other(String),
 }
 
-pub(crate) fn crash(cpu: &mut Cpu, cause: Cause) -> Ending {
+/// What names a CPU in a sentence, if the machine has several.
+pub(crate) fn on_cpu(name: Option<usize>) -> String {
+    name.map_or(String::new(), |number| format!(" on CPU {number}"))
+}
+
+pub(crate) fn crash(cpu: &mut Cpu, name: Option<usize>, cause: Cause) -> Ending {
     let state = CpuState::read(cpu);
     let cause = match cause {
         Cause::TripleFault => {
@@ -37,6 +42,10 @@ pub(crate) fn crash(cpu: &mut Cpu, cause: Cause) -> Ending {
             format!("the CPU refused to enter the guest in this state (reason {reason:#x})")
         }
         Cause::Other(text) => text,
+    };
+    let cause = match name {
+        Some(number) => format!("{cause} (CPU {number})"),
+        None => cause,
     };
     Ending::Crash(match state {
         Some(state) => format!("{cause}\n{state}"),
@@ -57,6 +66,7 @@ pub(crate) struct CpuState {
     regs: kvm_regs,
     sregs: kvm_sregs,
     halted: bool,
+    has_started: bool,
     kvm_gave_up: bool,
     /// The bytes at the instruction pointer, as far as they are mapped to RAM.
     code: Vec<u8>,
@@ -69,41 +79,59 @@ impl CpuState {
             regs: cpu.fd.get_regs().ok()?,
             sregs: cpu.fd.get_sregs().ok()?,
             halted: cpu.fd.get_mp_state().ok()?.mp_state == KVM_MP_STATE_HALTED,
+            has_started: cpu.has_started().ok()?,
             kvm_gave_up: cpu.internal_error().is_some(),
         })
     }
 
-    /// What may explain a timeout or a crash.
+    /// What may explain a timeout or a crash, given every CPU's state and the last to make an exit.
     pub(crate) fn notes(
-        &self,
+        states: &[CpuState],
+        last: usize,
         ending: &Ending,
         is_linux: bool,
         polling: Option<String>,
     ) -> Vec<String> {
         let timed_out = matches!(ending, Ending::Timeout);
-        let whereabouts = timed_out.then(|| self.whereabouts());
+        let whereabouts = timed_out.then(|| Self::whereabouts_of_all(states));
+        let suspects = if timed_out {
+            states
+        } else {
+            &states[last..=last]
+        };
         let host = match is_linux {
             true => linux_warning(),
-            false => self
-                .pvm_limit(timed_out)
+            false => (suspects.iter().filter(|state| state.has_started))
+                .find_map(|state| state.pvm_limit(timed_out))
                 .filter(|_| is_pvm() && polling.is_none())
                 .map(on_pvm),
         };
-        whereabouts.into_iter().chain(polling).chain(host).collect()
+        (whereabouts.into_iter().flatten().chain(polling).chain(host)).collect()
+    }
+
+    /// Neighbours that were doing the same share a line.
+    fn whereabouts_of_all(states: &[CpuState]) -> Vec<String> {
+        let each = Vec::from_iter(states.iter().map(Self::whereabouts).enumerate());
+        let line = |same: &[(usize, String)]| match same {
+            [(_, doing)] if states.len() == 1 => format!("the guest {doing}"),
+            [(number, doing)] => format!("CPU {number} {doing}"),
+            _ => {
+                let ((first, doing), last) = (&same[0], same[same.len() - 1].0);
+                format!("each of CPUs {first} to {last} {doing}")
+            }
+        };
+        each.chunk_by(|a, b| a.1 == b.1).map(line).collect()
     }
 
     fn whereabouts(&self) -> String {
         let doing = match (self.halted, self.regs.rflags & bits::INTERRUPTS_ON != 0) {
+            _ if !self.has_started => return "had not been started".into(),
             (true, true) => "was waiting for an interrupt",
             (true, false) => "had halted with interrupts off",
             (false, true) => "was running",
             (false, false) => "was running with interrupts off",
         };
-        format!(
-            "the guest {doing} at {:#x} ({})",
-            self.regs.rip,
-            self.mode()
-        )
+        format!("{doing} at {:#x} ({})", self.regs.rip, self.mode())
     }
 
     /// The limit of PVM that a guest in this state may have met.

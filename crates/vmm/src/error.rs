@@ -40,6 +40,13 @@ pub enum Error {
         "cannot give the guest a frame buffer of {0}x{1}: it takes from 1 to 4,194,304 pixels, with at most 8,192 in a row"
     )]
     FrameBuffer(u16, u16),
+    /// The machine cannot have this many CPUs.
+    #[error("cannot give the guest {0} CPUs: the machine takes from 1 to {max}", max = crate::Config::MAX_CPUS)]
+    Cpus(usize),
+    /// Only a machine with one CPU can be saved.
+    #[error("a machine with several CPUs has no checkpoints, so --cpus 1 is quicker")]
+    #[doc(hidden)]
+    CheckpointOfSeveralCpus,
     /// A system call failed.
     #[error("cannot {action}: {cause}")]
     Host {

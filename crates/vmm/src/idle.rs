@@ -53,19 +53,19 @@ impl Skipper {
             .clamp(SOONEST_LOOK, LATEST_LOOK)
     }
 
-    /// The vCPU has halted. Jumps to whatever is due next, within `limits`.
+    /// Every vCPU has halted. Jumps to whatever is due next, within `limits`.
     pub(crate) fn skip(
         &mut self,
         machine: &Machine,
-        cpu: &Cpu,
+        cpus: &[&Cpu],
         limits: Limits,
         skipped: &mut Duration,
     ) -> Result<Next, Error> {
         let start = Instant::now();
-        let Some((time, clocks)) = self.idle_time(machine, cpu, limits)? else {
+        let Some((time, clocks)) = self.idle_time(machine, cpus, limits)? else {
             return Ok(Next::Continue);
         };
-        cpu.advance_clocks(&clocks, time)?;
+        Cpu::advance_clocks(cpus, &clocks, time)?;
         *skipped += time;
         let next = machine.jump(time);
         (self.last_jump, self.cost) = (Instant::now(), start.elapsed());
@@ -75,20 +75,25 @@ impl Skipper {
     fn idle_time(
         &mut self,
         machine: &Machine,
-        cpu: &Cpu,
+        cpus: &[&Cpu],
         limits: Limits,
-    ) -> Result<Option<(Duration, Clocks)>, Error> {
-        let hears_pit = cpu.hears_pit()?;
+    ) -> Result<Option<(Duration, Vec<Clocks>)>, Error> {
+        let any = |holds: fn(&Cpu) -> Result<bool, Error>| {
+            (cpus.iter()).try_fold(false, |found, cpu| Ok::<_, Error>(found || holds(cpu)?))
+        };
+        let hears_pit = any(Cpu::hears_pit)?;
         let board = (machine.board).with(|platform, _| platform.deadline(hears_pit));
         let disks = machine.disks.idle_until();
-        let (now, clocks) = (machine.now(), cpu.clocks()?);
-        let timer = clocks.timer();
-        let saw_spent_timer = std::mem::replace(&mut self.saw_spent_timer, timer == Timer::Spent);
-        let timer = match timer {
+        let (now, clocks) = (machine.now(), cpus.iter().map(|cpu| cpu.clocks()));
+        let clocks: Vec<Clocks> = clocks.collect::<Result<_, _>>()?;
+        let is_spent = clocks.iter().any(|it| it.timer() == Timer::Spent);
+        let saw_spent_timer = std::mem::replace(&mut self.saw_spent_timer, is_spent);
+        let due = |clocks: &Clocks| match clocks.timer() {
             Timer::Due(time) => Some(now.saturating_add(time)),
             Timer::Spent if !saw_spent_timer => Some(now),
             Timer::Spent | Timer::Silent => None,
         };
+        let timer = clocks.iter().filter_map(due).min();
         let Some(due) = [limits.duty, board, disks, timer]
             .into_iter()
             .flatten()
@@ -97,7 +102,7 @@ impl Skipper {
             return Ok(None);
         };
         let due = limits.timeout.map_or(due, |timeout| due.min(timeout));
-        if cpu.has_interrupt_waiting()? {
+        if any(Cpu::has_interrupt_waiting)? {
             return Ok(None);
         }
         let is_worth_it = due >= machine.now() + SHORTEST_JUMP;

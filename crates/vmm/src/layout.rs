@@ -19,7 +19,7 @@ pub(crate) const EBDA: u64 = 0x9_FC00;
 pub(crate) const VGA_MEMORY: u64 = 0xA_0000;
 pub(crate) const VGA_TEXT: u64 = 0xB_8000;
 /// The ACPI and MP tables of a directly booted kernel.
-pub(crate) const TABLES: Range<u64> = 0xF_0000..0xF_1000;
+pub(crate) const TABLES: Range<u64> = 0xF_0000..0xF_3000;
 /// Where RAM gives way to devices.
 pub(crate) const LOW_RAM_LIMIT: u64 = 3 << 30;
 /// Where the video ROM expects the linear frame buffer of an ISA card.

@@ -1,8 +1,8 @@
-//! A small KVM machine around Headcrash's disks: one vCPU, the loaders, and the PC that kernels
+//! A small KVM machine around Headcrash's disks: vCPUs, the loaders, and the PC that kernels
 //! expect.
 //!
-//! The vCPU runs on the thread that calls [`run`]. One more thread waits for timers, console input,
-//! finished host I/O and [`Stop`].
+//! The first vCPU runs on the thread that calls [`run`], and each other on its own. One more thread
+//! waits for timers, console input, finished host I/O and [`Stop`].
 //!
 //! ```
 //! # use std::{ops::ControlFlow, time::Duration};
@@ -37,6 +37,7 @@ mod boot;
 mod checkpoint;
 mod clock;
 mod config;
+mod crew;
 mod diagnosis;
 mod error;
 mod events;

@@ -1,6 +1,6 @@
 //! Puts a machine together, runs it, and takes it apart.
 
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::thread;
 use std::time::Duration;
 
@@ -11,7 +11,8 @@ use crate::attendant::Attendant;
 use crate::board::Board;
 use crate::checkpoint::Saver;
 use crate::clock::Clock;
-use crate::diagnosis::CpuState;
+use crate::crew::Crew;
+use crate::diagnosis::{CpuState, on_cpu};
 use crate::error::Doing;
 use crate::events::Events;
 use crate::fast::{FastPaths, Place};
@@ -23,24 +24,26 @@ use crate::platform::{Inventory, Mode, Platform};
 use crate::polling::{Read, RecentReads};
 use crate::storage::Disks;
 use crate::stuck::Prover;
-use crate::vcpu::Vcpu;
+use crate::sync::lock;
+use crate::vcpu::{self, Handler};
 use crate::{Config, Error, Operator, Outcome};
 
 const WIDEST_FRAME_BUFFER: u16 = 8192;
 
-/// Stops the other thread when this one is done, even by a panic.
-struct EndOnDrop<'a>(&'a Machine);
+/// Stops the other threads when this one is done, even by a panic.
+struct EndOnDrop<'a>(&'a Machine, &'a Crew);
 
 impl Drop for EndOnDrop<'_> {
     fn drop(&mut self) {
         self.0.interrupt(Ending::Stopped);
         self.0.bell.ring();
+        self.1.kick();
     }
 }
 
-/// Boots a guest and runs it on this thread until it ends.
+/// Boots a guest and runs it until it ends. Its first vCPU runs on this thread.
 ///
-/// The first real-time signal, `SIGRTMIN`, is used to interrupt the vCPU.
+/// The first real-time signal, `SIGRTMIN`, is used to interrupt the vCPUs.
 pub fn run(
     config: Config,
     storage: StorageConfig,
@@ -69,29 +72,35 @@ pub fn operate(
     let has_dirty_ram = storage.hardware().has_dirty_ram;
     // It is kept to the end, since the machine's memory is mapped from it.
     let checkpoint = config.boot.checkpoint();
-    let (machine, mut cpu) = assemble(&config, storage)?;
+    let (machine, mut cpu, crew) = assemble(&config, storage)?;
     let attendant = Attendant::new(&machine, operator, &config);
     // The kernel and its modules are in guest RAM now.
     drop(config.boot);
 
     let events = Events::new(&machine, config.timeout, config.stop, config.input);
-    let mut vcpu = Vcpu::new(&machine, attendant, tracks_firmware);
-    vcpu.prover = config.ends_when_stuck.then(Prover::new);
+    let mut handler = Handler::new(&machine, attendant, tracks_firmware);
+    // Another CPU could end any loop.
+    handler.prover = (config.ends_when_stuck && config.cpus == 1).then(Prover::new);
     if let Some(checkpoint) = &checkpoint {
-        vcpu.restore(checkpoint.restore(&machine, &cpu)?);
+        handler.restore(checkpoint.restore(&machine, &cpu)?);
+    } else if config.takes_checkpoints && config.cpus > 1 {
+        (handler.attendant.operator).cannot_save(Error::CheckpointOfSeveralCpus);
     } else if config.takes_checkpoints {
-        vcpu.saver = Some(Saver::new(traits, !has_dirty_ram));
+        handler.saver = Some(Saver::new(traits, !has_dirty_ram));
     }
-    let elapsed = run_threads(&machine, &mut cpu, events, &mut vcpu)?;
-    let _ = vcpu.attendant.read_resting_screen();
+    let handler = Mutex::new(handler);
+    let elapsed = run_threads(&machine, &mut cpu, &crew, events, &handler)?;
+    let mut handler = handler.into_inner().unwrap_or_else(PoisonError::into_inner);
+    let _ = handler.attendant.read_resting_screen();
 
-    let Vcpu {
+    let Handler {
         attendant,
         exits,
         reads,
         is_stuck,
+        cpu_number,
         ..
-    } = vcpu;
+    } = handler;
     let (console_bytes, cannot_wake) = (attendant.console_bytes, attendant.cannot_wake);
     let skipped = attendant.skipped;
     let ending = machine.ending.get().cloned().unwrap_or(Ending::Stopped);
@@ -105,8 +114,16 @@ pub fn operate(
     drop(attendant);
     let (ending, summary) = machine.disks.finish(ending);
     let mut notes = match ending {
-        Ending::Timeout | Ending::Crash(_) => CpuState::read(&mut cpu)
-            .map(|state| state.notes(&ending, traits.is_linux, polling.flatten()))
+        Ending::Timeout | Ending::Crash(_) => states(&mut cpu, &crew)
+            .map(|all| {
+                CpuState::notes(
+                    &all,
+                    cpu_number,
+                    &ending,
+                    traits.is_linux,
+                    polling.flatten(),
+                )
+            })
             .unwrap_or_default(),
         _ => Vec::new(),
     };
@@ -128,8 +145,17 @@ pub fn operate(
     })
 }
 
-fn assemble(config: &Config, storage: StorageConfig) -> Result<(Machine, Cpu), Error> {
+fn states(first: &mut Cpu, crew: &Crew) -> Option<Vec<CpuState>> {
+    let others = crew.members().iter();
+    let others = others.map(|member| CpuState::read(&mut lock(&member.cpu)));
+    [CpuState::read(first)].into_iter().chain(others).collect()
+}
+
+fn assemble(config: &Config, storage: StorageConfig) -> Result<(Machine, Cpu, Crew), Error> {
     let clock = Clock::start();
+    if !(1..=Config::MAX_CPUS).contains(&config.cpus) {
+        return Err(Error::Cpus(config.cpus));
+    }
     if let Some((width, height)) = config.frame_buffer
         && !(width <= WIDEST_FRAME_BUFFER && Mode::new(width, height, 32).is_possible())
     {
@@ -138,7 +164,9 @@ fn assemble(config: &Config, storage: StorageConfig) -> Result<(Machine, Cpu), E
     let inventory = Inventory::new(Ram::new(config.memory)?, config, &storage)?;
     let loaded = config.boot.load(&inventory)?;
     let vm = Arc::new(Vm::new(loaded.ram, loaded.device_memory)?);
-    let cpu = Cpu::new(&vm, &loaded.entry)?;
+    let cpu = Cpu::new(&vm, 0, &loaded.entry)?;
+    let others = (1..config.cpus).map(|number| Cpu::new(&vm, number, &loaded.entry));
+    let crew = Crew::new(others.collect::<Result<_, _>>()?);
     let bell = Bell::new()?;
     let mut platform = Platform::new(&inventory, loaded.fw_cfg, config.into());
     if let Some(mode) = loaded.video_mode {
@@ -148,6 +176,7 @@ fn assemble(config: &Config, storage: StorageConfig) -> Result<(Machine, Cpu), E
     let machine = Machine {
         disks: Disks::new(storage, &vm, fast_paths, config, &clock)?,
         board: Board::new(platform, &vm, &clock, &bell)?,
+        cpus: config.cpus,
         kicker: cpu.kicker()?,
         reminder: Mutex::new(Alarm::new(&clock)?),
         ending: OnceLock::new(),
@@ -158,27 +187,38 @@ fn assemble(config: &Config, storage: StorageConfig) -> Result<(Machine, Cpu), E
         vm,
         bell,
     };
-    Ok((machine, cpu))
+    Ok((machine, cpu, crew))
 }
 
 /// Returns how long the machine ran.
 fn run_threads(
     machine: &Machine,
     cpu: &mut Cpu,
+    crew: &Crew,
     events: Events<'_>,
-    vcpu: &mut Vcpu<'_>,
+    handler: &Mutex<Handler<'_>>,
 ) -> Result<Duration, Error> {
     thread::scope(|scope| {
-        let _end = EndOnDrop(machine);
+        let _end = EndOnDrop(machine, crew);
         thread::Builder::new()
             .name("events".into())
             .spawn_scoped(scope, move || {
-                let _end = EndOnDrop(machine);
+                let _end = EndOnDrop(machine, crew);
                 machine.interrupt(events.wait_for_ending());
             })
             .doing("start the event thread")?;
-        let ending = vcpu.run(cpu);
-        machine.ending.get_or_init(|| ending);
+        for (number, member) in (1..).zip(crew.members()) {
+            thread::Builder::new()
+                .name(format!("vcpu {number}"))
+                .spawn_scoped(scope, move || {
+                    let _end = EndOnDrop(machine, crew);
+                    let flow = vcpu::run_other(machine, member, crew, handler);
+                    machine.interrupt(flow.break_value().unwrap_or(Ending::Stopped));
+                })
+                .doing("start a vCPU's thread")?;
+        }
+        let ending = vcpu::run_first(machine, cpu, crew, handler).break_value();
+        (machine.ending).get_or_init(|| ending.unwrap_or(Ending::Stopped));
         Ok(machine.now())
     })
 }
@@ -191,7 +231,12 @@ fn polling_note(machine: &Machine, reads: &RecentReads, now: Duration) -> Option
         Place::Port(port) => Some((machine.board.ports.describe(port)?, *read)),
         Place::Memory(_) => None,
     };
-    let (name, Read { place, value, .. }) = (polled.iter().find_map(of_disk))
+    let (
+        name,
+        Read {
+            place, value, cpu, ..
+        },
+    ) = (polled.iter().find_map(of_disk))
         .or_else(|| polled.iter().find_map(of_board))
         .or_else(|| Some(("a register".into(), *polled.first()?)))?;
     let place = match place {
@@ -199,6 +244,7 @@ fn polling_note(machine: &Machine, reads: &RecentReads, now: Duration) -> Option
         Place::Memory(address) => format!("address {address:#x}"),
     };
     Some(format!(
-        "the guest was polling {name} ({place}), which read {value:#04x}"
+        "the guest was polling {name} ({place}){}, which read {value:#04x}",
+        on_cpu(cpu)
     ))
 }

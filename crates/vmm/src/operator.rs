@@ -23,7 +23,7 @@ pub enum Source {
     Screen,
 }
 
-/// Takes a guest's output, and drives it. Every call is on the vCPU's thread, with the guest paused.
+/// Takes a guest's output, and drives it. Every call is on a vCPU's thread, with that vCPU paused.
 pub trait Operator: Send {
     /// Takes some output.
     fn output(&mut self, now: Duration, source: Source, bytes: &[u8]);

@@ -1,4 +1,4 @@
-//! What the vCPU and the event thread share.
+//! What the vCPUs and the event thread share.
 
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::atomic::AtomicBool;
@@ -21,6 +21,8 @@ pub(crate) struct Machine {
     pub(crate) vm: Arc<Vm>,
     /// Makes the event thread look again at what it waits for.
     pub(crate) bell: Arc<Bell>,
+    pub(crate) cpus: usize,
+    /// The first vCPU's.
     pub(crate) kicker: Kicker,
     /// When it rings, the event thread makes the vCPU leave the guest.
     pub(crate) reminder: Mutex<Alarm>,
@@ -44,7 +46,7 @@ impl Machine {
         self.ending.get().is_some()
     }
 
-    /// Ends the run from the event thread.
+    /// Ends the run from any thread.
     pub(crate) fn interrupt(&self, ending: Ending) {
         if self.ending.set(ending).is_ok() {
             self.kicker.kick();

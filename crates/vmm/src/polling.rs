@@ -13,6 +13,8 @@ const POLLS: usize = 8;
 pub(crate) struct Read {
     pub(crate) place: Place,
     pub(crate) value: u32,
+    /// Which CPU made it, if there are several.
+    pub(crate) cpu: Option<usize>,
     time: Duration,
 }
 
@@ -20,7 +22,7 @@ pub(crate) struct Read {
 pub(crate) struct RecentReads(VecDeque<Read>);
 
 impl RecentReads {
-    pub(crate) fn note(&mut self, place: Place, data: &[u8], time: Duration) {
+    pub(crate) fn note(&mut self, place: Place, data: &[u8], cpu: Option<usize>, time: Duration) {
         // A longer one moves data.
         if data.len() > size_of::<u32>() {
             return;
@@ -32,7 +34,12 @@ impl RecentReads {
             .iter()
             .rev()
             .fold(0, |value, &byte| value << 8 | u32::from(byte));
-        self.0.push_back(Read { place, value, time });
+        self.0.push_back(Read {
+            place,
+            value,
+            cpu,
+            time,
+        });
     }
 
     /// The guest has written to a device's port, so its reads there were only to see that it may.

@@ -119,8 +119,8 @@ impl Disks {
         })
     }
 
-    pub(crate) fn locate(&self, instruction: u64) {
-        lock(&self.state).storage.set_location(instruction);
+    pub(crate) fn locate(&self, instruction: u64, cpu: Option<usize>) {
+        lock(&self.state).storage.set_origin(Some(instruction), cpu);
     }
 
     pub(crate) fn give_up_fast_paths(&self) {

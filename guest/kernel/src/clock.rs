@@ -5,7 +5,7 @@
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use core::time::Duration;
 
-use crate::port;
+use crate::{cpus, port};
 
 const PIT_COUNTER: u16 = 0x40;
 const PIT_MODE: u16 = 0x43;
@@ -17,11 +17,10 @@ const PIT_NANOS_PER_TICK: u64 = 838;
 /// The interrupt line of [`set_alarm`].
 pub(crate) const ALARM_LINE: u8 = 0;
 
-/// KVM's `pvclock_vcpu_time_info`. It stays zero under anything else.
+/// KVM's `pvclock_vcpu_time_info`. Each CPU has one, which stays zero under anything else.
+#[derive(Default)]
 #[repr(C, align(32))]
 pub(crate) struct KvmClock([AtomicU32; 8]);
-
-pub(crate) static KVM_CLOCK: KvmClock = KvmClock([const { AtomicU32::new(0) }; 8]);
 
 impl KvmClock {
     /// In nanoseconds. `None` if nothing keeps it.
@@ -48,13 +47,16 @@ pub(crate) struct Clock {
     start: u64,
     /// Nanoseconds in 2^32 cycles, if there is no kvmclock.
     scale: u64,
-    /// KVM's corrections can step back by a little.
+    /// KVM's corrections can step back by a little, and CPUs can differ by as much.
     latest: AtomicU64,
 }
 
 impl Clock {
     pub(crate) fn new() -> Self {
-        let scale = KVM_CLOCK.read().map_or_else(scale_from_pit, |_| 0);
+        let scale = cpus::local()
+            .kvm_clock
+            .read()
+            .map_or_else(scale_from_pit, |_| 0);
         // Ends the periodic interrupt that firmware leaves, which would wake an idle guest.
         set_alarm(Duration::MAX);
         Self {
@@ -71,7 +73,7 @@ impl Clock {
 }
 
 fn nanoseconds(scale: u64) -> u64 {
-    (KVM_CLOCK.read()).unwrap_or_else(|| scaled(cycles(), scale))
+    (cpus::local().kvm_clock.read()).unwrap_or_else(|| scaled(cycles(), scale))
 }
 
 fn scaled(cycles: u64, scale: u64) -> u64 {

@@ -2,7 +2,6 @@
 
 use alloc::boxed::Box;
 use core::arch::asm;
-use core::sync::atomic::Ordering;
 use core::time::Duration;
 
 use headcrash_rt::{
@@ -11,21 +10,24 @@ use headcrash_rt::{
 
 use crate::clock::{self, Clock};
 use crate::console::Console;
-use crate::interrupts::{Interrupts, PENDING};
-use crate::port;
+use crate::interrupts::{self, Interrupts};
 use crate::ring0::Service;
+use crate::{cpus, port};
 
 /// When the PIT will next interrupt, if it is running.
 static ALARM: SpinLock<Option<Duration>> = SpinLock::new(None);
 
 pub(crate) struct Pc {
     clock: Clock,
+    cpus: usize,
+    /// Keeps one CPU's text out of the middle of another's.
+    console: SpinLock<()>,
     dma: DmaArena,
     interrupts: SpinLock<Interrupts>,
 }
 
 impl Pc {
-    pub(crate) fn new(dma: DmaArena) -> Self {
+    pub(crate) fn new(dma: DmaArena, cpus: usize) -> Self {
         let clock = Clock::new();
         let mut interrupts = Interrupts::new();
         interrupts.attach(
@@ -34,6 +36,8 @@ impl Pc {
         );
         Self {
             clock,
+            cpus,
+            console: SpinLock::new(()),
             dma,
             interrupts: SpinLock::new(interrupts),
         }
@@ -46,9 +50,7 @@ impl EventLoop for Pc {
     }
 
     fn poll(&self) -> Result<(), Halt> {
-        if PENDING.load(Ordering::Relaxed) != 0 {
-            self.interrupts.lock().dispatch();
-        }
+        interrupts::dispatch(|number| self.interrupts.lock().run_handlers(number));
         Ok(())
     }
 
@@ -63,6 +65,18 @@ impl EventLoop for Pc {
         }
         Service::Idle.call();
         Ok(())
+    }
+
+    fn wake(&self, cpu: usize) {
+        interrupts::wake_cpu(cpu);
+    }
+
+    fn cpu_count(&self) -> usize {
+        self.cpus
+    }
+
+    fn current_cpu(&self) -> usize {
+        cpus::current()
     }
 }
 
@@ -90,12 +104,7 @@ impl Platform for Pc {
     }
 
     fn mmio_read(&self, address: u64) -> u32 {
-        let value;
-        // SAFETY: a load changes no memory, and one from an unmapped address ends in a panic.
-        unsafe {
-            asm!("mov {:e}, [{}]", out(reg) value, in(reg) address, options(nostack, preserves_flags))
-        };
-        value
+        mmio_read(address)
     }
 
     fn mmio_write(&self, address: u64, value: u32) {
@@ -120,8 +129,18 @@ impl Platform for Pc {
     }
 
     fn print(&self, text: &str) {
+        let _turn = self.console.lock();
         Console::print(text);
     }
+}
+
+pub(crate) fn mmio_read(address: u64) -> u32 {
+    let value;
+    // SAFETY: a load changes no memory, and one from an unmapped address ends in a panic.
+    unsafe {
+        asm!("mov {:e}, [{}]", out(reg) value, in(reg) address, options(nostack, preserves_flags))
+    };
+    value
 }
 
 /// In assembly, so that it is one plain move, which the compiler orders with all other memory.

@@ -1,13 +1,20 @@
 //! The ring-0 stub, and the ways into and out of it.
 
 use core::arch::{asm, global_asm};
+use core::mem::offset_of;
+
+use crate::cpus::{Local, STACK_GIGABYTE};
 
 global_asm!(
     include_str!("ring0.s"),
     start = sym crate::start,
     exception = sym exception,
-    pending = sym crate::interrupts::PENDING,
-    kvm_clock = sym crate::clock::KVM_CLOCK,
+    start_other = sym crate::startup::run_other,
+    next_local = sym crate::startup::NEXT_LOCAL,
+    stack_gigabyte = const STACK_GIGABYTE,
+    local_stack_top = const offset_of!(Local, stack_top),
+    local_kvm_clock = const offset_of!(Local, kvm_clock),
+    local_gdt_pointer = const offset_of!(Local, gdt_pointer),
 );
 
 unsafe extern "C" {

@@ -8,20 +8,28 @@
 .set USER_CODE, 0x10 | 3
 .set USER_DATA, 0x18 | 3
 .set TASK_STATE, 0x20
+.set BOOT_CODE, 0x30
 
 # Present, writable, user, accessed; and dirty, so that the CPU never writes to the tables.
 .set TABLE, 0x27
 .set PAGE, TABLE | 0x40
 .set LARGE_PAGE, PAGE | 0x80
 
-# The stack has an address range to itself, so that an overflow faults.
+# Each CPU's stack has 2 MiB of addresses to itself, so that an overflow faults.
 .set STACK_PAGES, 128
-.set STACK_GIGABYTE, 5
+.set STACK_GIGABYTE, {stack_gigabyte}
 .set STACK_TOP, (STACK_GIGABYTE << 30) + STACK_PAGES * 4096
 
 .set EXCEPTIONS, 32
 .set GENERAL_PROTECTION, 13
 .set INTERRUPTS, 32
+.set ENTRY_BYTES, 32
+
+# Each CPU's trap stack is one page, which starts with its `cpus::Local`. So rsp leads there.
+.set LOCAL_PENDING, 0
+.set LOCAL_STACK_TOP, {local_stack_top}
+.set LOCAL_KVM_CLOCK, {local_kvm_clock}
+.set LOCAL_GDT_POINTER, {local_gdt_pointer}
 
 # What a trap from ring 3 leaves at the top of the trap stack: rip, cs, rflags, rsp and ss.
 .set FRAME_BYTES, 40
@@ -42,6 +50,10 @@ image_start:
 .global boot
 boot:
     mov edi, ebx                                # the Multiboot information
+    mov esi, offset first_cpu
+
+# esi is the code to go on with.
+enter_long_mode:
     lgdt [gdt_pointer]
     mov eax, 0x620                              # PAE, OSFXSR, OSXMMEXCPT
     mov cr4, eax
@@ -57,15 +69,49 @@ boot:
     .long long_mode
     .word KERNEL_CODE
 
+# Where the other CPUs start, once this has been copied to a page under 1 MiB.
+.code16
+.global trampoline, trampoline_end
+trampoline:
+    cli
+    .byte 0x66, 0x2E, 0x0F, 0x01, 0x16          # lgdt cs:[...], with a 32-bit base
+    .word 2f - trampoline
+    mov eax, 0x11                               # ET, PE
+    mov cr0, eax
+    .byte 0x66, 0xEA                            # far jump
+    .long protected_mode
+    .word BOOT_CODE
+2:  .word gdt_pointer - gdt - 1
+    .long gdt
+trampoline_end:
+
+.code32
+protected_mode:
+    mov eax, USER_DATA & ~3
+    mov ds, eax
+    mov esi, offset other_cpu
+    jmp enter_long_mode
+
 .code64
 long_mode:
-    mov edi, edi
-    mov esp, offset trap_stack_top
     xor eax, eax
     mov ss, ax
-    mov ax, TASK_STATE
-    ltr ax
     lidt [idt_pointer]
+    mov esi, esi
+    jmp rsi
+
+other_cpu:
+    mov ebp, [rip + {next_local}]
+    lgdt [rbp + LOCAL_GDT_POINTER]
+    mov esi, offset {start_other}
+    jmp any_cpu
+
+first_cpu:
+    mov edi, edi
+    mov ebp, offset first_local
+    movabs rax, STACK_TOP
+    mov [rbp + LOCAL_STACK_TOP], rax
+    mov esi, offset {start}
 
     # The 8259s: vectors 32 to 47, cascaded on line 2, every line masked.
     out8 0x20, 0x11
@@ -79,6 +125,12 @@ long_mode:
     out8 0xA1, 1
     out8 0xA1, 0xFF
 
+# rbp is its trap stack's page, and rsi its code in ring 3.
+any_cpu:
+    lea rsp, [rbp + 4096]
+    mov ax, TASK_STATE
+    ltr ax
+
     # Ask KVM, if that is what this is, to publish the TSC's rate.
     mov eax, 0x40000000
     cpuid
@@ -89,22 +141,23 @@ long_mode:
     test al, 1 << 3                             # KVM_FEATURE_CLOCKSOURCE2
     jz 2f
     mov ecx, 0x4B564D01                         # MSR_KVM_SYSTEM_TIME_NEW
-    mov eax, offset {kvm_clock} + 1
+    lea eax, [rbp + LOCAL_KVM_CLOCK + 1]
     xor edx, edx
     wrmsr
-2:  mov eax, offset {start}
+2:  mov rax, rsi
 
-# Calls rax in ring 3, on an empty stack, with interrupts on.
+# Calls rax in ring 3, on an empty stack, with interrupts on. The trap stack must be empty.
 enter_ring3:
+    mov rcx, [rsp - 4096 + LOCAL_STACK_TOP]
+    sub rcx, 8
     push USER_DATA
-    movabs rcx, STACK_TOP - 8
     push rcx
     push 0x202
     push USER_CODE
     push rax
     iretq
 
-.balign 16
+.balign ENTRY_BYTES
 exception_entries:
 .set vector, 0
 .rept EXCEPTIONS
@@ -114,7 +167,7 @@ exception_entries:
         mov edi, vector
         jmp exception
     .endif
-    .balign 16
+    .balign ENTRY_BYTES
     .set vector, vector + 1
 .endr
 
@@ -125,10 +178,11 @@ exception_entries:
 interrupt_entries:
 .set vector, 0
 .rept INTERRUPTS
-    bts dword ptr [rip + {pending}], vector
-    mov esp, offset trap_stack_top - FRAME_BYTES
+    and sp, -4096
+    bts dword ptr [rsp + LOCAL_PENDING], vector
+    or sp, 4096 - FRAME_BYTES
     iretq
-    .balign 16
+    .balign ENTRY_BYTES
     .set vector, vector + 1
 .endr
 
@@ -147,16 +201,17 @@ general_protection:
     jmp rax
 2:  mov edi, GENERAL_PROTECTION
 exception:
-    mov rsi, [trap_stack_top - FRAME_BYTES]     # the interrupted rip, with or without an error code
+    or sp, 4096 - 1
+    inc rsp
+    mov rsi, [rsp - FRAME_BYTES]                # the interrupted rip, with or without an error code
     mov rdx, cr2
-    mov esp, offset trap_stack_top
     mov eax, offset {exception}
     jmp enter_ring3
 
 # Interrupts are off from the trap until the halt, so none slips in after the test.
 .global ring0_idle
 ring0_idle:
-    cmp dword ptr [rip + {pending}], 0
+    cmp dword ptr [rsp + FRAME_BYTES - 4096 + LOCAL_PENDING], 0
     jne 2f
     sti
     hlt
@@ -173,6 +228,7 @@ ring0_stop:
     jmp ring0_stop
 
 .balign 16
+.global gdt
 gdt:
     .quad 0
     .quad 0x00209B0000000000                    # KERNEL_CODE
@@ -181,6 +237,7 @@ gdt:
     .word task_state_end - task_state - 1, task_state - image_start
     .byte IMAGE_BASE >> 16, 0x89, 0, 0
     .quad 0
+    .quad 0x00CF9B000000FFFF                    # BOOT_CODE
 gdt_pointer:
     .word gdt_pointer - gdt - 1
     .long gdt
@@ -189,7 +246,7 @@ gdt_pointer:
 idt:
 .set vector, 0
 .rept EXCEPTIONS + INTERRUPTS
-    .word exception_entries - image_start + vector * 16, KERNEL_CODE, 0x8E00, IMAGE_BASE >> 16
+    .word exception_entries - image_start + vector * ENTRY_BYTES, KERNEL_CODE, 0x8E00, IMAGE_BASE >> 16
     .quad 0
     .set vector, vector + 1
 .endr
@@ -201,9 +258,10 @@ no_idt_pointer:
     .quad 0
 
 .balign 128
+.global task_state
 task_state:
     .long 0
-    .quad trap_stack_top
+    .quad first_local + 4096
     .skip 90
     .word 104                                   # where the port bitmap starts
     .skip 65536 / 8                             # every port is allowed
@@ -227,6 +285,7 @@ identity:
     .quad page << 21 | LARGE_PAGE
     .set page, page + 1
 .endr
+.global stack_directory
 stack_directory:
     .quad stack_table + TABLE
     .skip 4096 - 8
@@ -242,7 +301,8 @@ stack_table:
 .balign 4096
 stack:
     .skip STACK_PAGES * 4096
+.global first_local
+first_local:
     .skip 4096
-trap_stack_top:
 
 .text

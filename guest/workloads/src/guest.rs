@@ -1,6 +1,6 @@
 //! The storage stack that a workload runs on, and its settings.
 
-use alloc::string::String;
+use alloc::string::{String, ToString};
 use alloc::sync::Arc;
 use alloc::vec;
 use alloc::vec::Vec;
@@ -88,7 +88,8 @@ impl Guest {
         // A size that the user asked for is kept or refused; the default fits a small machine.
         let pages = &mut settings.cache.pages;
         if *pages == headcrash_cache::Settings::of(settings.cache.profile).pages {
-            *pages = (dma.available() / 2 / PAGE_SIZE).min(*pages);
+            let fitting = (dma.available() / 2 / PAGE_SIZE).min(*pages);
+            *pages = fitting.max(settings.cache.min_pages.unwrap_or(0));
         }
         Ok(Self {
             machine: machine.clone(),
@@ -135,6 +136,10 @@ impl Guest {
             "cache paths: {}",
             self.cache.stats().details()
         );
+        if let by_cpu @ [_, _, ..] = &self.cache.hits_by_cpu()[..] {
+            let hits = Vec::from_iter(by_cpu.iter().map(u64::to_string));
+            writeln!(self.machine, "cache hits by CPU: {}", hits.join(", "));
+        }
         writeln!(self.machine, "queue: {}", self.queue.stats());
         if let by_device @ [_, _, ..] = &self.queue.errors()[..] {
             for &(device, errors) in by_device {

@@ -43,16 +43,17 @@ const WORKLOADS: &[(&str, Parser)] = &[
 ];
 
 /// Something to do with the disks.
-trait Workload: Sized + 'static {
+trait Workload: Sized + Send + 'static {
     /// Takes its own arguments and settings.
     fn parse(line: &mut CommandLine) -> Result<Self, Failure>;
 
     /// Returns the text of the `PASS` line.
-    async fn run(self, guest: &Arc<Guest>) -> Result<String, Failure>;
+    fn run(self, guest: &Arc<Guest>) -> impl Future<Output = Result<String, Failure>> + Send;
 }
 
 type Parser = fn(&mut CommandLine) -> Result<Start, Failure>;
-type Start = Box<dyn FnOnce(Arc<Guest>) -> Pin<Box<dyn Future<Output = Result<String, Failure>>>>>;
+type Start =
+    Box<dyn FnOnce(Arc<Guest>) -> Pin<Box<dyn Future<Output = Result<String, Failure>> + Send>>>;
 
 fn parser<W: Workload>(line: &mut CommandLine) -> Result<Start, Failure> {
     let workload = W::parse(line)?;
@@ -91,7 +92,12 @@ impl Plan {
             };
         }
         let guest = Arc::new(Guest::new(machine, self.settings, drives)?);
-        let result = (self.start)(guest.clone()).await;
+        let workload = (self.start)(guest.clone());
+        // This future stays on the first CPU, while a task goes to whichever is idle.
+        let result = match machine.runtime.cpu_count() {
+            1 => workload.await,
+            _ => machine.runtime.spawn(workload).await,
+        };
         let shut_down = guest.shut_down().await;
         result.and_then(|text| shut_down.map(|()| text))
     }

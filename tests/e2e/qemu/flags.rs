@@ -128,7 +128,7 @@ fn kvm_a_line_runs_with_one_note_for_what_cannot_matter() {
         .words(flags)
         .passes();
     run.stdout_has("sector one\n")
-        .stderr_has("note: passed over QEMU's -vga, -net, -device sb16; the guest has one CPU\n");
+        .stderr_has("note: passed over QEMU's -vga, -net, -device sb16\n");
     let sweep = "sweep --kinds unc --prompt $ --input read --crash-on panic --qemu";
     sandbox
         .headcrash(sweep)

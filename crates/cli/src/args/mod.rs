@@ -74,6 +74,10 @@ pub(crate) struct RunOptions {
     #[arg(long, value_name = "SIZE", value_parser = values::parse_memory, help_heading = GUEST)]
     memory: Option<Size>,
 
+    /// The number of CPUs, up to 64 [default: 1]
+    #[arg(long, value_name = "N", value_parser = values::parse_cpus, help_heading = GUEST)]
+    cpus: Option<usize>,
+
     /// Give this linear frame buffer to a Multiboot kernel that asks for graphics
     #[arg(long, value_name = "WxH", value_parser = values::parse_resolution, help_heading = GUEST)]
     framebuffer: Option<(u16, u16)>,
@@ -268,6 +272,7 @@ impl RunOptions {
         run.bios = self.bios.or(run.bios);
         run.append = self.append.or(run.append);
         run.memory = self.memory.map_or(run.memory, |size| size.0);
+        run.cpus = self.cpus.unwrap_or(run.cpus);
         run.framebuffer = self.framebuffer;
         run.fast_paths = !self.no_fast_paths;
         run.skip_idle = self.skip_idle;

@@ -26,6 +26,14 @@ pub(crate) fn parse_number<T: TryFrom<u64>>(word: &str) -> Result<T, String> {
     T::try_from(number).map_err(|_| "the number is too large".to_owned())
 }
 
+pub(super) fn parse_cpus(word: &str) -> Result<usize, String> {
+    let most = headcrash_vmm::Config::MAX_CPUS;
+    let cpus = parse_number(word)
+        .ok()
+        .filter(|cpus| (1..=most).contains(cpus));
+    cpus.ok_or_else(|| format!("expected a number from 1 to {most}"))
+}
+
 /// Parses a width and a height.
 pub(super) fn parse_resolution(word: &str) -> Result<(u16, u16), String> {
     let sides = word.split_once(['x', 'X']);

@@ -166,14 +166,21 @@ impl Reader {
 
     fn read_smp(&mut self, value: &OsStr) -> Result<()> {
         let settings = Settings::parse(value, "cpus");
-        for key in ["cpus", "sockets", "cores", "threads"] {
-            if settings.number::<u32>(key)? > Some(1) {
-                self.machine
-                    .differences
-                    .push("the guest has one CPU".into());
-                break;
-            }
+        let mut in_topology = 1_usize;
+        for key in ["sockets", "dies", "clusters", "cores", "threads"] {
+            in_topology = in_topology.saturating_mul(settings.number(key)?.unwrap_or(1).max(1));
         }
+        // As in QEMU, 0 means that the count was left out.
+        let counts = [settings.number("cpus")?, settings.number("maxcpus")?];
+        let given = counts.into_iter().flatten().find(|&count| count > 0);
+        let (cpus, most) = (
+            given.unwrap_or(in_topology),
+            headcrash_vmm::Config::MAX_CPUS,
+        );
+        if cpus > most {
+            (self.machine.differences).push(format!("the guest has {most} CPUs"));
+        }
+        self.machine.run.cpus = cpus.min(most);
         Ok(())
     }
 

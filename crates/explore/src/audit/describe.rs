@@ -160,10 +160,12 @@ impl Describer<'_> {
         );
         for finding in case.findings {
             let place = finding.location.map(|address| format!(", at {address:#x}"));
+            let cpu = finding.cpu.map(|number| format!(" on CPU {number}"));
             account.push(format!(
-                "the driver {}{}",
+                "the driver {}{}{}",
                 finding.what,
-                place.unwrap_or_default()
+                place.unwrap_or_default(),
+                cpu.unwrap_or_default()
             ));
         }
         if matches!(

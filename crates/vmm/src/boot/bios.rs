@@ -101,7 +101,7 @@ impl Bios {
             device_memory,
             entry: Entry::ResetVector,
             video_mode: None,
-            fw_cfg: Some(FwCfg::new(files)),
+            fw_cfg: Some(FwCfg::new(inventory.cpus, files)),
         })
     }
 }

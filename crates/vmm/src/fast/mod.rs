@@ -70,8 +70,10 @@ pub(crate) struct FastPaths {
 impl FastPaths {
     /// Uses what this KVM offers, and `config` allows.
     pub(crate) fn new(vm: &Arc<Vm>, cpu: &Cpu, config: &Config) -> FastPaths {
-        let ring = config.fast_paths.then(|| Ring::new(vm, cpu)).flatten();
-        let mirror = config.fast_paths.then(|| Mirror::new(vm)).flatten();
+        // Another CPU could write to the ring as it is closed, or read a mirror that is half updated.
+        let are_wanted = config.fast_paths && config.cpus == 1;
+        let ring = are_wanted.then(|| Ring::new(vm, cpu)).flatten();
+        let mirror = are_wanted.then(|| Mirror::new(vm)).flatten();
         FastPaths {
             policy: match config.sees_every_mistake {
                 true => Policy::exact(),

@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use kvm_bindings::{
-    KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER, KVM_MP_STATE_HALTED, kvm_irqchip, kvm_pic_state,
+    KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER, KVM_MP_STATE_HALTED, KVM_MP_STATE_INIT_RECEIVED,
+    KVM_MP_STATE_UNINITIALIZED, kvm_irqchip, kvm_pic_state,
 };
 use kvm_ioctls::Error;
 use vm_memory::{Bytes, GuestAddress};
@@ -13,6 +14,7 @@ use super::{Cpu, bits};
 use crate::layout::irq;
 use crate::platform::Attention;
 
+const UNSTARTED: [u32; 2] = [KVM_MP_STATE_UNINITIALIZED, KVM_MP_STATE_INIT_RECEIVED];
 const APIC_ENABLED: u64 = 1 << 11;
 /// Where the BIOS and its option ROMs are.
 const FIRMWARE: Range<u64> = 0xC_0000..0x10_0000;
@@ -23,8 +25,14 @@ fn is_unmaskable(entry: u32) -> bool {
 }
 
 impl Cpu {
+    /// One that the guest has not started counts too.
     pub(crate) fn is_halted(&self) -> Result<bool, Error> {
-        Ok(self.fd.get_mp_state()?.mp_state == KVM_MP_STATE_HALTED)
+        let state = self.fd.get_mp_state()?.mp_state;
+        Ok(state == KVM_MP_STATE_HALTED || UNSTARTED.contains(&state))
+    }
+
+    pub(crate) fn has_started(&self) -> Result<bool, Error> {
+        Ok(!UNSTARTED.contains(&self.fd.get_mp_state()?.mp_state))
     }
 
     pub(crate) fn has_interrupts_on(&self) -> Result<bool, Error> {

@@ -124,12 +124,22 @@ impl Cpu {
         })
     }
 
-    /// Moves them ahead. `clocks` must be fresh, and the guest must not have run since.
-    pub(crate) fn advance_clocks(&self, clocks: &Clocks, by: Duration) -> Result<(), Error> {
-        self.set_apic_timer(clocks, by)?;
-        let cycles = i128::from(nanoseconds(by)) * i128::from(clocks.tsc_khz) / MILLISECOND_NANOS;
-        self.move_tsc(cycles.try_into().unwrap_or(0), clocks)?;
-        self.vm.fd.set_clock(&kvm_clock_data {
+    /// Moves those of all a machine's vCPUs ahead. Each one's `clocks` must be fresh, and the guest
+    /// must not have run since.
+    pub(crate) fn advance_clocks(
+        cpus: &[&Cpu],
+        clocks: &[Clocks],
+        by: Duration,
+    ) -> Result<(), Error> {
+        for (cpu, clocks) in cpus.iter().zip(clocks) {
+            cpu.set_apic_timer(clocks, by)?;
+            let cycles =
+                i128::from(nanoseconds(by)) * i128::from(clocks.tsc_khz) / MILLISECOND_NANOS;
+            cpu.move_tsc(cycles.try_into().unwrap_or(0), clocks)?;
+        }
+        // They share one kvmclock.
+        let (vm, clocks) = (&cpus[0].vm, &clocks[0]);
+        vm.fd.set_clock(&kvm_clock_data {
             clock: (clocks.kvmclock.clock).wrapping_add_signed(nanoseconds(by)),
             // KVM then adds the time that has passed since the reading.
             flags: KVM_CLOCK_REALTIME,

@@ -1,4 +1,4 @@
-//! The vCPU: what it says it is, and the state it starts in.
+//! A vCPU: what it says it is, and the state it starts in.
 
 use std::sync::Arc;
 
@@ -35,6 +35,8 @@ pub(crate) mod bits {
 }
 
 pub(crate) struct Cpu {
+    /// From 0. It is also its APIC ID.
+    pub(crate) number: usize,
     pub(crate) fd: VcpuFd,
     pub(crate) shared: SharedPage,
     /// It also keeps the guest's memory mapped.
@@ -42,17 +44,27 @@ pub(crate) struct Cpu {
 }
 
 impl Cpu {
-    pub(crate) fn new(vm: &Arc<Vm>, entry: &Entry) -> Result<Cpu, Error> {
-        let fd = vm.fd.create_vcpu(0).doing("create the vCPU")?;
-        cpuid(vm)
+    /// Only the first starts at `entry`. The others wait for the guest's INIT and SIPI.
+    pub(crate) fn new(vm: &Arc<Vm>, number: usize, entry: &Entry) -> Result<Cpu, Error> {
+        let fd = vm.fd.create_vcpu(number as u64).doing("create a vCPU")?;
+        cpuid(vm, number as u32)
             .and_then(|cpuid| fd.set_cpuid2(&cpuid))
             .doing("set the vCPU's features")?;
+        if number > 0 {
+            // KVM leaves the newest vCPU out of its map of APICs until one of them changes, and an
+            // INIT to it would be lost.
+            (fd.get_lapic().and_then(|apic| fd.set_lapic(&apic))).doing("reset a local APIC")?;
+        }
         firmware_state::allow_fast_strings(&fd);
         if let Entry::Kernel(entry) = entry {
-            firmware_state::apply(&vm.fd, &fd).doing("set up the interrupt controllers")?;
-            enter(&fd, entry).doing("set the vCPU's registers")?;
+            firmware_state::allow_caching(&fd);
+            if number == 0 {
+                firmware_state::apply(&vm.fd, &fd).doing("set up the interrupt controllers")?;
+                enter(&fd, entry).doing("set the vCPU's registers")?;
+            }
         }
         Ok(Cpu {
+            number,
             shared: SharedPage::map(&fd).doing("map the vCPU's state")?,
             fd,
             vm: vm.clone(),
@@ -122,8 +134,8 @@ impl Cpu {
     }
 }
 
-/// All that KVM supports, as one core with one thread and APIC ID 0.
-fn cpuid(vm: &Vm) -> Result<CpuId, kvm_ioctls::Error> {
+/// All that KVM supports, as a package of one core with one thread.
+fn cpuid(vm: &Vm, apic_id: u32) -> Result<CpuId, kvm_ioctls::Error> {
     const TSC_DEADLINE: u32 = 1 << 24;
     const HYPERVISOR: u32 = 1 << 31;
     const XSAVE: u32 = 1 << 26;
@@ -139,7 +151,7 @@ fn cpuid(vm: &Vm) -> Result<CpuId, kvm_ioctls::Error> {
     for leaf in cpuid.as_mut_slice() {
         match leaf.function {
             1 => {
-                leaf.ebx = leaf.ebx & 0xFFFF | 1 << 16;
+                leaf.ebx = leaf.ebx & 0xFFFF | 1 << 16 | apic_id << 24;
                 leaf.ecx |= HYPERVISOR;
                 if vm.kvm.check_extension(Cap::TscDeadlineTimer) {
                     leaf.ecx |= TSC_DEADLINE;
@@ -152,7 +164,8 @@ fn cpuid(vm: &Vm) -> Result<CpuId, kvm_ioctls::Error> {
             7 if lacks_xsave && leaf.index == 0 => leaf.ebx &= !AVX2,
             4 | 0x8000_001D => leaf.eax &= !CACHE_SHARERS,
             // The topology leaves, which describe the host.
-            0xB | 0x1F | 0x8000_001E => (leaf.eax, leaf.ebx, leaf.ecx, leaf.edx) = (0, 0, 0, 0),
+            0xB | 0x1F => (leaf.eax, leaf.ebx, leaf.ecx, leaf.edx) = (0, 0, 0, apic_id),
+            0x8000_001E => (leaf.eax, leaf.ebx, leaf.ecx, leaf.edx) = (apic_id, 0, apic_id, 0),
             0x8000_0008 => leaf.ecx = 0,
             _ => {}
         }

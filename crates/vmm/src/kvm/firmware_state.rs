@@ -13,10 +13,12 @@ pub(super) fn apply(vm: &VmFd, vcpu: &VcpuFd) -> Result<(), Error> {
     // PCI's lines 10 and 11 are level-triggered.
     set_pic(vm, KVM_IRQCHIP_PIC_MASTER, 0x08, 0xB8, 0)?;
     set_pic(vm, KVM_IRQCHIP_PIC_SLAVE, 0x70, 0x8E, 0x0C)?;
-    set_virtual_wire(vcpu)?;
+    set_virtual_wire(vcpu)
+}
+
+pub(super) fn allow_caching(vcpu: &VcpuFd) {
     // It only makes a guest faster, so KVM may refuse it.
     let _ = msrs::write(vcpu, &[MTRRS_ON_WRITE_BACK]);
-    Ok(())
 }
 
 fn set_pic(vm: &VmFd, chip_id: u32, vector: u8, masked: u8, level: u8) -> Result<(), Error> {

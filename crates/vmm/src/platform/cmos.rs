@@ -16,6 +16,7 @@ const BLOCKS_ABOVE_16_MIB: usize = 0x34;
 const DISK_TRANSLATION: usize = 0x39;
 const BOOT_ORDER: usize = 0x3D;
 const BLOCKS_ABOVE_4_GIB: usize = 0x5B;
+const FURTHER_CPUS: usize = 0x5F;
 
 const HEADS: u8 = 16;
 const SECTORS_PER_TRACK: u8 = 63;
@@ -40,6 +41,7 @@ impl Inventory {
             self.ram.low.saturating_sub(16 * MIB) >> 16,
         );
         put(BLOCKS_ABOVE_4_GIB, 3, self.ram.high >> 16);
+        cmos[FURTHER_CPUS] = self.cpus - 1;
         cmos[EQUIPMENT] = FPU_AND_MOUSE;
         cmos[BOOT_ORDER] = HARD_DISK_ONLY;
         for (index, sectors) in self.ide_disks() {

@@ -20,9 +20,10 @@ pub(crate) struct FwCfg {
 }
 
 impl FwCfg {
-    pub(crate) fn new(files: Vec<(&str, Vec<u8>)>) -> FwCfg {
+    pub(crate) fn new(cpus: u8, files: Vec<(&str, Vec<u8>)>) -> FwCfg {
         let mut items = BTreeMap::from([(SIGNATURE, b"QEMU".to_vec())]);
-        items.extend([FEATURES, CPU_COUNT, MAX_CPUS, TIMER_ON_PIN_2].map(|key| (key, vec![1])));
+        items.extend([FEATURES, TIMER_ON_PIN_2].map(|key| (key, vec![1])));
+        items.extend([CPU_COUNT, MAX_CPUS].map(|key| (key, vec![cpus])));
         let mut directory = (files.len() as u32).to_be_bytes().to_vec();
         for (key, (name, content)) in (FIRST_FILE..).zip(files) {
             directory.extend((content.len() as u32).to_be_bytes());

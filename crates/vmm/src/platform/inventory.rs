@@ -10,6 +10,8 @@ use crate::{BootDevice, Config, Line};
 
 pub(crate) struct Inventory {
     pub(crate) ram: Ram,
+    /// Their APIC IDs count from 0.
+    pub(crate) cpus: u8,
     pub(crate) hardware: Hardware,
     pub(crate) seed: u64,
     /// The hard disks, by number: each one's place, and its size in 512-byte sectors.
@@ -25,6 +27,7 @@ impl Inventory {
     pub(crate) fn bare(ram: Ram) -> Inventory {
         Inventory {
             ram,
+            cpus: 1,
             hardware: Hardware::default(),
             seed: 0,
             disks: Vec::new(),
@@ -47,6 +50,7 @@ impl Inventory {
         }
         Ok(Inventory {
             ram,
+            cpus: config.cpus as u8,
             hardware: storage.hardware(),
             seed: storage.seed,
             boot_order: firsts

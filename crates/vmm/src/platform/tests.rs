@@ -29,7 +29,7 @@ impl Driver {
     fn with(options: Options, com2: Line) -> Driver {
         let mut inventory = Inventory::bare(Ram::new(5 << 30).unwrap());
         inventory.serial[1] = com2;
-        let mut platform = Platform::new(&inventory, Some(FwCfg::new(Vec::new())), options);
+        let mut platform = Platform::new(&inventory, Some(FwCfg::new(1, Vec::new())), options);
         platform.rtc = rtc::Rtc::new(inventory.cmos(), DATE);
         Driver {
             platform,

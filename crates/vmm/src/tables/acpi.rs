@@ -120,12 +120,13 @@ fn madt(inventory: &Inventory) -> Vec<u8> {
     const LOCAL_NMI: u8 = 4;
 
     let entry = |kind: u8, body: &[u8]| [&[kind, body.len() as u8 + 2], body].concat();
+    let enabled_processor = |id| entry(PROCESSOR, &[id, id, 1, 0, 0, 0]);
     let route = |line, pin, flags| entry(OVERRIDE, &[0, line, pin, 0, 0, 0, flags, 0]);
     let io_apic = [&[IO_APIC_ID, 0][..], &IO_APIC.to_le_bytes(), &[0; 4]].concat();
     let pci_routes = inventory.pci_lines().into_iter();
     [
         [LOCAL_APIC, HAS_8259S].map(u32::to_le_bytes).concat(),
-        entry(PROCESSOR, &[0, 0, 1, 0, 0, 0]), // APIC ID 0, enabled
+        (0..inventory.cpus).flat_map(enabled_processor).collect(),
         entry(IO_APIC_ENTRY, &io_apic),
         route(irq::TIMER, irq::CASCADE, 0),
         route(irq::ACPI, irq::ACPI, LEVEL_ACTIVE_HIGH),

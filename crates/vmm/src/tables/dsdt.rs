@@ -1,4 +1,4 @@
-//! The ACPI namespace: the processor, the PCI bus with its interrupts, the other devices, and how to power off.
+//! The ACPI namespace: the processors, the PCI bus with its interrupts, the other devices, and how to power off.
 
 use acpi_tables::aml::{
     AddressSpace, AddressSpaceCacheable, Device, EISAName, IO, Interrupt, Memory32Fixed, Method,
@@ -22,16 +22,25 @@ impl Aml for Raw {
     }
 }
 
-pub(super) fn definitions(inventory: &Inventory) -> Vec<u8> {
-    // `Processor (\_SB.CP00, 0, 0, 0) {}`, the old form that simple kernels look for.
-    const PROCESSOR: &[u8] = b"\x5B\x83\x11\\\x2E_SB_CP00\0\0\0\0\0\0";
+/// `Processor (\_SB.CPnn, nn, 0, 0) {}`, the old form that simple kernels look for.
+fn processor(id: u8) -> Vec<u8> {
+    let name = format!("CP{id:02X}");
+    [
+        &b"\x5B\x83\x11\\\x2E_SB_"[..],
+        name.as_bytes(),
+        &[id],
+        &[0; 5],
+    ]
+    .concat()
+}
 
+pub(super) fn definitions(inventory: &Inventory) -> Vec<u8> {
     let mut aml = Vec::new();
     // Sleep type 0, as on QEMU, whose value many kernels write without looking.
     name("_S5_", &Package::new(vec![&ZERO; 4])).to_aml_bytes(&mut aml);
     // Interrupts have the same numbers in either mode, so there is nothing to switch.
     Method::new("_PIC".into(), 1, false, vec![]).to_aml_bytes(&mut aml);
-    aml.extend(PROCESSOR);
+    aml.extend((0..inventory.cpus).flat_map(processor));
     for line in inventory.pci_lines() {
         interrupt_link(line, &mut aml);
     }

@@ -18,14 +18,15 @@ const LEVEL_ACTIVE_HIGH: u8 = 0b1101;
 /// The content of [`TABLES`]. The RSDP comes first.
 pub(crate) fn for_direct_boot(inventory: &Inventory) -> Vec<u8> {
     const MP: usize = 0x40;
-    const ACPI: usize = 0x200;
-    let acpi = Acpi::at(TABLES.start + ACPI as u64, inventory);
+    let mp = mp::tables(TABLES.start as u32 + MP as u32, inventory);
+    let acpi_offset = (MP + mp.len()).next_multiple_of(0x200);
+    let acpi = Acpi::at(TABLES.start + acpi_offset as u64, inventory);
     let mut bytes = acpi.rsdp;
     bytes.resize(real_mode::HANDLERS, 0);
     bytes.extend(real_mode::handlers());
     bytes.resize(MP, 0);
-    bytes.extend(mp::tables(TABLES.start as u32 + MP as u32, inventory));
-    bytes.resize(ACPI, 0);
+    bytes.extend(mp);
+    bytes.resize(acpi_offset, 0);
     bytes.extend(acpi.tables);
     bytes
 }
@@ -48,6 +49,7 @@ mod tests {
     fn every_table_is_reachable_and_sums_to_zero() {
         let mut inventory = Inventory::bare(crate::layout::Ram::new(8 << 20).unwrap());
         inventory.serial = [crate::Line::Output; 4];
+        inventory.cpus = crate::Config::MAX_CPUS as u8;
         inventory.hardware = Hardware::with(Quirk::ALL);
         let bytes = for_direct_boot(&inventory);
         assert!(bytes.len() as u64 <= TABLES.end - TABLES.start);

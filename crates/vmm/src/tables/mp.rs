@@ -48,12 +48,17 @@ fn entries(inventory: &Inventory) -> Vec<Vec<u8>> {
     const NMI: u8 = 1;
     const EXTERNAL: u8 = 3;
 
-    let processor = [
-        &[PROCESSOR, 0, 0x14, ENABLED | BOOTS][..],
-        &FAMILY_6.to_le_bytes(),
-        &FPU_AND_APIC.to_le_bytes(),
-        &[0; 8],
-    ];
+    let processor = |id| {
+        let flags = if id == 0 { ENABLED | BOOTS } else { ENABLED };
+        let (family, features) = (FAMILY_6.to_le_bytes(), FPU_AND_APIC.to_le_bytes());
+        [
+            &[PROCESSOR, id, 0x14, flags][..],
+            &family,
+            &features,
+            &[0; 8],
+        ]
+        .concat()
+    };
     let route = |flags, bus, source, pin| {
         vec![
             IO_INTERRUPT,
@@ -69,7 +74,7 @@ fn entries(inventory: &Inventory) -> Vec<Vec<u8>> {
     let pins = inventory.hardware.pci.interrupt_pins();
     // The ISA bus is numbered after the PCI buses.
     let isa = pins.iter().map(|pin| pin.bus).max().unwrap_or(0) + 1;
-    let mut entries = vec![processor.concat()];
+    let mut entries = Vec::from_iter((0..inventory.cpus).map(processor));
     entries.extend((0..isa).map(|bus| [&[BUS, bus][..], b"PCI   "].concat()));
     entries.push([&[BUS, isa][..], b"ISA   "].concat());
     entries.push(

@@ -1,9 +1,14 @@
-//! The vCPU's loop: enter the guest, and carry out the access that made it leave.
+//! Enters the guest, and carries out the access that made it leave.
+//!
+//! The vCPUs take turns at one [`Handler`]. So nothing comes between an access and the finding that
+//! names its CPU and instruction.
 
 mod proving;
 mod saving;
+mod threads;
 
 use std::ops::ControlFlow::{self, Break, Continue};
+use std::ops::DerefMut;
 
 use headcrash_devices::Ending;
 use kvm_ioctls::VcpuExit;
@@ -11,6 +16,7 @@ use kvm_ioctls::VcpuExit;
 use crate::Exits;
 use crate::attendant::Attendant;
 use crate::checkpoint::Saver;
+use crate::crew::Census;
 use crate::diagnosis::{self, Cause};
 use crate::fast::Place;
 use crate::kvm::Cpu;
@@ -21,8 +27,9 @@ use crate::storage::Next;
 use crate::stuck::{Left, Prover};
 use saving::DiskWrite;
 pub(crate) use saving::SavedVcpu;
+pub(crate) use threads::{run_first, run_other};
 
-pub(crate) struct Vcpu<'a> {
+pub(crate) struct Handler<'a> {
     machine: &'a Machine,
     pub(crate) attendant: Attendant<'a>,
     pub(crate) exits: Exits,
@@ -34,20 +41,22 @@ pub(crate) struct Vcpu<'a> {
     /// Present if the run is to end when the guest is stuck.
     pub(crate) prover: Option<Prover>,
     pub(crate) is_stuck: bool,
-    /// What the last exit was, for the prover.
+    /// Whose exit it is carrying out, or did last.
+    pub(crate) cpu_number: usize,
+    /// What that exit was, for the prover.
     left: Left,
     /// It waits until a checkpoint has been taken, which so comes before whatever it starts.
     postponed: Option<DiskWrite>,
 }
 
-impl<'a> Vcpu<'a> {
+impl<'a> Handler<'a> {
     pub(crate) fn new(
         machine: &'a Machine,
         attendant: Attendant<'a>,
         tracks_firmware: bool,
     ) -> Self {
         machine.disks.set_firmware_driving(tracks_firmware);
-        Vcpu {
+        Handler {
             machine,
             attendant,
             exits: Exits::default(),
@@ -56,58 +65,71 @@ impl<'a> Vcpu<'a> {
             saver: None,
             prover: None,
             is_stuck: false,
+            cpu_number: 0,
             left: Left::Otherwise,
             postponed: None,
         }
     }
 
-    /// Runs the guest until it ends, or until the event thread has ended the run.
-    pub(crate) fn run(&mut self, cpu: &mut Cpu) -> Ending {
-        let mut flow = self.attendant.begin();
-        while flow.is_continue() && !self.machine.has_ended() {
-            flow = self.step(cpu);
-            if self.left == Left::Kicked && flow.is_continue() {
-                flow = self.end_if_stuck(cpu);
-            }
+    /// Runs the guest up to its next exit. Unless that is a kick, it gets the handler to carry it out.
+    fn step<H: DerefMut<Target = Self>>(
+        cpu: &mut Cpu,
+        handler: impl FnOnce() -> H,
+    ) -> ControlFlow<Ending, Left> {
+        let mut held = None;
+        let slot = &mut held;
+        let flow = Self::enter(cpu, move || &mut **Option::insert(slot, handler()));
+        // Before another CPU can make an access.
+        if let (Break(ending), Some(handler)) = (&flow, &held) {
+            handler.machine.interrupt(ending.clone());
         }
-        flow.break_value().unwrap_or(Ending::Stopped)
+        flow
     }
 
-    fn step(&mut self, cpu: &mut Cpu) -> ControlFlow<Ending> {
-        let crash = |cpu: &mut Cpu, cause| Break(diagnosis::crash(cpu, cause));
-        let mmio_exits = self.exits.mmio;
+    fn enter<'h>(cpu: &mut Cpu, handler: impl FnOnce() -> &'h mut Self) -> ControlFlow<Ending, Left>
+    where
+        'a: 'h,
+    {
         let exit = match cpu.fd.run() {
             Err(error) if matches!(error.errno(), libc::EINTR | libc::EAGAIN) => Ok(VcpuExit::Intr),
             exit => exit,
         };
+        if matches!(exit, Ok(VcpuExit::Intr)) {
+            return Continue(Left::Kicked);
+        }
+        let this = handler();
+        if this.machine.has_ended() {
+            return Break(Ending::Stopped);
+        }
         // One instruction can make several exits, and no checkpoint can come between them.
-        if !matches!(exit, Ok(VcpuExit::Intr)) && self.carry_out_postponed() == Next::CutPower {
+        if this.carry_out_postponed() == Next::CutPower {
             return Break(Ending::PowerCut);
         }
-        self.left = Left::Otherwise;
+        (this.cpu_number, this.left) = (cpu.number, Left::Otherwise);
+        let (mmio_exits, name) = (this.exits.mmio, this.cpu_name());
+        let crash = |cpu: &mut Cpu, cause| Break(diagnosis::crash(cpu, name, cause));
         let next = match exit {
-            Ok(VcpuExit::IoIn(port, data)) => self.read_port(port, cpu.shared.port_width(), data),
+            Ok(VcpuExit::IoIn(port, data)) => this.read_port(port, cpu.shared.port_width(), data),
             Ok(VcpuExit::IoOut(port, data)) => {
-                self.write_port(port, cpu.shared.port_width(), data)?
+                this.write_port(port, cpu.shared.port_width(), data)?
             }
             // The guest's first access here changes the hardware, so whose it is must be known first.
-            Ok(VcpuExit::MmioRead(address, data)) if self.tracks_firmware => {
+            Ok(VcpuExit::MmioRead(address, data)) if this.tracks_firmware => {
                 let mut data = data.to_vec();
-                self.track_firmware(cpu);
-                let next = self.read_memory(address, &mut data);
+                this.track_firmware(cpu);
+                let next = this.read_memory(address, &mut data);
                 cpu.shared.answer_read(&data);
                 next
             }
-            Ok(VcpuExit::MmioWrite(address, data)) if self.tracks_firmware => {
+            Ok(VcpuExit::MmioWrite(address, data)) if this.tracks_firmware => {
                 let data = data.to_vec();
-                self.track_firmware(cpu);
-                self.write_memory(address, &data)?
+                this.track_firmware(cpu);
+                this.write_memory(address, &data)?
             }
-            Ok(VcpuExit::MmioRead(address, data)) => self.read_memory(address, data),
-            Ok(VcpuExit::MmioWrite(address, data)) => self.write_memory(address, data)?,
-            Ok(VcpuExit::Intr) => self.kicked(cpu)?,
+            Ok(VcpuExit::MmioRead(address, data)) => this.read_memory(address, data),
+            Ok(VcpuExit::MmioWrite(address, data)) => this.write_memory(address, data)?,
             Ok(VcpuExit::Debug(_)) => {
-                self.left = Left::Stepped;
+                this.left = Left::Stepped;
                 Next::Continue
             }
             Ok(VcpuExit::Shutdown) => return crash(cpu, Cause::TripleFault),
@@ -119,18 +141,26 @@ impl<'a> Vcpu<'a> {
             }
             Err(error) => return crash(cpu, Cause::Other(format!("KVM cannot go on: {error}"))),
         };
-        self.obey(next, cpu)?;
+        this.obey(next, cpu)?;
         // An MMIO exit has done so already.
-        if self.tracks_firmware && self.exits.mmio == mmio_exits {
-            self.track_firmware(cpu);
+        if this.tracks_firmware && this.exits.mmio == mmio_exits {
+            this.track_firmware(cpu);
         }
-        Continue(())
+        Continue(this.left)
+    }
+
+    /// The number by which to name the CPU at hand, if the machine has several.
+    fn cpu_name(&self) -> Option<usize> {
+        (self.machine.cpus > 1).then_some(self.cpu_number)
     }
 
     fn obey(&self, next: Next, cpu: &Cpu) -> ControlFlow<Ending> {
         match next {
             Next::Continue | Next::Exit => {}
-            Next::Locate => self.machine.disks.locate(cpu.instruction()),
+            Next::Locate => self
+                .machine
+                .disks
+                .locate(cpu.instruction(), self.cpu_name()),
             Next::CutPower => return Break(Ending::PowerCut),
         }
         Continue(())
@@ -152,19 +182,31 @@ impl<'a> Vcpu<'a> {
         }
     }
 
-    fn kicked(&mut self, cpu: &Cpu) -> ControlFlow<Ending, Next> {
-        self.machine.kicker.acknowledge();
-        self.left = Left::Kicked;
+    /// The first vCPU has been made to leave the guest.
+    fn kicked(&mut self, cpu: &Cpu, census: &Census<'_>) -> ControlFlow<Ending> {
+        // With several CPUs, this one is not the one to blame for what a kick brings to light.
+        let obey = |this: &Self, next| match next {
+            Next::Locate if this.machine.cpus > 1 => Continue(()),
+            _ => this.obey(next, cpu),
+        };
         self.take_checkpoint_if_due(cpu)?;
         let next = self.carry_out_postponed();
-        self.obey(next, cpu)?;
+        obey(self, next)?;
         // If the kick was to end the run, the loop sees that next.
         if !self.machine.has_ended() {
-            self.attendant.make_round(cpu, self.exits)?;
+            self.attendant.make_round(census, self.exits)?;
         }
-        let next = (self.machine.disks).catch_up_after_kick(|| cpu.is_halted() == Ok(true));
-        self.obey(next, cpu)?;
-        self.attendant.skip_idle_time(cpu)
+        let disks = &self.machine.disks;
+        obey(
+            self,
+            disks.catch_up_after_kick(|| census.all(Cpu::is_halted)),
+        )?;
+        let next = self.attendant.skip_idle_time(census)?;
+        obey(self, next)?;
+        if self.tracks_firmware && self.machine.cpus == 1 {
+            self.track_firmware(cpu);
+        }
+        Continue(())
     }
 
     fn read_port(&mut self, port: u16, width: usize, data: &mut [u8]) -> Next {
@@ -184,8 +226,12 @@ impl<'a> Vcpu<'a> {
                 disks.port_read(port, width, data)
             }
         };
-        self.reads.note(Place::Port(port), data, self.machine.now());
+        self.note_read(Place::Port(port), data);
         next
+    }
+
+    fn note_read(&mut self, place: Place, data: &[u8]) {
+        (self.reads).note(place, data, self.cpu_name(), self.machine.now());
     }
 
     fn write_port(&mut self, port: u16, width: usize, data: &[u8]) -> ControlFlow<Ending, Next> {
@@ -212,8 +258,7 @@ impl<'a> Vcpu<'a> {
         }
         self.left = Left::ReadDisks;
         let next = self.machine.disks.mmio_read(address, data);
-        self.reads
-            .note(Place::Memory(address), data, self.machine.now());
+        self.note_read(Place::Memory(address), data);
         next
     }
 

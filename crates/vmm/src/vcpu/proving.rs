@@ -4,23 +4,21 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 use headcrash_devices::Ending;
 
-use super::Vcpu;
+use super::Handler;
+use crate::crew::Census;
 use crate::kvm::Cpu;
 use crate::stuck::Left;
 
-impl Vcpu<'_> {
+impl Handler<'_> {
     pub(super) fn end_if_stuck(&mut self, cpu: &mut Cpu) -> ControlFlow<Ending> {
         let Some(mut prover) = self.prover.take_if(|_| self.attendant.has_no_plans()) else {
             return Continue(());
         };
         let mut flow = Continue(());
         let is_stuck = prover.is_stuck(self.machine, cpu, |cpu| {
-            flow = self.step(cpu);
-            if flow.is_continue() {
-                self.left
-            } else {
-                Left::Otherwise
-            }
+            let left = self.step_alone(cpu);
+            flow = left.clone().map_continue(drop);
+            left.continue_value().unwrap_or(Left::Otherwise)
         });
         self.prover = Some(prover);
         flow?;
@@ -34,5 +32,14 @@ impl Vcpu<'_> {
         } else {
             Continue(())
         }
+    }
+
+    fn step_alone(&mut self, cpu: &mut Cpu) -> ControlFlow<Ending, Left> {
+        let left = Handler::step(cpu, || &mut *self)?;
+        if left == Left::Kicked {
+            self.machine.kicker.acknowledge();
+            self.kicked(cpu, &Census(vec![cpu]))?;
+        }
+        Continue(left)
     }
 }

@@ -4,7 +4,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 use headcrash_devices::Ending;
 
-use super::Vcpu;
+use super::Handler;
 use crate::Exits;
 use crate::attendant::SavedAttendant;
 use crate::checkpoint::Saver;
@@ -29,7 +29,7 @@ pub(crate) struct SavedVcpu {
     postponed: Option<DiskWrite>,
 }
 
-impl Vcpu<'_> {
+impl Handler<'_> {
     pub(crate) fn restore(&mut self, saved: SavedVcpu) {
         self.attendant.restore(saved.attendant);
         (self.exits, self.tracks_firmware) = (saved.exits, saved.tracks_firmware);

@@ -26,7 +26,7 @@ const PIO_BYTES: u64 = 128 << 10;
 pub(crate) struct Verify {
     disk: Option<u16>,
     size: Option<Size>,
-    tasks: usize,
+    tasks: Option<usize>,
     seed: u64,
     /// Write nothing, and expect what an earlier run had synced in this round.
     synced: Option<u32>,
@@ -37,7 +37,7 @@ impl Workload for Verify {
         Ok(Self {
             disk: line.setting("disk")?,
             size: line.bounded("size", Size(16 << 10)..=Size(4 << 30))?,
-            tasks: line.bounded("tasks", 1..=256)?.unwrap_or(4),
+            tasks: line.bounded("tasks", 1..=256)?,
             seed: line.setting("seed")?.unwrap_or(0),
             synced: line.bounded("synced", 1..=ROUNDS)?,
         })
@@ -76,7 +76,7 @@ impl Workload for Verify {
         for (drive, table) in tables.iter().filter(|(_, t)| !t.partitions.is_empty()) {
             expect_table(guest, *drive, table).await?;
         }
-        let tasks = counted(self.tasks * volumes.len(), "task");
+        let tasks = counted(self.tasks(guest) * volumes.len(), "task");
         Ok(format!(
             "{tasks} wrote {bytes} to {place} twice, and read it back from cache and disk"
         ))
@@ -84,6 +84,11 @@ impl Workload for Verify {
 }
 
 impl Verify {
+    /// On each volume.
+    fn tasks(&self, guest: &Guest) -> usize {
+        (self.tasks).unwrap_or(guest.machine.runtime.cpu_count().max(4))
+    }
+
     async fn round(
         &self,
         guest: &Arc<Guest>,
@@ -115,13 +120,13 @@ impl Verify {
     ) -> Result<(), Failure> {
         let mut running = Vec::new();
         for volume in volumes {
-            for task in 0..self.tasks {
+            for task in 0..self.tasks(guest) {
                 let pass = Pass {
                     guest: guest.clone(),
                     volume: volume.clone(),
                     seed: self.seed,
                 };
-                let share = pass.run(action.clone(), task, self.tasks);
+                let share = pass.run(action.clone(), task, self.tasks(guest));
                 running.push(guest.machine.runtime.spawn(share));
             }
         }

@@ -64,7 +64,10 @@ impl Pass {
             let position = block * buffer.len() as u64;
             self.stamp(position, round).fill(&mut buffer);
             match turn % 4 {
-                0 => buffer.mark_dirty(),
+                0 => {
+                    buffer.mark_dirty();
+                    buffer.brelse().await?;
+                }
                 1 => buffer.bdwrite().await,
                 2 if block + 1 == blocks.end => buffer.bwrite().await?,
                 _ => buffer.bawrite(),

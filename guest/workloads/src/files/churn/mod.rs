@@ -223,6 +223,8 @@ impl Run<'_> {
             Operation::WriteFar => self.write_far().await,
             Operation::Sync => self.sync().await,
             Operation::DropCaches => {
+                // With `cache-min`, the pool shrinks too, and has to grow again.
+                self.guest.cache.free_more_memory(usize::MAX);
                 self.guest.cache.drop_caches();
                 Ok(())
             }

@@ -1,0 +1,62 @@
+//! Each vCPU's loop. The first also makes the rounds.
+
+use std::ops::ControlFlow::{self, Continue};
+use std::sync::Mutex;
+
+use headcrash_devices::Ending;
+
+use super::Handler;
+use crate::crew::{Census, Crew, Member};
+use crate::kvm::Cpu;
+use crate::parts::Machine;
+use crate::stuck::Left;
+use crate::sync::lock;
+
+/// Runs the first vCPU until the guest ends, or until another thread has ended the run.
+pub(crate) fn run_first(
+    machine: &Machine,
+    cpu: &mut Cpu,
+    crew: &Crew,
+    handler: &Mutex<Handler<'_>>,
+) -> ControlFlow<Ending> {
+    lock(handler).attendant.begin()?;
+    while !machine.has_ended() {
+        if Handler::step(cpu, || lock(handler))? != Left::Kicked {
+            continue;
+        }
+        machine.kicker.acknowledge();
+        // A pause is slow. Most of what a round asks of the others is whether they all sleep.
+        let is_worth_a_pause = crew.members().is_empty()
+            || cpu.is_halted() == Ok(true)
+            || (machine.board).with(|platform, _| platform.has_input_to_announce());
+        let pause = is_worth_a_pause.then(|| crew.pause());
+        let census = pause.as_ref().map(|others| Census::of(cpu, others));
+        let mut handler = lock(handler);
+        handler.kicked(cpu, &census.unwrap_or_default())?;
+        handler.end_if_stuck(cpu)?;
+    }
+    Continue(())
+}
+
+/// Runs one of the others, which waits in KVM until the guest starts it.
+pub(crate) fn run_other(
+    machine: &Machine,
+    member: &Member,
+    crew: &Crew,
+    handler: &Mutex<Handler<'_>>,
+) -> ControlFlow<Ending> {
+    let kicker = match member.report_for_duty() {
+        Ok(kicker) => kicker,
+        Err(error) => return ControlFlow::Break(Ending::Crash(error.to_string())),
+    };
+    machine.clock.add_this_thread();
+    loop {
+        crew.pass_door();
+        if machine.has_ended() {
+            return Continue(());
+        }
+        let mut cpu = lock(&member.cpu);
+        while Handler::step(&mut cpu, || lock(handler))? != Left::Kicked {}
+        kicker.acknowledge();
+    }
+}
