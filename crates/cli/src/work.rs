@@ -34,7 +34,7 @@ pub(crate) struct WorkOptions {
           help_heading = CHECKING)]
     pub(crate) check_timeout: Duration,
 
-    /// How many to do at once [default: the number of CPUs]
+    /// How many to do at once [default: the host's CPUs, divided by the guest's]
     #[arg(long, short, value_name = "N", help_heading = CHECKING,
           value_parser = clap::builder::RangedU64ValueParser::<usize>::new().range(1..=MAX_JOBS))]
     jobs: Option<usize>,
@@ -118,6 +118,8 @@ impl WorkOptions {
             "give the guest's disks with --disk"
         );
         self.report = run.report.take();
+        let fitting = Control::default().jobs.get() / run.cpus.max(1);
+        self.jobs.get_or_insert(fitting.max(1));
         let mut inputs = run.input_files(&run.on_snapshots().open_disks()?);
         inputs.extend(other_input.map(PathBuf::from));
         let mut outputs = [&run.output_files(), other_outputs].concat();

@@ -37,6 +37,7 @@ pub(crate) struct Disks {
     /// Rings when host I/O has finished on another thread.
     bell: Arc<Bell>,
     clock: Clock,
+    has_one_cpu: bool,
 }
 
 struct State {
@@ -67,6 +68,7 @@ impl Disks {
         let mut alarm = Alarm::new(clock)?;
         alarm.ring_by(storage.deadline());
         Ok(Disks {
+            has_one_cpu: machine.cpus == 1,
             state: Mutex::new(State {
                 storage,
                 alarm,
@@ -202,7 +204,8 @@ impl Disks {
         let now = self.clock.now();
         alarm.ring_by(fast.publish(caught_up, storage, occasion, now));
         alarm.ring_by(storage.deadline());
-        if matches!(occasion, Occasion::Read(_) | Occasion::Write(_)) {
+        let is_access = matches!(occasion, Occasion::Read(_) | Occasion::Write(_));
+        if is_access {
             *last_access = now;
         }
         let awaits_halt = storage.awaits_halt();
@@ -211,7 +214,8 @@ impl Disks {
             Next::CutPower
         } else if awaits_halt && matches!(occasion, Occasion::Poll) {
             Next::Exit
-        } else if storage.wants_location() {
+        } else if storage.wants_location() && (is_access || self.has_one_cpu) {
+            // Among several CPUs, one that has left the guest for something else is not to blame.
             Next::Locate
         } else if fast.wants_exit(now) {
             Next::Exit

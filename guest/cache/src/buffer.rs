@@ -305,10 +305,15 @@ impl Buffer {
     }
 
     /// Writes it and waits. After an error it stays dirty. This does not flush the drive's cache.
-    pub async fn bwrite(self) -> Result<(), Error> {
-        // The reference keeps the result from being lost with the frame.
-        let (hold, target) = self.start_write(Urgency::WaitedFor);
-        Ok(hold.cache.wait_written(target).await?)
+    ///
+    /// It is dirty from this call on, even if the future is dropped at once.
+    pub fn bwrite(mut self) -> impl Future<Output = Result<(), Error>> + Send {
+        self.mark_dirty();
+        async move {
+            // The reference keeps the result from being lost with the frame.
+            let (hold, target) = self.start_write(Urgency::WaitedFor);
+            Ok(hold.cache.wait_written(target).await?)
+        }
     }
 
     /// Releases it. Under [`Writes::OnRelease`] a dirty one is written first, and this gives the

@@ -1,6 +1,6 @@
 //! The flushers, after Linux 2.6's `pdflush`: a crew of tasks that grows and shrinks with its work.
 //!
-//! A foreman posts the jobs and hires. While nothing is dirty, none of them has a timer.
+//! A foreman posts the jobs, and a recruiter hires. While nothing is dirty, none of them has a timer.
 
 use alloc::collections::VecDeque;
 use alloc::sync::Arc;
@@ -36,6 +36,9 @@ struct Crew {
     alarm: Arc<WaitQueue>,
     /// Wakes idle flushers.
     posted: WaitQueue,
+    /// Wakes the recruiter. Were that the foreman, it would post again at once a job that can do
+    /// nothing yet, and the two would spin.
+    all_busy: WaitQueue,
 }
 
 #[derive(Default)]
@@ -57,11 +60,13 @@ pub(crate) fn start(cache: &Cache, alarm: Arc<WaitQueue>) {
         roster: SpinLock::default(),
         alarm,
         posted: WaitQueue::new(),
+        all_busy: WaitQueue::new(),
     });
     for _ in 0..crew.settings.min {
         crew.hire(cache);
     }
-    cache.runtime().spawn(crew.foreman());
+    cache.runtime().spawn(crew.clone().foreman());
+    cache.runtime().spawn(crew.recruiter());
 }
 
 impl Crew {
@@ -73,12 +78,23 @@ impl Crew {
                 break;
             };
             self.post_jobs(&cache, &mut next_round);
-            let next_hire = self.hire_if_overworked(&cache);
             drop(cache);
-            let deadline = next_round.into_iter().chain(next_hire).min();
-            self.sleep(alarm, deadline).await;
+            self.sleep(alarm, next_round).await;
         }
         self.posted.wake_all();
+        self.all_busy.wake_all();
+    }
+
+    async fn recruiter(self: Arc<Self>) {
+        loop {
+            let all_busy = self.all_busy.listen();
+            let Some(cache) = self.cache.upgrade() else {
+                return;
+            };
+            let next_hire = self.hire_if_overworked(&cache);
+            drop(cache);
+            self.sleep(all_busy, next_hire).await;
+        }
     }
 
     fn post_jobs(&self, cache: &Cache, next_round: &mut Option<Duration>) {
@@ -168,7 +184,7 @@ impl Crew {
         if roster.running.len() == roster.flushers {
             roster.all_busy_since = Some(self.runtime.now());
             drop(roster);
-            self.alarm.wake_all();
+            self.all_busy.wake_all();
         }
         Some(job)
     }

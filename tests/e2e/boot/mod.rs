@@ -2,6 +2,7 @@
 
 mod bios;
 mod cdrom;
+mod cpus;
 mod doctor;
 mod endings;
 mod loaders;

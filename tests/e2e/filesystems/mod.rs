@@ -1,6 +1,7 @@
 //! `copy` and `churn`, judged by e2fsprogs, dosfstools and mtools.
 
 mod copying;
+mod cpus;
 mod ext2;
 mod failures;
 mod fat;

@@ -70,6 +70,45 @@ fn kvm_verify_works_in_each_ahci_mode() {
     }
 }
 
+/// Returns each CPU's hits.
+fn verify_with_faults(backend: &str, cpus: usize, bus: &str, size: u64) -> Vec<u64> {
+    let sandbox = Sandbox::new();
+    let image = Image::bare(&sandbox, "a.img", 64 << 20, 512);
+    let machine = format!("run --strict --backend {backend} --cpus {cpus} --disk a.img,bus={bus}");
+    let run = sandbox.headcrash(&machine);
+    let run = run
+        .words(
+            "--fault icrc,op=write,nth=3 --fault abrt,op=read,nth=5 --fault delay,for=2ms,every=9",
+        )
+        .args(["--append", &format!("verify size={size}")])
+        .passes();
+    run.never_says(" 0 retries");
+    image.check(0, size, 2..=2).unwrap();
+    let (_, rest) = run.stdout.split_once("cache hits by CPU: ").unwrap();
+    let hits = rest.lines().next().unwrap().split(", ");
+    let hits = Vec::from_iter(hits.map(|count| count.parse().unwrap()));
+    assert_eq!(hits.len(), cpus);
+    run.stdout_has(&format!("cache: {} hits", hits.iter().sum::<u64>()));
+    hits
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn kvm_verify_survives_faults_on_several_cpus() {
+    for cpus in [2, 4, 16] {
+        let hits = verify_with_faults("kvm", cpus, "ahci", 2 << 20);
+        assert!(hits[1..].iter().any(|&count| count > 0), "{hits:?}");
+    }
+    verify_with_faults("kvm", 4, "ide", 32 << 10);
+}
+
+#[test]
+fn hosted_cpus_all_get_work_and_the_seed_repeats_it() {
+    let hits = verify_with_faults("hosted", 4, "ahci", 1 << 20);
+    assert!(!hits.contains(&0), "{hits:?}");
+    assert_eq!(verify_with_faults("hosted", 4, "ahci", 1 << 20), hits);
+}
+
 #[test]
 #[ignore = "needs KVM"]
 fn kvm_scan_prints_the_bad_sector_and_no_other() {

@@ -1,7 +1,7 @@
 //! The unchanged image on QEMU's devices.
 
 use super::image::{HUGE, HUGE_GPT, Image, MBR};
-use crate::support::{Cmd, Sandbox};
+use crate::support::{Cmd, Finished, Sandbox};
 
 /// `isa-debug-exit` turns the guest's code into twice that, plus one.
 const PASSED: i32 = 1;
@@ -28,7 +28,7 @@ fn drive(file: &str, id: &str, place: &str) -> String {
 }
 
 /// The primary master is missing, and QEMU adds an optical drive as the secondary master.
-fn verify_on(accelerator: &str, size: u64, settings: &str) {
+fn verify_on(accelerator: &str, size: u64, settings: &str) -> Finished {
     let sandbox = Sandbox::new();
     let images = [
         Image::partitioned(&sandbox, "a.img", HUGE, HUGE_GPT),
@@ -36,7 +36,7 @@ fn verify_on(accelerator: &str, size: u64, settings: &str) {
         Image::bare(&sandbox, "c.img", HUGE + 512, 512),
     ];
     let machine = format!("-M pc -accel {accelerator} -device ich9-ahci,id=ahci,addr=0x11");
-    qemu(
+    let run = qemu(
         &sandbox,
         &machine,
         &format!("verify size={size} {settings}"),
@@ -44,14 +44,15 @@ fn verify_on(accelerator: &str, size: u64, settings: &str) {
     .words(&drive("a.img", "a", "ide.0,unit=1"))
     .words(&drive("b.img", "b", "ahci.1"))
     .words(&drive("c.img", "c", "ahci.5"))
-    .exits(PASSED)
-    .stdout_has("disk 0: IDE primary slave")
-    .stdout_has("disk 2: AHCI port 5")
-    .stdout_has(" 0 errors")
-    .stdout_has("PASS: ");
+    .exits(PASSED);
+    run.stdout_has("disk 0: IDE primary slave")
+        .stdout_has("disk 2: AHCI port 5")
+        .stdout_has(" 0 errors")
+        .stdout_has("PASS: ");
     for (disk, image) in (0..).zip(images) {
         image.check(disk, size, 2..=2).unwrap();
     }
+    run
 }
 
 #[test]
@@ -59,6 +60,15 @@ fn verify_on(accelerator: &str, size: u64, settings: &str) {
 fn verify_passes_on_qemus_software_cpu() {
     verify_on("tcg", 512 << 10, "");
     verify_on("tcg", 64 << 10, "irq=intx ncq=off");
+}
+
+#[test]
+#[ignore = "needs QEMU and sfdisk"]
+fn verify_runs_on_all_of_qemus_cpus() {
+    // Three cores a socket leave a gap in the APIC IDs.
+    let run = verify_on("tcg -smp 6,sockets=2,cores=3", 64 << 10, "");
+    let (_, hits) = run.stdout.split_once("hits by CPU: ").unwrap();
+    assert_eq!(hits.lines().next().unwrap().split(", ").count(), 6);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Debian's stock kernel on the devices. Each test boots it once, and checks many things.
 
+mod cpus;
 mod faults;
 mod healthy;
 mod quirks;

@@ -184,25 +184,17 @@ impl<'a> Handler<'a> {
 
     /// The first vCPU has been made to leave the guest.
     fn kicked(&mut self, cpu: &Cpu, census: &Census<'_>) -> ControlFlow<Ending> {
-        // With several CPUs, this one is not the one to blame for what a kick brings to light.
-        let obey = |this: &Self, next| match next {
-            Next::Locate if this.machine.cpus > 1 => Continue(()),
-            _ => this.obey(next, cpu),
-        };
         self.take_checkpoint_if_due(cpu)?;
         let next = self.carry_out_postponed();
-        obey(self, next)?;
+        self.obey(next, cpu)?;
         // If the kick was to end the run, the loop sees that next.
         if !self.machine.has_ended() {
             self.attendant.make_round(census, self.exits)?;
         }
-        let disks = &self.machine.disks;
-        obey(
-            self,
-            disks.catch_up_after_kick(|| census.all(Cpu::is_halted)),
-        )?;
+        let next = (self.machine.disks).catch_up_after_kick(|| census.all(Cpu::is_halted));
+        self.obey(next, cpu)?;
         let next = self.attendant.skip_idle_time(census)?;
-        obey(self, next)?;
+        self.obey(next, cpu)?;
         if self.tracks_firmware && self.machine.cpus == 1 {
             self.track_firmware(cpu);
         }

@@ -263,8 +263,8 @@ impl Pool {
             return Ok(());
         };
         let (frame, (is_yielding, end)) = (self.frame(id), entry.period(self.runtime.now()));
-        let could_be_freed = frame.shared.is_empty() && !frame.is_stuck();
-        if !(could_be_freed && (frame.is_unused() || is_yielding)) {
+        // Even a frame that is stuck or pinned counts: nobody knows for how long it will be.
+        if !(frame.is_unused() || is_yielding) {
             return Ok(());
         }
         self.line.wish_also(id, sectors);

@@ -93,6 +93,7 @@ impl Pool {
         writes: &mut RivalWrites,
     ) -> Result<(), Blocked> {
         let device = self.spaces[name.space].device;
+        self.wait_for_direct_writes(device, placement)?;
         let rivals = self.chains.rivals(device, placement, NO_FRAME);
         self.settle_rivals(&rivals, new, writes)?;
         if copies == Copies::Drop {
@@ -116,6 +117,8 @@ impl Pool {
         for part in page_parts(bytes.start, (bytes.end - bytes.start) as usize) {
             let sectors = BlockSize::SECTOR.covering(&part.bytes);
             let placement = Placement::identity(part.index, sectors);
+            // One whose caller was cancelled may be under way, and a device may reorder the two.
+            self.wait_for_direct_writes(device, placement)?;
             rivals.extend(self.chains.rivals(device, placement, NO_FRAME));
         }
         self.settle_rivals(&rivals, Sectors::empty(), writes)?;

@@ -307,3 +307,30 @@ fn a_read_that_is_given_up_leaks_nothing() {
         assert_eq!(rig.blocks(Op::Read), [1, 2]);
     });
 }
+
+#[test]
+fn a_dirty_victim_is_started_and_a_clean_one_taken_without_a_wait() {
+    run("profile=v6 block=4K buffers=3", async |rig| {
+        rig.dirty([0], 7).await;
+        rig.touch([1, 2]).await;
+        let start = rig.milliseconds();
+        rig.dirty([3], 8).await;
+        assert_eq!(rig.milliseconds(), start);
+        assert_eq!(rig.blocks(Op::Write), [0]);
+        assert_eq!(rig.cached(1..4), [2, 3]);
+    });
+}
+
+#[test]
+fn an_awaited_release_gives_the_result_of_its_write() {
+    run("profile=minios", async |rig| {
+        rig.fail_block(Op::Write, 1);
+        for block in [0, 1] {
+            let mut buffer = rig.cache.bread(DISK, block).await.unwrap();
+            buffer.mark_dirty();
+            let start = rig.milliseconds();
+            assert_eq!(buffer.brelse().await.is_ok(), block == 0);
+            assert_eq!(rig.milliseconds(), start + 1);
+        }
+    });
+}

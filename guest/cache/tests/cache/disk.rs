@@ -61,6 +61,10 @@ pub(crate) struct State {
     pub(crate) faults: Vec<(Op, Range<u64>)>,
     /// The chance that any other request fails.
     pub(crate) error_rate: f64,
+    /// The chance that a read or write that fails is dropped, and never completed.
+    pub(crate) drop_rate: f64,
+    /// Where the failed writes began that the cache does not split and try again.
+    pub(crate) failed_writes: Vec<u64>,
     /// In microseconds. With 0, requests complete within `submit`.
     pub(crate) latency: Range<u64>,
     rng: fastrand::Rng,
@@ -80,6 +84,8 @@ impl Disks {
             log: Vec::new(),
             faults: Vec::new(),
             error_rate: 0.0,
+            drop_rate: 0.0,
+            failed_writes: Vec::new(),
             latency: 1_000..1_001,
             rng: fastrand::Rng::with_seed(seed),
         };
@@ -144,6 +150,8 @@ impl BlockIo for Disks {
         let result = state.perform(&mut request, self.runtime.now());
         let latency = state.latency.clone();
         let latency = Duration::from_micros(state.rng.u64(latency));
+        let may_drop = result.is_err() && request.op != Op::Flush && state.drop_rate > 0.0;
+        let is_dropped = may_drop && state.rng.f64() < state.drop_rate;
         drop(state);
 
         let state = self.state.clone();
@@ -151,8 +159,12 @@ impl BlockIo for Disks {
             if request.op == Op::Write && result.is_ok() {
                 let write = (request.device, request.position, request.buffer.to_vec());
                 state.lock().unwrap().volatile.push(write);
+            } else if request.op == Op::Write && (is_dropped || request.buffer.len() == 512) {
+                state.lock().unwrap().failed_writes.push(request.position);
             }
-            request.complete(result);
+            if !is_dropped {
+                request.complete(result);
+            }
         };
         if latency.is_zero() {
             return complete();

@@ -1,11 +1,15 @@
 //! The cache's behaviour, on a simulated disk and clock.
 
 mod buffers;
+mod cancellation;
+mod cpus;
 mod direct;
 mod disk;
 mod errors;
+mod fairness;
 mod file;
 mod flushers;
+mod growth;
 mod model;
 mod pages;
 mod policies;

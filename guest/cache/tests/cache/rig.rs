@@ -1,12 +1,16 @@
 //! A cache on simulated disks, and shorthand for looking at both.
 
+use std::future::poll_fn;
 use std::ops::Range;
-use std::sync::Arc;
+use std::pin::pin;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::task::Poll;
 use std::time::Duration;
 
 use headcrash_cache::{BlockSize, Cache, Settings, Superblock};
 use headcrash_rt::block::{DeviceId, Op};
-use headcrash_rt::{Executor, JoinHandle, Runtime};
+use headcrash_rt::{EventLoop, Executor, Halt, JoinHandle, Order, Runtime};
 
 use crate::disk::Disks;
 
@@ -21,6 +25,62 @@ pub(crate) struct Rig {
     pub(crate) runtime: Runtime,
 }
 
+/// A simulated clock, and simulated CPUs of which any may get the next turn.
+struct Simulation {
+    now: Mutex<Duration>,
+    cpus: usize,
+    cpu: Mutex<(usize, fastrand::Rng)>,
+    turns_without_rest: AtomicU32,
+}
+
+impl EventLoop for Simulation {
+    fn now(&self) -> Duration {
+        *self.now.lock().unwrap()
+    }
+
+    fn poll(&self) -> Result<(), Halt> {
+        let turns = self.turns_without_rest.fetch_add(1, Relaxed);
+        assert!(turns < 1_000_000, "some tasks keep waking each other");
+        let (cpu, rng) = &mut *self.cpu.lock().unwrap();
+        *cpu = rng.usize(..self.cpus);
+        Ok(())
+    }
+
+    fn idle(&self, deadline: Option<Duration>) -> Result<(), Halt> {
+        self.turns_without_rest.store(0, Relaxed);
+        *self.now.lock().unwrap() = deadline.ok_or(Halt::Deadlock)?;
+        Ok(())
+    }
+
+    fn cpu_count(&self) -> usize {
+        self.cpus
+    }
+
+    fn current_cpu(&self) -> usize {
+        self.cpu.lock().unwrap().0
+    }
+}
+
+/// Drops `call` at one of its awaits, unless it ends first. With an even `point` that is as it goes
+/// to sleep, and with an odd one just as it has been woken.
+pub(crate) async fn cancel_at<F: Future>(point: usize, call: F) -> Option<F::Output> {
+    let (mut call, mut sleeps) = (pin!(call), 0);
+    poll_fn(|context| {
+        if sleeps > point / 2 {
+            return Poll::Ready(None);
+        }
+        match call.as_mut().poll(context) {
+            Poll::Pending if 2 * sleeps != point => {
+                sleeps += 1;
+                Poll::Pending
+            }
+            Poll::Pending => Poll::Ready(None),
+            Poll::Ready(output) => Poll::Ready(Some(output)),
+        }
+    })
+    .await
+}
+
 pub(crate) fn pairs(words: &str) -> impl Iterator<Item = (&str, &str)> {
     words
         .split_whitespace()
@@ -33,12 +93,28 @@ pub(crate) fn run<T>(words: &str, test: impl AsyncFnOnce(Rig) -> T) -> T {
 }
 
 pub(crate) fn run_seeded<T>(seed: u64, words: &str, test: impl AsyncFnOnce(Rig) -> T) -> T {
-    let mut executor = Executor::simulated(seed);
+    run_on(1, Order::Seeded(seed), seed, words, test)
+}
+
+pub(crate) fn run_on<T>(
+    cpus: usize,
+    order: Order,
+    seed: u64,
+    words: &str,
+    test: impl AsyncFnOnce(Rig) -> T,
+) -> T {
+    let simulation = Simulation {
+        now: Mutex::default(),
+        turns_without_rest: AtomicU32::new(0),
+        cpus,
+        cpu: Mutex::new((0, fastrand::Rng::with_seed(seed))),
+    };
+    let mut executor = Executor::new(Arc::new(simulation), order);
     let rig = Rig::new(executor.runtime(), seed, words);
     let runtime = executor.runtime();
     match executor.block_on(runtime.timeout(Duration::from_secs(3600), test(rig))) {
         Ok(Ok(value)) => value,
-        _ => panic!("deadlock with seed {seed} and {words}"),
+        _ => panic!("deadlock with seed {seed}, {order:?} and {words}"),
     }
 }
 

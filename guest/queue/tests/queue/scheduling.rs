@@ -1,9 +1,10 @@
 //! Merging, and which request goes first.
 
 use headcrash_queue::Settings;
+use headcrash_rt::block;
 use headcrash_rt::block::Op::{Flush, Read, Write};
 
-use crate::rig::{Rig, SERVICE_TIME, Shape};
+use crate::rig::{DISK, Rig, SERVICE_TIME, Shape};
 
 #[test]
 fn adjacent_requests_of_one_kind_become_one_command() {
@@ -75,4 +76,20 @@ fn the_drives_depth_is_used_and_a_flush_runs_alone() {
     assert_eq!(rig.results(), [Ok(()); 22]);
     assert_eq!(rig.platter(0).most_at_once, 8);
     assert_eq!((rig.log()[8], rig.log().len()), ((Flush, 0, 0), 21));
+}
+
+#[test]
+fn endless_flushes_let_reads_and_writes_through() {
+    let mut rig = Rig::new(Shape::default());
+    let runtime = rig.executor.runtime();
+    for _ in 0..2 {
+        let queue = rig.queue.clone();
+        runtime.spawn(async move { while block::flush(&*queue, DISK).await.is_ok() {} });
+        (rig.executor.block_on(runtime.sleep(SERVICE_TIME / 3))).unwrap();
+    }
+    rig.sector(Write, 5);
+    rig.sector(Read, 9);
+    (rig.executor.block_on(runtime.sleep(5 * SERVICE_TIME))).unwrap();
+    let ops = Vec::from_iter(rig.log().iter().map(|seen| seen.0));
+    assert_eq!(ops, [Flush, Read, Flush, Write, Flush]);
 }

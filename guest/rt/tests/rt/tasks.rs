@@ -32,6 +32,25 @@ fn a_mutex_admits_one_task_at_a_time_in_an_order_that_the_seed_decides() {
 }
 
 #[test]
+fn a_mutex_goes_to_its_waiters_in_turn_and_passes_over_one_that_gave_up() {
+    let mut executor = Executor::simulated(0);
+    let (runtime, order) = (executor.runtime(), Arc::new(Mutex::new(Vec::new())));
+    let test = async {
+        let held = order.lock().await;
+        for (task, patience) in [(0, 60), (1, 2), (2, 60), (3, 60)] {
+            let (order, clock) = (order.clone(), runtime.clone());
+            let turn = async move { order.lock().await.push(task) };
+            runtime.spawn(async move { clock.timeout(patience * SECOND, turn).await });
+            runtime.sleep(SECOND).await;
+        }
+        drop(held);
+        assert!(order.try_lock().is_none());
+        order.lock().await.clone()
+    };
+    assert_eq!(executor.block_on(test), Ok(vec![0, 2, 3]));
+}
+
+#[test]
 fn a_timeout_ends_a_wait_and_leaves_no_timer_behind() {
     let mut executor = Executor::simulated(0);
     let runtime = executor.runtime();

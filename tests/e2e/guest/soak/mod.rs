@@ -1,4 +1,4 @@
-//! `verify` under random plans and quirks.
+//! `verify` under random plans and quirks, on one CPU or several.
 //!
 //! `SOAK_SEEDS=A..B` chooses other seeds for the hosted runs. A failure shows its command.
 

@@ -133,6 +133,8 @@ impl Scenario {
         for setting in [" irq=intx", " ncq=off", " merge=off", " cache=64K"] {
             command_line += if dice.one_in(4) { setting } else { "" };
         }
+        options.push(format!("--cpus={}", dice.pick(&[1, 1, 2, 4, 7])));
+        command_line += if dice.one_in(4) { " cache-min=16K" } else { "" };
         let small_blocks = matches!(profile, "v6" | "linux-0.11");
         Scenario {
             theme,
