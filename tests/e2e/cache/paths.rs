@@ -22,7 +22,7 @@ fn reaches(sandbox: &Sandbox, disk: &str, workload: &str, counters: &[&str]) {
 #[ignore = "needs /dev/kvm"]
 fn kvm_verify_and_scan_reach_the_five_cases_of_getblk_and_the_dirty_limit() {
     let sandbox = Sandbox::new();
-    let cases = ["hits", "evictions", "dirty victims", "no victim"];
+    let cases = ["evictions", "dirty victims", "no victim"];
     reaches(
         &sandbox,
         "size=8M",
@@ -31,7 +31,7 @@ fn kvm_verify_and_scan_reach_the_five_cases_of_getblk_and_the_dirty_limit() {
     );
     // On a slow disk, tasks are sure to catch up with their reads and writes.
     let slow = "size=8M --fault delay,for=2ms";
-    reaches(&sandbox, slow, "scan", &["busy", "read-ahead used"]);
+    reaches(&sandbox, slow, "scan", &["hits", "busy", "read-ahead used"]);
     let waits = ["pages by flushers", "dirty limit"];
     reaches(&sandbox, slow, "verify buffers=32 size=1M", &waits);
 }
