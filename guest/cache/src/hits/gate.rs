@@ -148,6 +148,7 @@ impl Gates {
     #[inline]
     pub(super) fn lock(&self, frame: FrameId) -> Option<SpinLockGuard<'_, Gate>> {
         let row = self.0.get(frame as usize / ROW)?.get()?;
-        Some(row[frame as usize % ROW].0.lock())
+        // Out of order, or a CPU that goes through its frames would prefetch another's gates.
+        Some(row[frame as usize * 13 % ROW].0.lock())
     }
 }

@@ -96,8 +96,10 @@ impl Line {
 
     /// The wishes of the calls that come before the caller.
     fn earlier(&self, subject: Subject) -> impl Iterator<Item = &Entry> {
-        let entries = self.entries.range((subject, 0)..(subject, self.caller));
-        entries.map(|(_, entry)| entry)
+        // Mostly nobody waits, and even an empty range takes a search.
+        let range = (subject, 0)..(subject, self.caller);
+        let entries = (!self.entries.is_empty()).then(|| self.entries.range(range));
+        entries.into_iter().flatten().map(|(_, entry)| entry)
     }
 
     /// Whether a call waits for this frame, or for any.
