@@ -10,6 +10,7 @@ use core::time::Duration;
 use headcrash_rt::{EventLoop, Helper};
 use spin::Once;
 
+use crate::console::Console;
 use crate::cpus::{self, Local};
 use crate::interrupts;
 use crate::pc::Pc;
@@ -121,6 +122,9 @@ fn pages(count: usize, allocate: unsafe fn(Layout) -> *mut u8) -> *mut u8 {
     let layout = Layout::from_size_align(count * PAGE, PAGE).expect("a few pages fit");
     // SAFETY: the size is not zero.
     let start = unsafe { allocate(layout) };
-    assert!(!start.is_null(), "too little memory for so many CPUs");
+    if start.is_null() {
+        Console::print("FAIL: too little memory for so many CPUs\n");
+        crate::exit(1);
+    }
     start
 }

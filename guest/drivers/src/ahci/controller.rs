@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU32, Ordering};
 
 use headcrash_ata::ahci::{PortInterrupt, hba, port};
-use headcrash_rt::{DmaBuffer, Platform, SpinLock};
+use headcrash_rt::{DmaBuffer, Platform, SpinLock, SpinLockGuard};
 
 use crate::wait::Signal;
 
@@ -74,6 +74,11 @@ impl Controller {
         if pending != 0 {
             self.collect(pending);
         }
+    }
+
+    /// Keeps another CPU's handler from clearing an error, until this is dropped.
+    pub(super) fn freeze_events(&self) -> SpinLockGuard<'_, ()> {
+        self.collecting.lock()
     }
 
     /// Moves the events of `ports` from their registers to their signals.

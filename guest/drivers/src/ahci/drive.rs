@@ -96,6 +96,17 @@ impl AhciDrive {
         Ok(())
     }
 
+    /// Returns false if an error has come in meanwhile, and has halted the port.
+    fn issue_unless_halted(&mut self, commands: &mut Vec<Command>) -> bool {
+        let controller = self.port.controller.clone();
+        let _frozen = controller.freeze_events();
+        let is_running = self.port.signal().peek() & TROUBLE.bits() == 0;
+        if is_running && !commands.is_empty() {
+            self.issue(commands);
+        }
+        is_running
+    }
+
     /// Issues the commands with one ring of the doorbell.
     fn issue(&mut self, commands: &mut Vec<Command>) {
         let now = self.port.runtime.now();
@@ -226,20 +237,17 @@ impl Drive for AhciDrive {
         finished: &mut Vec<Finished>,
         more_work: Listener<'_>,
     ) {
-        // An error that has come in meanwhile has halted the port.
-        if self.active != 0 && self.port.signal().peek() & TROUBLE.bits() != 0 {
+        if self.active != 0 && !self.issue_unless_halted(new) {
             self.reap(finished).await;
         }
-        if self.active == 0 && new.is_empty() {
-            return;
-        }
-        if self.active == 0
-            && let Err(error) = self.revive().await
-        {
-            finished.extend(new.drain(..).map(|new| (new, Outcome::Failed(error))));
-            return;
-        }
-        if !new.is_empty() {
+        if self.active == 0 {
+            if new.is_empty() {
+                return;
+            }
+            if let Err(error) = self.revive().await {
+                finished.extend(new.drain(..).map(|new| (new, Outcome::Failed(error))));
+                return;
+            }
             self.issue(new);
         }
         self.sleep(more_work).await;

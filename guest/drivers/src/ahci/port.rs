@@ -48,7 +48,7 @@ enum State {
 }
 
 pub(super) struct Port {
-    controller: Arc<Controller>,
+    pub(super) controller: Arc<Controller>,
     number: u8,
     state: State,
     pub(super) runtime: Runtime,
