@@ -1,6 +1,7 @@
 //! ext2 on a RAM disk. The end-to-end tests compare it with e2fsprogs.
 
 mod caches;
+mod cancellation;
 mod damage;
 mod durability;
 mod files;
@@ -26,6 +27,8 @@ struct Disk {
     flushed: SpinLock<Vec<u8>>,
     fails_writes: AtomicBool,
     fails_next_flush: AtomicBool,
+    /// While there is a list, requests wait in it.
+    stalled: SpinLock<Option<Vec<Request>>>,
 }
 
 impl BlockIo for Disk {
@@ -34,6 +37,9 @@ impl BlockIo for Disk {
     }
 
     fn submit(&self, request: Request) {
+        if let Some(stalled) = &mut *self.stalled.lock() {
+            return stalled.push(request);
+        }
         match request.op {
             Op::Write if self.fails_writes.load(Relaxed) => {
                 return request.complete(Err(IoError::Aborted));
@@ -61,6 +67,7 @@ impl Bench {
             written: RamDisk(SpinLock::new(image)),
             fails_writes: false.into(),
             fails_next_flush: false.into(),
+            stalled: SpinLock::default(),
         });
         let settings = Settings::parse([("cache", "256K")]).unwrap();
         Self {
