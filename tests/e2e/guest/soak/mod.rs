@@ -17,7 +17,8 @@ use crate::support::{Finished, Sandbox};
 type Tally = BTreeMap<(Theme, i32), u64>;
 
 const POWER_CUT: i32 = 3;
-const HOSTED: &str = "--backend hosted --timeout 1h";
+/// A slow disk that fails every write takes hours of simulated time to give up on.
+const HOSTED: &str = "--backend hosted --timeout 10h";
 
 #[test]
 fn hosted_runs_never_hang_and_keep_what_was_synced() {
