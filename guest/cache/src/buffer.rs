@@ -326,7 +326,8 @@ impl Buffer {
     }
 
     /// Starts to write it. The next sync reports any error.
-    pub fn bawrite(self) {
+    pub fn bawrite(mut self) {
+        self.mark_dirty();
         self.start_write(Urgency::DelayedWrite);
     }
 
@@ -337,8 +338,8 @@ impl Buffer {
         async move { cache.throttle().await }
     }
 
+    /// It must have been marked dirty.
     fn start_write(mut self, urgency: Urgency) -> (Hold, Target) {
-        self.mark_dirty();
         let sectors = self.sectors();
         let target = self.0.unlock_and(|pool, frame| {
             pool.write(frame, sectors, urgency);

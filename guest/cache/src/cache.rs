@@ -144,7 +144,7 @@ impl Cache {
 
     /// Frees every page that is clean and not in use.
     pub fn drop_caches(&self) {
-        self.with(Pool::free_clean_pages);
+        self.with(|pool| pool.free_clean_pages(None));
     }
 
     /// Gives `pages` or a few more back to the kernel, if it can, and returns how many it gave.

@@ -7,7 +7,6 @@ use core::pin::Pin;
 use headcrash_rt::block::DeviceId;
 
 use crate::buffer::Address;
-use crate::pool::PageName;
 use crate::sectors::PAGE_BYTES;
 use crate::{AddressSpace, BlockSize, Buffer, BufferRef, Cache, Error, PageOperations};
 
@@ -164,9 +163,7 @@ impl Superblock {
         self.remove_files().await;
         cache.with(|pool| {
             let space = pool.device(device).space;
-            for index in pool.indexes(space) {
-                pool.forget_if_clean(PageName { space, index });
-            }
+            pool.free_clean_pages(Some(space));
         });
         Ok(())
     }

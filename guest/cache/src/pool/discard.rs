@@ -27,14 +27,4 @@ impl Pool {
         }
         Ok(())
     }
-
-    /// Frees a page if it is clean and unused.
-    pub(crate) fn forget_if_clean(&mut self, name: PageName) {
-        if let Some(id) = self.find(name)
-            && self.seize(id).is_unused()
-            && self.frame(id).dirty.is_empty()
-        {
-            self.free(id);
-        }
-    }
 }

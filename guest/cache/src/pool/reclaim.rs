@@ -6,7 +6,7 @@ use headcrash_rt::block::Urgency;
 
 use super::frame::{Flags, Frame};
 use super::line::Subject;
-use super::{Blocked, Channel, FrameId, PageName, Pool};
+use super::{Blocked, Channel, FrameId, PageName, Pool, SpaceId};
 use crate::Error;
 use crate::hits::mix;
 use crate::sectors::Sectors;
@@ -206,9 +206,13 @@ impl Pool {
         self.free.push(id);
     }
 
-    pub(crate) fn free_clean_pages(&mut self) {
+    /// Frees the pages that are clean and unused: those of one space, or all.
+    pub(crate) fn free_clean_pages(&mut self, only: Option<SpaceId>) {
         for id in 0..self.frames.len() as FrameId {
-            if self.seize(id).is_unused() && self.frame(id).dirty.is_empty() {
+            if only.is_none_or(|space| self.frame(id).space == space)
+                && self.seize(id).is_unused()
+                && self.frame(id).dirty.is_empty()
+            {
                 self.free(id);
             }
         }

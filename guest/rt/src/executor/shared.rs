@@ -11,7 +11,7 @@ use super::{EventLoop, Halt};
 use crate::sync::Inbox;
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::{Relaxed, SeqCst};
-use crate::{Scheduler, SpinLock, Task, Timer};
+use crate::{Scheduler, SpinLock, SpinLockGuard, Task, Timer};
 
 pub(super) struct Shared {
     this: Weak<Self>,
@@ -101,9 +101,15 @@ impl Shared {
         }
     }
 
-    fn sleep_unless_needed(&self, cpu: usize) -> Result<(), Halt> {
+    /// Locks the state, with every woken task in its queue.
+    fn lock_caught_up(&self) -> SpinLockGuard<'_, State> {
         let mut state = self.state.lock();
         self.woken.take_all(|job| state.ready.push_back(job));
+        state
+    }
+
+    fn sleep_unless_needed(&self, cpu: usize) -> Result<(), Halt> {
+        let state = self.lock_caught_up();
         let has_task = state.ready.iter().any(|job| may_run(job, cpu));
         let next_timer = state.timers.keys().next().map(|timer| timer.deadline);
         drop(state);
@@ -114,8 +120,7 @@ impl Shared {
     }
 
     fn pop_ready(&self, cpu: usize, rng: Option<&mut fastrand::Rng>) -> Option<Arc<Job>> {
-        let ready = &mut self.state.lock().ready;
-        self.woken.take_all(|job| ready.push_back(job));
+        let ready = &mut self.lock_caught_up().ready;
         if let Some(rng) = rng.filter(|_| ready.len() > 1) {
             let drawn = rng.usize(..ready.len());
             if may_run(&ready[drawn], cpu) {
