@@ -149,6 +149,8 @@ void from_zero_page(const uint8_t *page) {
         sleep_on_every_timer(word_after(words, "deadline"));
     if (word_after(words, "spin"))
         spin_in_every_way();
+    if (word_after(words, "flush"))
+        SLEEP("flush", 0, out8(IDE + 7, 0xE7), )
     while (word_after(words, "panic")) {}
     out8(0xF4, word_after(words, "read") && !read_impatiently());
 }

@@ -9,6 +9,7 @@ mod cache;
 mod cli;
 mod console;
 mod crash;
+mod debugging;
 mod filesystems;
 mod guest;
 mod linux;

@@ -74,7 +74,15 @@ fn write_problem(page: &mut String, number: usize, problem: &Problem) -> Result<
         writeln!(page, "(one of {} trials)", problem.trials)?;
     }
     writeln!(page, "</dd><dt>Guest</dt><dd><ul>")?;
-    (problem.guest.iter()).try_for_each(|it| writeln!(page, "<li>{}</li>", Escaped(it)))?;
+    for deed in &problem.guest {
+        match deed
+            .split_once('\n')
+            .map(|(words, calls)| (Escaped(words), Escaped(calls)))
+        {
+            Some((words, calls)) => writeln!(page, "<li>{words}<pre>{calls}</pre></li>")?,
+            None => writeln!(page, "<li>{}</li>", Escaped(deed))?,
+        }
+    }
     writeln!(page, "</ul>")?;
     if !problem.quote.is_empty() {
         writeln!(page, "<pre>{}</pre>", Escaped(problem.quote.join("\n")))?;
@@ -90,6 +98,13 @@ fn write_problem(page: &mut String, number: usize, problem: &Problem) -> Result<
         "<dt>Repeat</dt><dd><pre>{}</pre></dd>",
         Escaped(&problem.command)
     )?;
+    if let Some(command) = &problem.debug_command {
+        writeln!(
+            page,
+            "<dt>Debug</dt><dd><pre>{}</pre></dd>",
+            Escaped(command)
+        )?;
+    }
     writeln!(
         page,
         "<dt>Waive</dt><dd><code>--allow {}</code></dd></dl>",

@@ -7,8 +7,10 @@ use std::time::Duration;
 
 use headcrash_disk::Keep;
 
-use crate::finding::{Findings, Origin};
-use crate::{CommandRecord, CommandResult, Event, Finding, Hardware, Host, Mistake, Observer};
+use crate::finding::Findings;
+use crate::{
+    CommandRecord, CommandResult, Event, Finding, Hardware, Host, Mistake, Observer, Origin,
+};
 
 /// A power cut that has happened.
 #[derive(Clone, Copy)]
@@ -35,7 +37,7 @@ pub(crate) struct Context {
     pub(crate) last_command: Option<CommandRecord>,
     observer: Option<Box<dyn Observer>>,
     wants_commands: bool,
-    findings: Findings,
+    pub(crate) findings: Findings,
 }
 
 /// What a context has come to hold since it was made.
@@ -159,16 +161,8 @@ impl Context {
         self.findings.await_error_place(disk);
     }
 
-    pub(crate) fn place_issues(&mut self) {
-        self.findings.place_issues();
-    }
-
     pub(crate) fn note_issue(&mut self, disk: Option<usize>) {
         self.findings.await_issue_place(disk);
-    }
-
-    pub(crate) fn has_new_findings(&self) -> bool {
-        self.findings.has_news()
     }
 
     pub(crate) fn wants_location(&self) -> bool {

@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use crate::Mistake;
+use crate::{Frame, Mistake, Origin};
 
 /// One kind of mistake on one disk: its first occurrence, and how many there were.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -28,6 +28,9 @@ pub struct Finding {
     /// The CPU that made that access, if the machine has several.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cpu: Option<usize>,
+    /// The function that made it, and then its callers, if the guest has symbols.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub backtrace: Vec<Frame>,
     /// How often it has happened.
     pub count: u64,
 }
@@ -48,13 +51,6 @@ impl fmt::Display for Finding {
     }
 }
 
-/// Who made an access, as far as that is known.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Origin {
-    pub(crate) instruction: Option<u64>,
-    pub(crate) cpu: Option<usize>,
-}
-
 /// At most one entry for each mistake and disk, so that a guest cannot make it grow.
 #[derive(Clone, Default)]
 pub(crate) struct Findings {
@@ -69,6 +65,10 @@ pub(crate) struct Findings {
     /// come to light later, when no instruction of the guest's is at hand.
     unplaced_issue: Option<usize>,
     issue_places: Option<BTreeMap<usize, Origin>>,
+    /// The disk whose command a fault has struck, if commands are placed.
+    strike: Option<usize>,
+    /// It is wanted as soon as the command is issued.
+    pub(crate) foresees_strikes: bool,
 }
 
 impl Findings {
@@ -100,6 +100,7 @@ impl Findings {
                 rule: mistake.description(),
                 location: None,
                 cpu: None,
+                backtrace: Vec::new(),
                 count: 1,
             });
         }
@@ -117,8 +118,21 @@ impl Findings {
         self.unplaced_issue = disk.filter(|_| self.issue_places.is_some());
     }
 
+    pub(crate) fn note_strike(&mut self, disk: usize) {
+        self.strike = self.issue_places.is_some().then_some(disk);
+    }
+
+    pub(crate) fn take_strike(&mut self) -> Option<Origin> {
+        let disk = self.strike.take()?;
+        self.issue_places.as_ref()?.get(&disk).cloned()
+    }
+
+    pub(crate) fn list(&self) -> &[Finding] {
+        &self.list
+    }
+
     pub(crate) fn awaits_place(&self) -> bool {
-        self.unplaced_error.or(self.unplaced_issue).is_some()
+        (self.unplaced_error.or(self.unplaced_issue).or(self.strike)).is_some()
     }
 
     pub(crate) fn has_news(&self) -> bool {
@@ -127,8 +141,8 @@ impl Findings {
 
     /// The findings that are new since the last call, placed at `location`.
     pub(crate) fn take_news(&mut self, location: Option<Origin>) -> &[Finding] {
-        if let Some(location) = location {
-            let placed = |disk: &mut Option<usize>| disk.take().map(|disk| (disk, location));
+        if let Some(location) = &location {
+            let placed = |disk: &mut Option<usize>| Some((disk.take()?, location.clone()));
             self.error_places.extend(placed(&mut self.unplaced_error));
             if let Some(places) = &mut self.issue_places {
                 places.extend(placed(&mut self.unplaced_issue));
@@ -141,11 +155,10 @@ impl Findings {
                 Mistake::IgnoredError => Some(&self.error_places),
                 _ => self.issue_places.as_ref(),
             };
-            let origin = location.or_else(|| places?.get(&finding.disk?).copied());
-            Origin {
-                instruction: finding.location,
-                cpu: finding.cpu,
-            } = origin.unwrap_or_default();
+            if let Some(origin) = (location.as_ref()).or_else(|| places?.get(&finding.disk?)) {
+                (finding.location, finding.cpu) = (origin.instruction, origin.cpu);
+                finding.backtrace = origin.backtrace();
+            }
         }
         news
     }

@@ -48,6 +48,7 @@ mod hardware;
 mod host;
 mod ide;
 mod mistake;
+mod origin;
 mod pci;
 mod place;
 mod quirk;
@@ -64,6 +65,7 @@ pub use finding::Finding;
 pub use hardware::{Hardware, InterruptPin, Wiring};
 pub use host::{Console, Ending, Host};
 pub use mistake::Mistake;
+pub use origin::{Frame, Origin, Unwind};
 #[doc(hidden)]
 pub use pci::PCI_CONFIG_WINDOW;
 pub use place::{Bus, Place};

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use crate::Storage;
 use crate::drive::Drive;
+use crate::{Finding, Origin, Storage};
 
 #[doc(hidden)]
 impl Storage {
@@ -56,12 +56,27 @@ impl Storage {
 
     /// Whether a new finding waits for its location.
     pub fn has_unplaced_finding(&self) -> bool {
-        self.cx.has_new_findings()
+        self.cx.findings.has_news()
     }
 
     /// Asks for the location of each command too, for mistakes that show after the access.
     pub fn locate_commands(&mut self) {
-        self.cx.place_issues();
+        self.cx.findings.place_issues();
+    }
+
+    /// Makes a strike known when its command is issued, even if the drive looks at that later.
+    pub fn foresee_strikes(&mut self) {
+        self.cx.findings.foresees_strikes = true;
+    }
+
+    /// Who issued a command that a fault has struck since the last call, if commands are located.
+    pub fn take_strike(&mut self) -> Option<Origin> {
+        self.cx.findings.take_strike()
+    }
+
+    /// The mistakes so far, in order.
+    pub fn findings(&self) -> &[Finding] {
+        self.cx.findings.list()
     }
 
     /// Says who makes the accesses that follow. Some quirks spare the firmware, and others take

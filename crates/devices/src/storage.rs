@@ -9,10 +9,9 @@ use crate::bay::Bay;
 use crate::context::Context;
 use crate::dma::Ram;
 use crate::drive::Drive;
-use crate::finding::Origin;
 use crate::ide::{self, Ide};
 use crate::pci::{AHCI_BYTES, PCI_CONFIG_WINDOW, Pci};
-use crate::{ConfigError, Ending, Host, StorageConfig, Summary};
+use crate::{ConfigError, Ending, Host, Origin, StorageConfig, Summary};
 
 /// A machine's PCI bus, its IDE and AHCI controllers, and their drives.
 ///
@@ -222,12 +221,15 @@ impl Storage {
 
     /// Says which guest instruction made the last access.
     pub fn set_location(&mut self, instruction: u64) {
-        self.set_origin(Some(instruction), None);
+        self.set_origin(Origin {
+            instruction: Some(instruction),
+            ..Origin::default()
+        });
     }
 
-    /// Like [`set_location`](Self::set_location), for a machine that may have several CPUs.
-    pub fn set_origin(&mut self, instruction: Option<u64>, cpu: Option<usize>) {
-        self.cx.announce_findings(Some(Origin { instruction, cpu }));
+    /// Like [`set_location`](Self::set_location), for a machine that knows more.
+    pub fn set_origin(&mut self, origin: Origin) {
+        self.cx.announce_findings(Some(origin));
     }
 
     /// Closes the disks: after a power cut with what it kept, and otherwise with every write.

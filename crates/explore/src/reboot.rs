@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use headcrash_runner::{Checkpoints, Purpose, Run, Start};
+use headcrash_runner::{Backtrace, Checkpoints, Purpose, Run, Start};
 
 use crate::{Control, Error, Exit, Finished, Subject, files, rerun};
 
@@ -91,9 +91,11 @@ impl Reboot {
         }
         let printed = files::tail(console)?;
         let reason = report.verdict.reason.lines().next().unwrap_or_default();
+        let places = report.backtraces.iter().flat_map(Backtrace::lines);
+        let places = String::from_iter(places.map(|line| format!("headcrash: {line}\n")));
         Ok(Some(Finished {
             exit: Exit::Reboot(report.verdict.status.code()),
-            output: format!("{}\nheadcrash: {reason}\n", printed.trim_end())
+            output: format!("{}\nheadcrash: {reason}\n{places}", printed.trim_end())
                 .trim_start()
                 .into(),
         }))

@@ -19,11 +19,19 @@ pub(crate) fn printable(text: &str) -> String {
     text.chars().filter(|&c| c != '\r').map(visible).collect()
 }
 
+/// How many lines come before the last `count`. Those of a backtrace do not count, since a long one
+/// would push out what it is about.
+pub(crate) fn lines_before_last(lines: &[&str], count: usize) -> usize {
+    let mut counted = (0..lines.len()).filter(|&it| !lines[it].starts_with("headcrash:   "));
+    let first = counted.nth_back(count - 1);
+    first.filter(|_| counted.next().is_some()).unwrap_or(0)
+}
+
 /// Writes the last lines of `text`, set off as a quotation.
 pub(crate) fn excerpt(f: &mut fmt::Formatter<'_>, text: &str) -> fmt::Result {
     let text = printable(text);
     let lines: Vec<_> = text.trim_end().lines().collect();
-    let skipped = lines.len().saturating_sub(EXCERPT_LINES);
+    let skipped = lines_before_last(&lines, EXCERPT_LINES);
     if skipped > 0 {
         writeln!(f, "    | ...")?;
     }

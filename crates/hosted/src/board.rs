@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
-use headcrash_devices::{Console, Ending, Host, Storage, StorageConfig};
+use headcrash_devices::{Console, Ending, Host, Origin, Storage, StorageConfig};
 use headcrash_rt::{DmaArena, EventLoop, Halt, InterruptHandler, Irq, MsiMessage, Platform};
 
 use crate::wires::{LINES, MSI_ADDRESS, Wires};
@@ -106,7 +106,9 @@ impl Board {
         }
         let result = (!storage.power_is_cut()).then(|| access(storage));
         if self.cpus > 1 && time == ACCESS && storage.wants_location() {
-            storage.set_origin(None, Some(self.current_cpu()));
+            let mut origin = Origin::default();
+            origin.cpu = Some(self.current_cpu());
+            storage.set_origin(origin);
         }
         if storage.power_is_cut() {
             self.end(Ending::PowerCut);

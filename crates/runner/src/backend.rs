@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io::Write;
 use std::time::Duration;
 
-use headcrash_devices::{Ending, StorageConfig, Summary};
-use headcrash_vmm::{Boot, BootDevice, Exits, Line, Picture, TimeControl};
+use headcrash_devices::{Ending, Origin, StorageConfig, Summary};
+use headcrash_vmm::{Boot, BootDevice, Exits, Gdb, Line, Picture, Symbols, TimeControl};
 
 use crate::io::say;
 use crate::monitor::Monitor;
@@ -26,6 +26,15 @@ pub(super) struct Outcome {
     pub(super) picture: Option<Picture>,
     pub(super) skipped: Duration,
     pub(super) had_input: bool,
+    pub(super) first_fault: Option<Origin>,
+    pub(super) last_places: Vec<Origin>,
+}
+
+/// What a machine has beside its guest and its disks.
+pub(super) struct Fittings {
+    pub(super) input: Option<File>,
+    pub(super) symbols: Symbols,
+    pub(super) gdb: Option<Gdb>,
 }
 
 /// A guest that is ready to start.
@@ -54,7 +63,9 @@ impl Guest {
                 }
                 Ok(Guest::Kvm(boot))
             }
-            Err(error) if run.backend == Backend::Auto && run.is_built_in() => {
+            Err(error)
+                if run.backend == Backend::Auto && run.is_built_in() && run.gdb.is_none() =>
+            {
                 let note = "note: the built-in guest runs hosted, in this process, not on KVM";
                 say(messages, format_args!("{note}: {error}"));
                 Ok(Guest::Hosted)
@@ -75,11 +86,11 @@ impl Guest {
         run: &Run,
         storage: StorageConfig,
         monitor: Monitor,
-        input: Option<File>,
+        fittings: Fittings,
         stop: &Stop,
     ) -> Result<Outcome, Error> {
         match self {
-            Guest::Kvm(boot) => run_on_kvm(boot, run, storage, monitor, input, stop),
+            Guest::Kvm(boot) => run_on_kvm(boot, run, storage, monitor, fittings, stop),
             Guest::Hosted => run_hosted(run, storage, monitor, stop),
         }
     }
@@ -90,7 +101,7 @@ fn run_on_kvm(
     run: &Run,
     storage: StorageConfig,
     monitor: Monitor,
-    input: Option<File>,
+    fittings: Fittings,
     stop: &Stop,
 ) -> Result<Outcome, Error> {
     let hint = (boot.wants_graphics() && run.framebuffer.is_none())
@@ -100,7 +111,7 @@ fn run_on_kvm(
     config.cpus = run.cpus;
     config.timeout = run.timeout;
     config.stop = stop.kvm.clone();
-    config.input = input;
+    (config.input, config.symbols, config.gdb) = (fittings.input, fittings.symbols, fittings.gdb);
     config.debug_console = run.debugcon;
     config.port_e9 = run.e9.is_some();
     // A deferred command could not be told from one that the start's text on the screen followed.
@@ -142,6 +153,8 @@ fn run_on_kvm(
         picture: outcome.picture,
         skipped: outcome.skipped,
         had_input: outcome.had_input,
+        first_fault: outcome.first_fault,
+        last_places: outcome.last_places,
     })
 }
 
@@ -172,5 +185,7 @@ fn run_hosted(
         picture: None,
         skipped: Duration::ZERO,
         had_input: false,
+        first_fault: None,
+        last_places: Vec::new(),
     })
 }

@@ -8,7 +8,7 @@ use crate::shell::CommandLine;
 use crate::{Backend, DiskSpec, Port, Run, Step};
 
 impl Run {
-    /// The command that gives these options again, less the report, trace and write log.
+    /// The command that gives these options again, less the report, trace, write log and GDB.
     #[doc(hidden)]
     pub fn command_line(&self, subcommand: &str) -> CommandLine {
         let mut line = CommandLine::new(&self.program, subcommand);
@@ -16,6 +16,7 @@ impl Run {
         let backend = (self.backend != Backend::Auto).then(|| self.backend.name());
         let success_code = (self.success_code != 0).then(|| self.success_code.to_string());
         line.options("--kernel", &self.kernel)
+            .options("--symbols", &self.symbols)
             .options("--initrd", &self.initrd)
             .options("--module", &self.modules)
             .options("--bios", &self.bios)

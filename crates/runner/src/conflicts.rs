@@ -21,6 +21,10 @@ pub(crate) fn check(run: &Run) -> Result<(), Error> {
             "--backend hosted runs only the built-in guest; use --backend kvm for your own",
         ),
         (
+            run.backend == Backend::Hosted && run.gdb.is_some(),
+            "--gdb needs a virtual machine; with --backend hosted, run headcrash itself under GDB",
+        ),
+        (
             run.kernel.is_some() && (run.boot.is_some() || run.bios.is_some()),
             "a kernel is booted without a BIOS, so leave out --boot and --bios",
         ),

@@ -14,6 +14,7 @@
 //! ```
 
 mod backend;
+mod backtrace;
 mod checkpoints;
 mod command_line;
 mod conflicts;
@@ -22,6 +23,8 @@ mod error;
 #[doc(hidden)]
 pub mod files;
 mod hints;
+#[doc(hidden)]
+pub mod input;
 mod io;
 mod load;
 mod merge;
@@ -44,13 +47,14 @@ pub mod trace;
 mod typist;
 mod verdict;
 
+pub use backtrace::{Backtrace, Moment};
 #[doc(hidden)]
 pub use checkpoints::{Checkpoints, Purpose, Start};
 pub use disk::{DiskSpec, Medium};
 #[doc(hidden)]
 pub use disk::{is_iso, split_at_commas};
 pub use error::Error;
-pub use headcrash_vmm::BootDevice;
+pub use headcrash_vmm::{BootDevice, GdbStop};
 pub use io::{Io, Stop};
 pub use load::find_bios;
 pub use port::Port;

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -10,10 +10,13 @@ use headcrash_text::Size;
 use headcrash_vmm::{Boot, Module};
 
 use crate::error::refusal;
+use crate::input::Input;
 use crate::{Error, Run};
 
-/// Far above any kernel with its debug information, and quick to reach in `/dev/zero`.
+/// Far above any kernel with its debug information.
 const MAX_KERNEL: Size = Size(1 << 30);
+/// Room for UEFI firmware, which is refused by name.
+const MAX_FIRMWARE: Size = Size(64 << 20);
 
 /// Where distributions install SeaBIOS.
 const BIOS_FOLDERS: [&str; 4] = [
@@ -47,8 +50,8 @@ pub(crate) fn boot(run: &Run) -> Result<Boot, Error> {
             let folders = BIOS_FOLDERS.join(", ");
             refusal!("booting a drive needs SeaBIOS, which is not in {folders}; install the seabios package, or name an image with --bios")
         })?;
-        let image = read("--bios", &path, MAX_KERNEL)?;
-        let video_rom = find_video_rom(&path).map(|rom| read("the video ROM", &rom, MAX_KERNEL));
+        let image = read("--bios", &path, MAX_FIRMWARE)?;
+        let video_rom = find_video_rom(&path).map(|rom| read("the video ROM", &rom, MAX_FIRMWARE));
         Boot::bios(&path.to_string_lossy(), image, video_rom.transpose()?)
     } else if let Some(path) = &run.kernel {
         let image = read("--kernel", path, MAX_KERNEL)?;
@@ -90,21 +93,19 @@ pub(crate) fn module_path(module: &OsStr) -> PathBuf {
 /// Reads a file or a pipe.
 fn read(what: &str, path: &Path, limit: Size) -> Result<Vec<u8>, Error> {
     let shown = path.display();
-    let unreadable = || Error::file(format!("cannot read {what} {shown}; check the path"));
-    let file = File::open(path).map_err(unreadable())?;
-    let length = file.metadata().map_err(unreadable())?.len();
-    let mut bytes = Vec::new();
-    if length <= limit.0 {
-        bytes.reserve_exact(length as usize);
-        let mut file = file.take(limit.0.saturating_add(1));
-        file.read_to_end(&mut bytes).map_err(unreadable())?;
+    let refuse = |cause: io::Error| match (cause.kind(), what) {
+        (ErrorKind::FileTooLarge, "--initrd" | "--module") => {
+            refusal!("{what} {shown} is larger than {limit}; give the guest more with --memory")
+        }
+        (ErrorKind::FileTooLarge, _) => {
+            refusal!("{what} {shown} is larger than {limit}; a disk image goes with --disk")
+        }
+        _ => Error::file(format!("cannot read {what} {shown}; check the path"))(cause),
+    };
+    let input = File::open(path).and_then(|file| Input::of_file(file, limit.0));
+    let input = input.map_err(refuse)?;
+    if let ("--kernel", Some(start)) = (what, input.start_of_long()) {
+        Boot::check_start_of_kernel(&path.to_string_lossy(), start)?;
     }
-    if length.max(bytes.len() as u64) > limit.0 {
-        let advice = match limit {
-            MAX_KERNEL => "a disk image goes with --disk",
-            _ => "give the guest more with --memory",
-        };
-        return Err(refusal!("{what} {shown} is larger than {limit}; {advice}"));
-    }
-    Ok(bytes)
+    input.finish().map_err(refuse)
 }

@@ -1,6 +1,7 @@
 //! Where the guest's output and the devices' events go while it runs.
 
 use std::ops::ControlFlow;
+use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use headcrash_vmm::{Operator, Orders, Source};
 use crate::checkpoints::Checkpoint;
 use crate::merge::Merger;
 use crate::script::Script;
+use crate::shell::quote;
 use crate::sinks::{SavedSinks, Sinks};
 use crate::{Checkpoints, Run};
 
@@ -143,6 +145,24 @@ impl Operator for Monitor {
                 .min();
             orders
         })
+    }
+
+    fn notice(&mut self, now: Duration, message: &str) {
+        self.with(|watched| {
+            watched.merger.release_all();
+            watched.write_merged(now);
+            watched.sinks.say(message);
+        });
+    }
+
+    fn waits_for_gdb(&mut self, file: Option<&Path>, port: u16) {
+        let file = file.map_or(String::new(), |file| quote(file.as_os_str()) + " ");
+        let message = format!("waiting for GDB: gdb {file}-ex 'target remote 127.0.0.1:{port}'");
+        self.with(|watched| watched.sinks.say(&message));
+    }
+
+    fn has_seen_failure(&mut self) -> bool {
+        self.with(|watched| watched.script.has_failed())
     }
 
     fn keep(&mut self, checkpoint: headcrash_vmm::Checkpoint) -> ControlFlow<()> {

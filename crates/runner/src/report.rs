@@ -9,7 +9,7 @@ use serde::{Serialize, Serializer};
 
 use super::backend::Outcome;
 use super::verdict::Verdict;
-use crate::{Backend, Error, Run, Status, Step};
+use crate::{Backend, Backtrace, Error, Run, Status, Step};
 
 const FORMAT: &str = "headcrash-run";
 const VERSION: u32 = 1;
@@ -98,6 +98,9 @@ pub struct Report {
     pub findings: Vec<Finding>,
     /// What may explain a failure.
     pub notes: Vec<String>,
+    /// Where the guest was when that came about, if it has symbols.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub backtraces: Vec<Backtrace>,
     /// The text screen, if it shows something that the console has not.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub screen: String,
@@ -186,6 +189,7 @@ impl Report {
             setup,
             findings: Vec::new(),
             notes: Vec::new(),
+            backtraces: Vec::new(),
             screen: String::new(),
             console: String::new(),
             piped_input: Vec::new(),

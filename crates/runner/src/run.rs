@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use headcrash_devices::{Mistake, Quirk};
 use headcrash_faults::Rule;
-use headcrash_vmm::{BootDevice, Source};
+use headcrash_vmm::{BootDevice, GdbStop, Source};
 
 use crate::{DiskSpec, Error, Port, Step};
 
@@ -106,6 +106,13 @@ pub struct Run {
     /// Whether the VGA text screen is part of the console.
     pub screen: bool,
 
+    /// ELF files that name the guest's code. The kernel, or what is on the boot drive, comes last.
+    pub symbols: Vec<PathBuf>,
+    /// The port of 127.0.0.1 on which GDB can connect. With 0, a message names a free one.
+    pub gdb: Option<u16>,
+    /// When the guest stops and waits for GDB there.
+    pub gdb_at: Vec<GdbStop>,
+
     /// Where to write the report, as JSON.
     pub report: Option<PathBuf>,
     /// Where to write the trace.
@@ -185,6 +192,9 @@ impl Default for Run {
             is_compared: false,
             is_watched: false,
             screen: false,
+            symbols: Vec::new(),
+            gdb: None,
+            gdb_at: Vec::new(),
             report: None,
             trace: None,
             record: None,

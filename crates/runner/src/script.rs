@@ -87,11 +87,15 @@ impl Script {
         self.passed_at.is_some()
     }
 
+    /// Whether a text of `--fail-on` or `--crash-on` has shown.
+    pub(crate) fn has_failed(&self) -> bool {
+        (self.fail_on.iter().chain(&self.crash_on)).any(Watch::has_shown)
+    }
+
     pub(crate) fn orders(&mut self, now: Duration, is_input_read: bool) -> Orders {
         let mut orders = Orders::default();
-        let mut alarms = self.fail_on.iter().chain(&self.crash_on).peekable();
-        let has_alarms = alarms.peek().is_some();
-        if alarms.any(Watch::has_shown) {
+        let has_alarms = !(self.fail_on.is_empty() && self.crash_on.is_empty());
+        if self.has_failed() {
             self.failed_at.get_or_insert(now);
         } else if !self.has_passed() {
             orders.input = self.typist.advance(is_input_read);

@@ -4,15 +4,17 @@ use std::io::{self, IsTerminal};
 use std::path::Path;
 use std::time::Duration;
 
-use headcrash_vmm::{Boot, Picture};
+use headcrash_vmm::{Boot, Gdb, Picture};
 
-use crate::backend::{Guest, Outcome};
+use crate::backend::{Fittings, Guest, Outcome};
 use crate::files::{self, OutputFile};
+use crate::io::say;
 use crate::monitor::{Monitor, Watched};
 use crate::script::Script;
 use crate::sinks::Sinks;
 use crate::{
-    Error, Io, Report, Run, Setup, Start, Status, Step, Stop, Verdict, conflicts, hints, storage,
+    Error, Io, Report, Run, Setup, Start, Status, Step, Stop, Verdict, backtrace, conflicts, hints,
+    storage,
 };
 
 /// More piped input than this would bury the command that repeats the run.
@@ -26,9 +28,27 @@ impl Run {
         self.execute_with(Io::default())
     }
 
+    fn listen_for_gdb(&self, io: &mut Io) -> Result<Option<Gdb>, Error> {
+        match self.gdb.map(Gdb::listen) {
+            None => Ok(None),
+            Some(Ok(mut gdb)) => {
+                gdb.stops.clone_from(&self.gdb_at);
+                Ok(Some(gdb))
+            }
+            // Makefiles give QEMU's `-s` to every run, and several may run at once.
+            Some(Err(error)) if self.gdb_at.is_empty() => {
+                say(&mut io.messages, format_args!("warning: {error}"));
+                Ok(None)
+            }
+            Some(Err(error)) => Err(error.into()),
+        }
+    }
+
     /// Like [`execute`](Self::execute), with a live console, input, or a way to stop.
     pub fn execute_with(&self, mut io: Io) -> Result<Report, Error> {
         conflicts::check(self)?;
+        let symbols = backtrace::symbols(self)?;
+        let gdb = self.listen_for_gdb(&mut io)?;
         let checkpoint = match &io.start {
             Start::Resuming(checkpoints) => checkpoints.best_for(self),
             Start::Boot | Start::Saving(_) => None,
@@ -61,7 +81,12 @@ impl Run {
         }
 
         let is_piped = io.input.as_ref().is_some_and(|input| !input.is_terminal());
-        let outcome = guest.run(self, storage, monitor.clone(), io.input, &io.stop);
+        let fittings = Fittings {
+            input: io.input,
+            symbols: symbols.clone(),
+            gdb,
+        };
+        let outcome = guest.run(self, storage, monitor.clone(), fittings, &io.stop);
 
         if let (
             Start::Saving(checkpoints),
@@ -81,6 +106,9 @@ impl Run {
             Ok(outcome) => self.judge(setup, outcome, &mut watched, is_piped, &io.stop),
             Err(error) => Report::of_error(setup, &error),
         };
+        if !report.passed() || !report.findings.is_empty() {
+            (symbols.complaint().iter()).for_each(|it| watched.sinks.say(&format!("note: {it}")));
+        }
         report.was_resumed = checkpoint.is_some();
         for error in watched.sinks.finish(report.elapsed, &report.verdict) {
             report.verdict.fail_on_host(error);
@@ -142,7 +170,9 @@ impl Run {
             repeat.steps.extend_from_slice(&piped_input);
             setup.command = repeat.command_line("run").to_string();
         }
+        let backtraces = backtrace::backtraces(self, &outcome, &verdict);
         let mut report = Report::new(setup, verdict, outcome);
+        report.backtraces = backtraces;
         (report.console, report.piped_input) = (console, piped_input);
         report.serial_was_silent = watched.serial_was_silent;
         report

@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
-use headcrash_devices::{DriveConfig, Event};
+use headcrash_devices::{DriveConfig, Event, Frame};
 use headcrash_disk::log::Recorder;
 use headcrash_vmm::Source;
 
@@ -184,6 +184,7 @@ impl Sinks {
             Event::Finding(finding) => {
                 let level = if finding.advice { "advice" } else { "warning" };
                 self.say(&format!("{level}: {finding}"));
+                Frame::lines(&finding.backtrace).for_each(|line| self.say(&line));
             }
             Event::HostError { disk, message, .. } => {
                 self.say(&format!(

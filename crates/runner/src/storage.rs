@@ -31,6 +31,7 @@ impl Run {
     pub fn input_files<'a>(&self, disks: impl IntoIterator<Item = &'a Disk>) -> Vec<PathBuf> {
         let boot = [&self.kernel, &self.bios].into_iter().flatten();
         boot.chain(&self.initrd)
+            .chain(&self.symbols)
             .chain(&self.plans)
             .cloned()
             .chain(self.modules.iter().map(|module| module_path(module)))

@@ -7,7 +7,7 @@ use headcrash_faults::Op;
 use headcrash_text::counted;
 
 use super::report::{DiskReport, Report, RuleReport, Setup};
-use crate::{Backend, Status};
+use crate::{Backend, Backtrace, Status};
 
 /// A generated plan can have thousands of rules, which would bury the rest.
 const RULES_SHOWN: usize = 50;
@@ -59,6 +59,7 @@ impl Report {
         });
         if !self.passed() {
             lines.extend(self.notes.iter().map(|note| format!("note: {note}")));
+            lines.extend(self.backtraces.iter().flat_map(Backtrace::lines));
         }
         if let Status::Failed | Status::Crashed | Status::TimedOut = status
             && self.setup.has_only_unused_ahci_disks()

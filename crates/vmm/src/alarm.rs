@@ -92,3 +92,19 @@ impl AsRawFd for Bell {
         self.0.as_raw_fd()
     }
 }
+
+/// Which descriptors are ready. It uses `poll` because `epoll` refuses regular files.
+pub(crate) fn wait<const N: usize>(descriptors: [RawFd; N], limit: Option<Duration>) -> [bool; N] {
+    let mut watched = descriptors.map(|fd| libc::pollfd {
+        fd,
+        events: libc::POLLIN,
+        revents: 0,
+    });
+    let millis = limit.map_or(-1, |limit| {
+        i32::try_from(limit.as_nanos().div_ceil(1_000_000)).unwrap_or(i32::MAX)
+    });
+    // SAFETY: the pointer and the count describe one live array. If a signal interrupts the call,
+    // nothing is marked ready.
+    unsafe { libc::poll(watched.as_mut_ptr(), N as libc::nfds_t, millis) };
+    watched.map(|descriptor| descriptor.revents != 0)
+}

@@ -5,10 +5,10 @@ use std::sync::{Arc, Mutex};
 use std::task::Waker;
 use std::time::Duration;
 
-use headcrash_devices::{Ending, Summary};
+use headcrash_devices::{Ending, Origin, Summary};
 
 use crate::sync::lock;
-use crate::{Boot, Picture};
+use crate::{Boot, Gdb, Picture, Symbols};
 
 /// A machine, apart from its disks.
 #[derive(Debug)]
@@ -58,6 +58,10 @@ pub struct Config {
     pub skips_idle: bool,
     /// Whether a guest that is proven to loop for ever times out at once.
     pub ends_when_stuck: bool,
+    /// What names the guest's code in backtraces.
+    pub symbols: Symbols,
+    /// A port for GDB. With one, there are no fast paths, and no guest is proven stuck.
+    pub gdb: Option<Gdb>,
     /// How far the machine's date is ahead of the host's.
     #[doc(hidden)]
     pub date_ahead: Duration,
@@ -131,6 +135,8 @@ impl Config {
             exit_port: None,
             skips_idle: false,
             ends_when_stuck: false,
+            symbols: Symbols::default(),
+            gdb: None,
             date_ahead: Duration::ZERO,
             takes_checkpoints: false,
         }
@@ -155,6 +161,10 @@ impl Stop {
         if let Some(run) = state.run.take() {
             run.wake();
         }
+    }
+
+    pub(crate) fn is_requested(&self) -> bool {
+        lock(&self.0).requested
     }
 
     /// Whether a stop was requested. If not, a later request wakes `run`.
@@ -193,6 +203,11 @@ pub struct Outcome {
     pub picture: Option<Picture>,
     /// How much of `elapsed` the clock jumped over.
     pub skipped: Duration,
+    /// Who issued the first command that a fault struck. It is known only with
+    /// [`Config::sees_every_mistake`].
+    pub first_fault: Option<Origin>,
+    /// Where each vCPU that had started was at the end.
+    pub last_places: Vec<Origin>,
     /// Whether anything came from [`Config::input`], read or not.
     #[doc(hidden)]
     pub had_input: bool,

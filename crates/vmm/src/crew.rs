@@ -1,6 +1,8 @@
 //! The vCPUs after the first, each on a thread of its own, and how the first stops them to look.
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, MutexGuard, OnceLock};
+use std::time::Duration;
 
 use crate::Error;
 use crate::kvm::{Cpu, Kicker};
@@ -67,6 +69,28 @@ impl Crew {
             cpus: self.members.iter().map(|it| lock(&it.cpu)).collect(),
             _door: door,
         }
+    }
+}
+
+/// The vCPUs that a debugger keeps out of the guest, a bit for each.
+#[derive(Default)]
+pub(crate) struct Freezer(AtomicU64);
+
+impl Freezer {
+    /// It takes effect when a vCPU is next kicked.
+    pub(crate) fn hold(&self, is_held: impl Fn(usize) -> bool) {
+        let held = (0..u64::BITS as usize).filter(|&cpu| is_held(cpu));
+        self.0
+            .store(held.map(|cpu| 1 << cpu).sum(), Ordering::SeqCst);
+    }
+
+    /// If this vCPU is held, it sleeps for a moment and returns `true`.
+    pub(crate) fn keeps(&self, cpu: usize) -> bool {
+        let is_held = self.0.load(Ordering::SeqCst) >> cpu & 1 != 0;
+        if is_held {
+            std::thread::sleep(Duration::from_micros(200));
+        }
+        is_held
     }
 }
 

@@ -47,6 +47,16 @@ pub enum Error {
     #[error("a machine with several CPUs has no checkpoints, so --cpus 1 is quicker")]
     #[doc(hidden)]
     CheckpointOfSeveralCpus,
+    /// The port for GDB cannot be opened.
+    #[error(
+        "cannot listen for GDB on 127.0.0.1:{port}: {cause}; choose another port, or 0 for any"
+    )]
+    GdbPort {
+        /// The port.
+        port: u16,
+        /// What the host said.
+        cause: io::Error,
+    },
     /// A system call failed.
     #[error("cannot {action}: {cause}")]
     Host {

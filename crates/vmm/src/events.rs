@@ -10,6 +10,7 @@ use std::time::Duration;
 use headcrash_devices::Ending;
 
 use crate::Stop;
+use crate::alarm::wait;
 use crate::parts::Machine;
 use crate::storage::Next;
 
@@ -50,6 +51,12 @@ impl Events<'_> {
         loop {
             if self.machine.has_ended() || self.stop.poll(&waker) {
                 return Ending::Stopped;
+            }
+            if self.machine.stands_still.load(Ordering::Acquire) {
+                // The alarms go by the host's clock, and would ring again and again.
+                wait([bell.as_raw_fd()], None);
+                bell.silence();
+                continue;
             }
             let left = self
                 .deadline
@@ -108,20 +115,4 @@ impl Events<'_> {
             }
         }
     }
-}
-
-/// Which descriptors are ready. It uses `poll` because `epoll` refuses regular files.
-fn wait<const N: usize>(descriptors: [RawFd; N], limit: Option<Duration>) -> [bool; N] {
-    let mut watched = descriptors.map(|fd| libc::pollfd {
-        fd,
-        events: libc::POLLIN,
-        revents: 0,
-    });
-    let millis = limit.map_or(-1, |limit| {
-        i32::try_from(limit.as_nanos().div_ceil(1_000_000)).unwrap_or(i32::MAX)
-    });
-    // SAFETY: the pointer and the count describe one live array. If a signal interrupts the call,
-    // nothing is marked ready.
-    unsafe { libc::poll(watched.as_mut_ptr(), N as libc::nfds_t, millis) };
-    watched.map(|descriptor| descriptor.revents != 0)
 }

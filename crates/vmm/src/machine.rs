@@ -11,11 +11,12 @@ use crate::attendant::Attendant;
 use crate::board::Board;
 use crate::checkpoint::Saver;
 use crate::clock::Clock;
-use crate::crew::Crew;
+use crate::crew::{Census, Crew, Freezer};
 use crate::diagnosis::{CpuState, on_cpu};
 use crate::error::Doing;
 use crate::events::Events;
 use crate::fast::{FastPaths, Place};
+use crate::gdb::Debugger;
 use crate::kvm::{Cpu, Vm};
 use crate::layout::Ram;
 use crate::operator::Reader;
@@ -26,7 +27,7 @@ use crate::storage::Disks;
 use crate::stuck::Prover;
 use crate::sync::lock;
 use crate::vcpu::{self, Handler};
-use crate::{Config, Error, Operator, Outcome};
+use crate::{Config, Error, Operator, Outcome, stack};
 
 const WIDEST_FRAME_BUFFER: u16 = 8192;
 
@@ -77,10 +78,14 @@ pub fn operate(
     // The kernel and its modules are in guest RAM now.
     drop(config.boot);
 
+    let debugger = |gdb| Debugger::new(&machine, gdb, config.symbols.clone(), config.stop.clone());
+    let debugger = config.gdb.map(debugger);
     let events = Events::new(&machine, config.timeout, config.stop, config.input);
     let mut handler = Handler::new(&machine, attendant, tracks_firmware);
-    // Another CPU could end any loop.
-    handler.prover = (config.ends_when_stuck && config.cpus == 1).then(Prover::new);
+    // Another CPU could end any loop, and so could a debugger.
+    let is_alone = config.cpus == 1 && debugger.is_none();
+    handler.prover = (config.ends_when_stuck && is_alone).then(Prover::new);
+    (handler.debugger, handler.symbols) = (debugger, config.symbols);
     if let Some(checkpoint) = &checkpoint {
         handler.restore(checkpoint.restore(&machine, &cpu)?);
     } else if config.takes_checkpoints && config.cpus > 1 {
@@ -99,6 +104,10 @@ pub fn operate(
         reads,
         is_stuck,
         cpu_number,
+        debugger,
+        symbols,
+        first_fault,
+        write,
         ..
     } = handler;
     let (console_bytes, cannot_wake) = (attendant.console_bytes, attendant.cannot_wake);
@@ -111,8 +120,28 @@ pub fn operate(
     let input_read = machine
         .board
         .with(|platform, _| std::mem::take(&mut platform.typing.inbox.read));
-    drop(attendant);
+    let mut operator = attendant.operator;
     let (ending, summary) = machine.disks.finish(ending);
+    let pause = crew.pause();
+    let Census(cpus) = Census::of(&cpu, &pause);
+    let started = cpus.iter().filter(|cpu| cpu.has_started() == Ok(true));
+    let last_places = Vec::from_iter(started.map(|cpu| {
+        let (name, write) = (
+            (cpus.len() > 1).then_some(cpu.number),
+            write.filter(|_| cpu.number == cpu_number),
+        );
+        stack::origin(cpu, name, write, &symbols)
+    }));
+    if let Some(debugger) = debugger {
+        debugger.finish(
+            &cpus,
+            (cpu_number, write),
+            &ending,
+            &summary.findings,
+            &mut *operator,
+        );
+    }
+    drop(pause);
     let mut notes = match ending {
         Ending::Timeout | Ending::Crash(_) => states(&mut cpu, &crew)
             .map(|all| {
@@ -141,6 +170,8 @@ pub fn operate(
         input_read,
         picture: picture.flatten(),
         skipped,
+        first_fault,
+        last_places,
         had_input: machine.had_input.into_inner(),
     })
 }
@@ -180,6 +211,8 @@ fn assemble(config: &Config, storage: StorageConfig) -> Result<(Machine, Cpu, Cr
         kicker: cpu.kicker()?,
         reminder: Mutex::new(Alarm::new(&clock)?),
         ending: OnceLock::new(),
+        stands_still: false.into(),
+        freezer: Freezer::default(),
         input_is_open: config.input.is_some().into(),
         had_input: false.into(),
         saved_memory: Mutex::default(),

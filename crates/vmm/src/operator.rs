@@ -1,6 +1,7 @@
 //! Whoever sits at the machine: reads what the guest shows, types, and says when to stop.
 
 use std::ops::ControlFlow;
+use std::path::Path;
 use std::time::Duration;
 
 use headcrash_devices::Console;
@@ -35,6 +36,17 @@ pub trait Operator: Send {
     /// Asked at the start, after output, and from time to time. `is_input_read` says whether the guest
     /// has read all that has been typed.
     fn orders(&mut self, now: Duration, is_input_read: bool) -> Orders;
+
+    /// The debugger has something to tell the user. All earlier output should be shown first.
+    fn notice(&mut self, _now: Duration, _message: &str) {}
+
+    /// The guest stands still until GDB connects to this port. The file has its symbols.
+    fn waits_for_gdb(&mut self, _file: Option<&Path>, _port: u16) {}
+
+    /// Whether the output has failed the run, which a debugger then treats as a crash.
+    fn has_seen_failure(&mut self) -> bool {
+        false
+    }
 
     /// Takes a checkpoint, before any later output or event. `Break` asks for no more.
     #[doc(hidden)]

@@ -1,7 +1,7 @@
 //! What the vCPUs and the event thread share.
 
 use std::os::fd::{AsRawFd, RawFd};
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
@@ -10,7 +10,8 @@ use headcrash_devices::Ending;
 use crate::alarm::{Alarm, Bell};
 use crate::board::Board;
 use crate::checkpoint::SavedMemory;
-use crate::clock::Clock;
+use crate::clock::{Clock, Reading};
+use crate::crew::Freezer;
 use crate::kvm::{Kicker, Vm};
 use crate::storage::{Disks, Next};
 use crate::sync::lock;
@@ -27,6 +28,9 @@ pub(crate) struct Machine {
     /// When it rings, the event thread makes the vCPU leave the guest.
     pub(crate) reminder: Mutex<Alarm>,
     pub(crate) clock: Clock,
+    /// A debugger has stopped the clock.
+    pub(crate) stands_still: AtomicBool,
+    pub(crate) freezer: Freezer,
     /// More may yet come from the machine's input file.
     pub(crate) input_is_open: AtomicBool,
     /// Something has come from it.
@@ -64,6 +68,18 @@ impl Machine {
         lock(&self.reminder).silence();
         self.board.poll();
         self.disks.poll()
+    }
+
+    /// Stops the clock, and the event thread with it, until [`Machine::go_on`].
+    pub(crate) fn stand_still(&self) -> Reading {
+        self.stands_still.store(true, Ordering::Release);
+        self.clock.stop()
+    }
+
+    pub(crate) fn go_on(&self, from: Reading) {
+        self.clock.go_on_from(from);
+        self.stands_still.store(false, Ordering::Release);
+        self.bell.ring();
     }
 
     /// When this is readable, call [`Machine::remind`].

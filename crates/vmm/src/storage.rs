@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::task::Waker;
 use std::time::Duration;
 
-use headcrash_devices::{Ending, Host, Storage, StorageConfig, Summary};
+use headcrash_devices::{Ending, Host, Origin, Storage, StorageConfig, Summary};
 
 use crate::alarm::{Alarm, Bell};
 use crate::clock::Clock;
@@ -24,7 +24,7 @@ const FIRST_LOOK_FOR_HALT: Duration = Duration::from_micros(100);
 #[must_use]
 pub(crate) enum Next {
     Continue,
-    /// Call [`Disks::locate`] with the address of the guest's instruction.
+    /// Call [`Disks::locate`] with the guest's place.
     Locate,
     /// Make the vCPU leave the guest for a moment, and call [`Disks::catch_up`].
     Exit,
@@ -62,8 +62,11 @@ impl Disks {
             waker: (!machine.waits_for_host).then(|| bell.clone().into()),
         };
         let mut storage = Storage::new(config, vm.memory().clone(), Box::new(host))?;
-        if machine.sees_every_mistake {
+        if machine.sees_every_mistake || machine.gdb.is_some() {
             storage.locate_commands();
+        }
+        if machine.gdb.is_some() {
+            storage.foresee_strikes();
         }
         let mut alarm = Alarm::new(clock)?;
         alarm.ring_by(storage.deadline());
@@ -121,8 +124,11 @@ impl Disks {
         })
     }
 
-    pub(crate) fn locate(&self, instruction: u64, cpu: Option<usize>) {
-        lock(&self.state).storage.set_origin(Some(instruction), cpu);
+    /// Returns who issued a command that a fault has struck, if one has.
+    pub(crate) fn locate(&self, origin: Origin) -> Option<Origin> {
+        let storage = &mut lock(&self.state).storage;
+        storage.set_origin(origin);
+        storage.take_strike()
     }
 
     pub(crate) fn give_up_fast_paths(&self) {

@@ -23,7 +23,8 @@ fn rig_a_grub_image_of_a_multiboot_2_kernel_boots_as_a_cd_and_as_a_disk() {
     let sandbox = sandbox_with(&["grub.iso"]);
     let script = r#"
         run() { "$HEADCRASH" run --timeout 200s --strict --prompt '$ ' --input devices "$@"; }
-        run --cdrom grub.iso
+        run --cdrom grub.iso --input die 2>said || grep -q 'from from_multiboot at .*shell.c' said
+        grep -q 'never returned' said
         run --boot disk --disk grub.iso,readonly --quirk tfes-only
     "#;
     let console = rig::script(&sandbox, script).passes().stdout;

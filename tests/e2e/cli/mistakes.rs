@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use super::hosted;
+use super::{hosted, shell};
 use crate::support::Sandbox;
 
 #[test]
@@ -50,6 +50,47 @@ fn a_file_that_is_no_kernel_is_refused_with_or_without_kvm() {
     ] {
         let run = sandbox.headcrash("run --kernel").arg(kernel).exits(2);
         run.stderr_has(kernel).stderr_has(said);
+    }
+}
+
+#[test]
+fn an_endless_or_huge_input_is_refused_before_it_fills_memory() {
+    let sandbox = Sandbox::new();
+    sandbox.image("large.img", 900 << 20);
+    sandbox.write("kernel", b"\x7FELF");
+    let endless = "/dev/zero; check the path: it is a device that never ends";
+    for (command, said) in [
+        ("headcrash run --kernel /dev/zero", endless),
+        ("headcrash run --disk size=1M --bios /dev/zero", endless),
+        (
+            "headcrash run --kernel kernel --memory 3G --initrd /dev/zero",
+            endless,
+        ),
+        ("headcrash run --kernel large.img", "Multiboot"),
+        ("headcrash run --kernel <(yes)", "Multiboot"),
+        (
+            "headcrash run --kernel kernel --memory 20M --module <(yes)",
+            "--memory",
+        ),
+        (
+            "headcrash run --kernel kernel --symbols /dev/zero",
+            "regular file",
+        ),
+        ("headcrash run --faults /dev/zero", "16 MiB"),
+        ("headcrash cachesim --blocks 8 /dev/zero", "never ends"),
+        (
+            "headcrash cachesim --blocks 8 - </dev/urandom",
+            "never ends",
+        ),
+        ("headcrash cachesim --blocks 8 large.img", "not a text file"),
+        (
+            "headcrash cachesim --blocks 8 <(gzip -1 </dev/zero | head -c 1M)",
+            "not a text file",
+        ),
+        ("headcrash view /dev/zero -o page.html", "not a trace"),
+    ] {
+        let capped = shell(&sandbox, &format!("ulimit -v 500000; {command}"));
+        capped.exits(2).stderr_has(said);
     }
 }
 

@@ -27,7 +27,7 @@ fn what_cannot_be_offered_is_refused_with_what_to_use() {
         ("-hda blkdebug:rules:a", "--fault"),
         ("-hda a -bios OVMF.fd", "no UEFI"),
         ("-hda a -M microvm", "-M q35"),
-        ("-hda a -s -S", "-S: "),
+        ("-hda a -preconfig", "-preconfig: "),
         ("-hda a -hda b", "index 0 already"),
         ("-hda missing", "cannot open missing"),
         ("-device ide-hd,drive=d", "id=d"),

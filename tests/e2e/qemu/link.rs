@@ -64,6 +64,9 @@ fn kvm_our_options_come_from_the_environment() {
         .never_says("passed after");
     run("--input die --fail-on 'panic: on'").exits(2);
     run("sweep --kinds unc --prompt '$ ' --input read --crash-on panic").exits(1);
+    run("audit --only unc,nth=1 --prompt '$ ' --input read")
+        .exits(1)
+        .stdout_has("from read_sector at ");
 
     run("--input read --fault unc,lba=1 --crash-on panic --report run.json").exits(4);
     let report = sandbox.json("run.json");

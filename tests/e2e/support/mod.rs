@@ -1,13 +1,14 @@
 //! What the end-to-end tests share: a scratch folder, running programs, and outside tools.
 
 mod browser;
+pub(crate) mod gdb;
 mod process;
 mod sandbox;
 
 use std::path::{Path, PathBuf};
 
 pub(crate) use browser::in_browser;
-pub(crate) use process::{Cmd, Finished};
+pub(crate) use process::{Cmd, Finished, Running};
 pub(crate) use sandbox::Sandbox;
 
 /// The binary under test.

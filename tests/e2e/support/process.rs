@@ -128,13 +128,15 @@ impl Running {
         assert_eq!(result, 0);
     }
 
+    /// Standard output so far, and then standard error.
+    pub(crate) fn output(&self) -> String {
+        content(&self.stdout) + &content(&self.stderr)
+    }
+
     /// Waits until standard output or standard error shows `text`.
     #[track_caller]
     pub(crate) fn wait_for(&mut self, text: &str) {
-        self.wait_until(text, |running| {
-            let streams = [&running.stdout, &running.stderr];
-            streams.iter().any(|file| content(file).contains(text))
-        });
+        self.wait_until(text, |running| running.output().contains(text));
     }
 
     /// Waits until `happened` is true. The test fails if the program ends first.

@@ -1,6 +1,7 @@
 //! The options that `run`, `audit`, `crash` and `sweep` share.
 
 mod console;
+pub(crate) mod gdb;
 mod names;
 mod reboot;
 mod steps;
@@ -30,6 +31,7 @@ pub(crate) use values::{parse_number, parse_timeout};
 const GUEST: &str = "Guest";
 const STORAGE: &str = "Disks and faults";
 const ENDING: &str = "Passing and failing";
+const DEBUGGING: &str = "Debugging";
 pub(crate) const OUTPUT: &str = "Output";
 
 /// A machine, its faults, and what makes a run of it pass.
@@ -189,6 +191,10 @@ pub(crate) struct RunOptions {
     #[arg(long, value_name = "PORT", value_parser = parse_number::<u16>, help_heading = ENDING)]
     exit_port: Option<u16>,
 
+    /// An ELF file that names the guest's code; repeatable [default: the kernel]
+    #[arg(long, value_name = "FILE", help_heading = DEBUGGING)]
+    symbols: Vec<PathBuf>,
+
     /// Write the screen at the end as PNG
     #[arg(long, value_name = "FILE", help_heading = OUTPUT)]
     screenshot: Option<PathBuf>,
@@ -251,8 +257,10 @@ impl RunOptions {
         waivers
     }
 
+    /// For a command that runs the guest many times.
     pub(crate) fn into_run(self) -> Result<Run> {
-        let machine = self.qemu_machine()?;
+        let mut machine = self.qemu_machine()?;
+        machine.iter_mut().try_for_each(Machine::do_without_gdb)?;
         self.into_run_on(machine.as_ref())
     }
 
@@ -301,6 +309,7 @@ impl RunOptions {
         run.crash_on = self.crash_on;
         run.success_code = self.success_code;
         run.exit_port = self.exit_port.or(run.exit_port);
+        run.symbols = self.symbols;
         run.screenshot = self.screenshot;
         run.report = self.report;
         run.trace = self.trace;

@@ -73,10 +73,10 @@ pub(crate) const BACKENDS: Names<Backend> = Names {
 /// Parses a name, suggests the nearest for a mistyped one, and lists all for help and completion.
 #[derive(Clone, Copy)]
 pub(crate) struct Names<T: 'static> {
-    what: &'static str,
-    all: &'static [T],
-    name: fn(T) -> &'static str,
-    description: fn(T) -> &'static str,
+    pub(super) what: &'static str,
+    pub(super) all: &'static [T],
+    pub(super) name: fn(T) -> &'static str,
+    pub(super) description: fn(T) -> &'static str,
 }
 
 impl<T: Copy + Send + Sync> TypedValueParser for Names<T> {

@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use clap::ValueHint;
 use headcrash_runner::{DiskSpec, Run, files};
 
+use crate::args::gdb::GdbOptions;
 use crate::args::{OUTPUT, RunOptions};
 use crate::qemu::link;
 use crate::{output, piped, signals, terminal};
@@ -18,6 +19,7 @@ Examples:
   headcrash run --kernel os.elf --disk fs.img --fault power-cut,op=write,nth=4,keep=none
   headcrash run --boot disk --disk boot.img --expect login:
   headcrash run --cdrom os.iso --screen --keyboard --prompt '$ ' --input ls --crash-on panic
+  headcrash run --kernel os.elf --disk fs.img --fault unc,lba=1003 --gdb-at fault
   headcrash run --fault unc,nth=9 --qemu -hda os.img -m 64 -nographic
 
 Exit status:
@@ -33,6 +35,9 @@ Exit status:
 pub(crate) struct Args {
     #[command(flatten)]
     run: RunOptions,
+
+    #[command(flatten)]
+    gdb: GdbOptions,
 
     /// Write the guest's writes and flushes to a log, for `headcrash crash --log`
     #[arg(long, value_name = "FILE", help_heading = OUTPUT)]
@@ -50,6 +55,7 @@ pub(crate) fn execute(args: Args) -> Result<u8> {
     let stands_in_for = machine.filter(|_| link::is_called_as_qemu());
     run.any_code_passes = stands_in_for.is_some() && run.success_code == 0;
     run.record = args.record;
+    args.gdb.apply(&mut run);
     take_program(&mut run, &args.program)?;
     if run.is_built_in() && run.disks.is_empty() && run.append.is_none() {
         say!("note: no --kernel and no --disk, so the built-in guest verifies two scratch disks");

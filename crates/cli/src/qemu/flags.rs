@@ -22,19 +22,20 @@ pub(super) const OTHER_BUS: &str = "this machine has only IDE and SATA disks; us
      `-drive file=FILE,if=ide`, or for SATA `--disk FILE` before --qemu";
 pub(super) const NO_FOLDER: &str =
     "a folder cannot be a disk; make an image of it with `mke2fs -d` or `mcopy`, and use -hda";
-const NO_MONITOR: &str = "there is no monitor or debugger to start the guest; leave it out";
+const NO_MONITOR: &str = "there is no monitor to start the guest; leave it out";
 
 /// Each row has names with spaces between. Those that end in `=` take a value.
 const FLAGS: [(&str, Treatment); 12] = [
     (
         "hda= hdb= hdc= hdd= cdrom= drive= blockdev= snapshot device= kernel= initrd= append= bios= \
-         boot= m= smp= M= machine= serial= chardev= debugcon= nographic curses display= no-reboot action=",
+         boot= m= smp= M= machine= serial= chardev= debugcon= nographic curses display= no-reboot action= \
+         s S gdb=",
         Treatment::Translated,
     ),
     (
         "vga= vnc= spice= sdl std-vga full-screen no-frame no-quit alt-grab ctrl-grab show-cursor \
          portrait rotate= g= k= echr= audio= audiodev= soundhw= net= netdev= nic= redir= tftp= bootp= \
-         smb= parallel= usb usbdevice= monitor= mon= qmp= qmp-pretty= s gdb= d= D= dfilter= trace= msg= \
+         smb= parallel= usb usbdevice= monitor= mon= qmp= qmp-pretty= d= D= dfilter= trace= msg= \
          name= uuid= smbios= pidfile= L= rtc= localtime startdate= clock= rtc-td-hack cpu= accel= \
          enable-kvm enable-hax no-kvm no-kvm-irqchip no-kqemu kernel-kqemu icount= singlestep \
          one-insn-per-tb tb-size= perfmap jitdump plugin= object= numa= mem-path= mem-prealloc \
@@ -47,7 +48,7 @@ const FLAGS: [(&str, Treatment); 12] = [
     ("pflash=", Treatment::Refused(NO_UEFI)),
     ("sd= mtdblock= iscsi=", Treatment::Refused(OTHER_BUS)),
     ("virtfs= fsdev=", Treatment::Refused(NO_FOLDER)),
-    ("S preconfig", Treatment::Refused(NO_MONITOR)),
+    ("preconfig", Treatment::Refused(NO_MONITOR)),
     (
         "daemonize",
         Treatment::Refused("a run ends with its verdict; use the shell's & in its place"),

@@ -11,7 +11,7 @@ use headcrash_runner::{Report, Run, Status};
 use super::Machine;
 
 const OPTIONS: &str = "HEADCRASH_OPTIONS";
-const SUBCOMMANDS: [&str; 3] = ["run", "sweep", "crash"];
+const SUBCOMMANDS: [&str; 4] = ["run", "audit", "sweep", "crash"];
 /// What QEMU exits with when it cannot start.
 pub(crate) const COULD_NOT_RUN: u8 = 1;
 

@@ -6,13 +6,14 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use headcrash_devices::Bus;
-use headcrash_runner::{BootDevice, Port, Run, split_at_commas};
+use headcrash_runner::{BootDevice, GdbStop, Port, Run, split_at_commas};
 use headcrash_text::Size;
 
 use super::drives::Drives;
 use super::flags::{self, Flag, NO_FLOPPY, NO_FOLDER, NO_UEFI, OTHER_BUS, Treatment};
 use super::ports::Ports;
 use super::settings::Settings;
+use crate::args::gdb::DEFAULT_PORT;
 
 const DEFAULT_MEMORY: u64 = 128 << 20;
 const DEFAULT_EXIT_PORT: u16 = 0x501;
@@ -69,6 +70,18 @@ impl Machine {
             .then(|| format!("passed over QEMU's {}", self.passed_over.join(", ")));
         let parts = Vec::from_iter(passed_over.into_iter().chain(self.differences.clone()));
         (!parts.is_empty()).then(|| parts.join("; "))
+    }
+
+    /// Runs that share a host cannot share a port, and nobody watches them.
+    pub(crate) fn do_without_gdb(&mut self) -> Result<()> {
+        ensure!(
+            self.run.gdb_at.is_empty(),
+            "-S waits for GDB, which only `headcrash run` does; leave it out"
+        );
+        if self.run.gdb.take().is_some() {
+            self.pass_over("port for GDB".into());
+        }
+        Ok(())
     }
 
     fn pass_over(&mut self, what: String) {
@@ -141,6 +154,12 @@ impl Reader {
                     self.boot_order = order.to_string_lossy().into();
                 }
             }
+            (_, "s") => run.gdb = Some(DEFAULT_PORT),
+            (_, "S") => {
+                run.gdb.get_or_insert(DEFAULT_PORT);
+                run.gdb_at.push(GdbStop::Start);
+            }
+            (_, "gdb") => self.read_gdb(&value.to_string_lossy()),
             (_, "snapshot") => self.is_snapshot = true,
             (_, "no-reboot") => self.machine.no_reboot = true,
             (_, "action") => {
@@ -162,6 +181,20 @@ impl Reader {
             _ => self.drives.add(flag)?,
         }
         Ok(())
+    }
+
+    fn read_gdb(&mut self, device: &str) {
+        let address = device.split(',').next().unwrap_or_default();
+        let tcp = address
+            .strip_prefix("tcp:")
+            .and_then(|it| it.rsplit_once(':'));
+        let Some((host, Ok(port))) = tcp.map(|(host, port)| (host, port.parse())) else {
+            return self.machine.pass_over(format!("-gdb {address}"));
+        };
+        self.machine.run.gdb = Some(port);
+        if !["", "localhost", "127.0.0.1"].contains(&host) {
+            (self.machine.differences).push("GDB can connect only to 127.0.0.1".into());
+        }
     }
 
     fn read_smp(&mut self, value: &OsStr) -> Result<()> {

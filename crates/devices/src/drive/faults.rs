@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use headcrash_ata::Error;
 use headcrash_disk::{CacheLoss, Disk};
-use headcrash_faults::{Firing, Keep, Kind, Verdict};
+use headcrash_faults::{Firing, Injector, Keep, Kind, Verdict};
 
 use super::command::Action;
 use super::job::{AfterData, Defect, Failure, Job};
@@ -24,11 +24,22 @@ const AFTER_SPURIOUS: Duration = Duration::from_millis(1);
 /// A misdirected write lands up to this many of its own lengths away.
 const MAX_STRAY: u64 = 16;
 
+fn decide(injector: &mut Injector, job: &Job) -> Verdict {
+    let (op, sectors) = (job.command.op, job.command.sectors.clone());
+    let opcode = Some(job.command.opcode);
+    match (&job.ranges, job.command.action) {
+        (Some(ranges), _) => injector.decide_command(op, opcode, ranges.iter().cloned()),
+        (_, Action::Refuse(_)) => {
+            injector.decide_command(op, opcode, iter::once(sectors.start..sectors.start))
+        }
+        _ => injector.decide_command(op, opcode, [sectors]),
+    }
+}
+
 impl Drive {
     /// Asks the rules about a command, and goes on with it.
     pub(super) fn admit(&mut self, mut job: Job, cx: &mut Context) {
-        let (op, sectors) = (job.command.op, job.command.sectors.clone());
-        let (injector, opcode) = (&mut self.injector, Some(job.command.opcode));
+        let op = job.command.op;
         job.verdict = match (&job.ranges, job.command.action) {
             // A TRIM's sectors are in its data.
             (None, Action::Trim) => return self.active = Some(job),
@@ -36,16 +47,15 @@ impl Drive {
                 *self.totals.commands_before_start.entry(op).or_default() += 1;
                 Verdict::default()
             }
-            (Some(ranges), _) => injector.decide_command(op, opcode, ranges.iter().cloned()),
-            (_, Action::Refuse(_)) => {
-                injector.decide_command(op, opcode, iter::once(sectors.start..sectors.start))
-            }
-            _ => injector.decide_command(op, opcode, [sectors]),
+            _ => decide(&mut self.injector, &job),
         };
         *self.totals.commands.entry(op).or_default() += 1;
         if cx.faults_are_armed() {
             let spared = self.totals.commands_before_start.get(&op).unwrap_or(&0);
             job.nth = Some(self.totals.commands[&op] - spared);
+        }
+        if job.verdict.firings().next().is_some() && !job.is_foreseen {
+            cx.findings.note_strike(self.number);
         }
         if job.in_firmware {
             let rules = job.verdict.firings().map(|firing| firing.rule);
@@ -59,6 +69,18 @@ impl Drive {
         }
         self.begin_trim(&mut job);
         self.strike(job, cx);
+    }
+
+    /// An IDE write is admitted only after its data. A debugger wants to stop at the command.
+    pub(crate) fn foresee_strike(&mut self, cx: &mut Context) {
+        if cx.findings.foresees_strikes
+            && cx.faults_are_armed()
+            && let Some(job) = self.waiting.back_mut()
+            && (decide(&mut self.injector.clone(), job).firings().next()).is_some()
+        {
+            job.is_foreseen = true;
+            cx.findings.note_strike(self.number);
+        }
     }
 
     /// Runs a command, parks it, or loses it, as its verdict says.

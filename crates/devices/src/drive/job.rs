@@ -113,6 +113,8 @@ pub(super) struct Job {
     pub(super) in_firmware: bool,
     /// Its number, as rules count.
     pub(super) nth: Option<u64>,
+    /// A debugger already knows that a fault will strike it.
+    pub(super) is_foreseen: bool,
     /// Set if its end is told later.
     pub(super) done_at: Option<Duration>,
     pub(super) verdict: Verdict,
@@ -145,6 +147,7 @@ impl Job {
             arrived: cx.now(),
             in_firmware: cx.firmware_is_driving(),
             nth: None,
+            is_foreseen: false,
             done_at: None,
             verdict: Verdict::default(),
             failure: None,

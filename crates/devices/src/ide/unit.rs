@@ -227,6 +227,9 @@ impl Unit {
             _ => Phase::Busy,
         };
         self.drive.submit(command, cx);
+        if self.is_receiving() {
+            self.drive.foresee_strike(cx);
+        }
     }
 
     fn start_packet(&mut self, input: TaskFile, cx: &mut Context) {

@@ -1,8 +1,8 @@
 //! From the ledger to the report's problems.
 
-use headcrash_devices::{Bus, Finding, Mistake};
+use headcrash_devices::{Bus, Finding, Frame, Mistake};
 use headcrash_runner::shell::CommandLine;
-use headcrash_runner::{Run, Status};
+use headcrash_runner::{Backend, Moment, Run, Status};
 use headcrash_text::format_duration;
 
 use super::bench::{Bench, Evidence};
@@ -14,6 +14,7 @@ use super::topic::{Duty, Topic};
 use super::{lessons, traffic};
 use crate::Check;
 use crate::process::TAIL_BYTES;
+use crate::text::lines_before_last;
 
 /// How many lines that differ, or that a check printed, a problem quotes.
 const QUOTED_LINES: usize = 6;
@@ -142,8 +143,10 @@ impl Describer<'_> {
             hardware: lesson.hardware,
             remedy: lesson.remedy,
             command: self.command(key, case),
+            debug_command: self.debug_command(key, case),
             allow: vec![allow],
             findings: findings.to_vec(),
+            backtraces: evidence.report.backtraces.clone(),
             console: tail(&evidence.text()),
             trace: traffic::abridge(&evidence.trace),
             topic,
@@ -158,14 +161,20 @@ impl Describer<'_> {
                 .struck()
                 .map(|(command, _)| format!("the fault struck {command}")),
         );
+        let backtraces = |moment| {
+            report
+                .backtraces
+                .iter()
+                .filter(move |it| it.moment == moment)
+        };
+        account.extend(backtraces(Moment::Fault).map(|it| sentence(it.lines())));
         for finding in case.findings {
             let place = finding.location.map(|address| format!(", at {address:#x}"));
             let cpu = finding.cpu.map(|number| format!(" on CPU {number}"));
-            account.push(format!(
-                "the driver {}{}{}",
-                finding.what,
-                place.unwrap_or_default(),
-                cpu.unwrap_or_default()
+            let (what, place) = (&finding.what, place.unwrap_or_default());
+            let deed = format!("the driver {what}{place}{}", cpu.unwrap_or_default());
+            account.push(sentence(
+                [deed].into_iter().chain(Frame::lines(&finding.backtrace)),
             ));
         }
         if matches!(
@@ -200,6 +209,7 @@ impl Describer<'_> {
             };
             account.extend(report.notes.iter().filter(is_about_disks).cloned());
         }
+        account.extend(backtraces(Moment::End).map(|it| sentence(it.lines())));
         account.extend((evidence.check.as_ref()).map(|check| check.exit.of_check()));
         account
     }
@@ -237,12 +247,7 @@ impl Describer<'_> {
             true => self.bench.run_of(&evidence.trial, evidence.limit),
             false => self.run.clone(),
         };
-        // The clean run's other mistakes would make any repeat fail.
-        let others = self
-            .clean_mistakes()
-            .into_iter()
-            .filter(|&it| *key != Key::Mistake(it));
-        run.allowed.extend(others);
+        self.narrow(&mut run, key);
         if shows_in_status {
             run.strict = true;
             run.crash_on.clone_from(&self.run.crash_on);
@@ -260,6 +265,31 @@ impl Describer<'_> {
         line.to_string()
     }
 
+    /// Stops at the earliest moment that shows the problem. A quirk alone may have none.
+    fn debug_command(&self, key: &Key, case: Case) -> Option<String> {
+        let evidence = case.evidence;
+        let stop = match evidence.status() {
+            _ if evidence.report.setup.backend == Backend::Hosted => return None,
+            _ if evidence.trial.rule.is_some() && case.symptom != Symptom::BrokeProtocol => "fault",
+            _ if case.findings.iter().any(|it| !it.advice) => "finding",
+            _ if case.symptom == Symptom::BrokeProtocol => "advice",
+            Status::Crashed | Status::TimedOut => "crash",
+            _ => return None,
+        };
+        let mut run = self.bench.run_of(&evidence.trial, evidence.limit);
+        self.narrow(&mut run, key);
+        run.crash_on.clone_from(&self.run.crash_on);
+        run.crash_on.extend(self.judge.panic_in(evidence).cloned());
+        Some(run.command_line("run").option("--gdb-at", stop).to_string())
+    }
+
+    /// The clean run's other mistakes would make any repeat fail.
+    fn narrow(&self, run: &mut Run, key: &Key) {
+        let others = self.clean_mistakes().into_iter();
+        run.allowed
+            .extend(others.filter(|&it| *key != Key::Mistake(it)));
+    }
+
     fn clean_mistakes(&self) -> Vec<Mistake> {
         let harmful = self
             .judge
@@ -275,6 +305,11 @@ impl Describer<'_> {
     }
 }
 
+/// A backtrace stays with the sentence that it belongs to.
+fn sentence(lines: impl Iterator<Item = String>) -> String {
+    Vec::from_iter(lines).join("\n")
+}
+
 pub(super) fn add_check(check: Option<&Check>, line: &mut CommandLine) {
     if let Some((check, command)) = check.and_then(|it| Some((it, it.shell_command()?))) {
         line.option("--check", command);
@@ -286,7 +321,7 @@ pub(super) fn add_check(check: Option<&Check>, line: &mut CommandLine) {
 
 pub(super) fn last_lines(text: &str) -> Vec<String> {
     let lines = Vec::from_iter(text.lines().filter(|line| !line.trim().is_empty()));
-    let last = &lines[lines.len().saturating_sub(QUOTED_LINES)..];
+    let last = &lines[lines_before_last(&lines, QUOTED_LINES)..];
     last.iter().map(|line| line.trim_end().into()).collect()
 }
 

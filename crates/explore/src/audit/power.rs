@@ -217,8 +217,10 @@ impl<'a> PowerCuts<'a> {
             hardware: lesson.hardware,
             remedy: lesson.remedy,
             command: line.to_string(),
+            debug_command: None,
             allow: vec![topic.name()],
             findings: Vec::new(),
+            backtraces: Vec::new(),
             console: (report.failures.first())
                 .map(|it| it.console.clone())
                 .unwrap_or_default(),

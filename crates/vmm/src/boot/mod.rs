@@ -133,6 +133,18 @@ impl Boot {
         })
     }
 
+    /// Refuses a file whose first megabytes show that it is no kernel.
+    #[doc(hidden)]
+    pub fn check_start_of_kernel(name: &str, start: &[u8]) -> Result<(), Error> {
+        match Format::of(start) {
+            // What tells an ELF file's format may lie anywhere in it.
+            Err(error @ BootError::Unsupported(_)) if !start.starts_with(&object::elf::ELFMAG) => {
+                Err(blame(name)(error))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// SeaBIOS, which boots the first disk or CD. With the file [`VIDEO_ROM_NAME`], what a guest prints
     /// through the BIOS reaches the text screen as well as the console, and VESA modes can be set.
     pub fn bios(name: &str, image: Vec<u8>, video_rom: Option<Vec<u8>>) -> Result<Boot, Error> {

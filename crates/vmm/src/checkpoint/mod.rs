@@ -99,7 +99,7 @@ impl Checkpoint {
             (machine.disks).with(|it| it.restore(devices, &saved.disks, machine.vm.memory()));
         restored.doing("restore a checkpoint's disks")?;
         (cpu.restore(&saved.cpu))
-            .and_then(|()| cpu.set_clocks(&saved.cpu.clocks))
+            .and_then(|()| Cpu::set_clocks(&[cpu], &[saved.cpu.clocks]))
             .doing("restore a checkpoint's CPU")?;
         machine.clock.go_on_from(saved.time);
         // A cut of the power shows again at the next call.

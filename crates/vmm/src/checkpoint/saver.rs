@@ -88,7 +88,7 @@ impl Saver {
                 let time = machine.clock.stop();
                 let saved = self.save(machine, cpu, (clocks, time), vcpu, platform, storage);
                 let flow = saved.map(|saved| keep(Checkpoint(Arc::new(AssertUnwindSafe(saved)))));
-                let rewound = cpu.set_clocks(&clocks);
+                let rewound = Cpu::set_clocks(&[cpu], &[clocks]);
                 machine.clock.go_on_from(time);
                 rewound.doing(SAVE).and(flow.doing(SAVE))
             })

@@ -71,7 +71,8 @@ impl FastPaths {
     /// Uses what this KVM offers, and `config` allows.
     pub(crate) fn new(vm: &Arc<Vm>, cpu: &Cpu, config: &Config) -> FastPaths {
         // Another CPU could write to the ring as it is closed, or read a mirror that is half updated.
-        let are_wanted = config.fast_paths && config.cpus == 1;
+        // A debugger must see each access as it is made.
+        let are_wanted = config.fast_paths && config.cpus == 1 && config.gdb.is_none();
         let ring = are_wanted.then(|| Ring::new(vm, cpu)).flatten();
         let mirror = are_wanted.then(|| Mirror::new(vm)).flatten();
         FastPaths {

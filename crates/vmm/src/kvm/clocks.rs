@@ -148,11 +148,15 @@ impl Cpu {
     }
 
     /// Makes them go on from an earlier reading, at which the guest stood as it does now.
-    pub(crate) fn set_clocks(&self, clocks: &Clocks) -> Result<(), Error> {
-        self.set_apic_timer(clocks, Duration::ZERO)?;
-        self.move_tsc(clocks.tsc.wrapping_sub(self.clocks()?.tsc), clocks)?;
-        self.vm.fd.set_clock(&kvm_clock_data {
-            clock: clocks.kvmclock.clock,
+    pub(crate) fn set_clocks(cpus: &[&Cpu], clocks: &[Clocks]) -> Result<(), Error> {
+        // One distance for all keeps their TSCs in step.
+        let cycles = clocks[0].tsc.wrapping_sub(cpus[0].clocks()?.tsc);
+        for (cpu, clocks) in cpus.iter().zip(clocks) {
+            cpu.set_apic_timer(clocks, Duration::ZERO)?;
+            cpu.move_tsc(cycles, clocks)?;
+        }
+        cpus[0].vm.fd.set_clock(&kvm_clock_data {
+            clock: clocks[0].kvmclock.clock,
             ..Default::default()
         })
     }

@@ -6,14 +6,13 @@ use kvm_bindings::{
     CpuId, KVM_EXIT_INTERNAL_ERROR, KVM_MAX_CPUID_ENTRIES, kvm_dtable, kvm_regs, kvm_segment,
 };
 use kvm_ioctls::{Cap, VcpuFd};
-use vm_memory::{Bytes, GuestAddress};
 
 use super::shared::{Kicker, SharedPage};
-use super::{Vm, firmware_state};
+use super::{View, Vm, firmware_state};
 use crate::Error;
 use crate::boot::{Entry, KernelEntry};
 use crate::error::Doing;
-use crate::layout::PAGE;
+use crate::instruction;
 
 /// Bits of RFLAGS, CR0, CR4 and EFER.
 pub(crate) mod bits {
@@ -25,8 +24,10 @@ pub(crate) mod bits {
     pub(crate) const HAS_387: u64 = 1 << 4;
     pub(crate) const PAGING: u64 = 1 << 31;
 
+    pub(crate) const LARGE_PAGES: u64 = 1 << 4;
     pub(crate) const PAE: u64 = 1 << 5;
     pub(crate) const SSE: u64 = 1 << 9 | 1 << 10;
+    pub(crate) const FIVE_LEVELS: u64 = 1 << 12;
     pub(crate) const VMX_ENABLED: u64 = 1 << 13;
 
     pub(crate) const LONG_MODE_ENABLED: u64 = 1 << 8;
@@ -39,6 +40,8 @@ pub(crate) struct Cpu {
     pub(crate) number: usize,
     pub(crate) fd: VcpuFd,
     pub(crate) shared: SharedPage,
+    /// A debugger is stepping it, and the instruction has made an exit.
+    pub(crate) is_mid_step: bool,
     /// It also keeps the guest's memory mapped.
     pub(super) vm: Arc<Vm>,
 }
@@ -67,6 +70,7 @@ impl Cpu {
             number,
             shared: SharedPage::map(&fd).doing("map the vCPU's state")?,
             fd,
+            is_mid_step: false,
             vm: vm.clone(),
         })
     }
@@ -88,30 +92,18 @@ impl Cpu {
         base.wrapping_add(self.fd.get_regs().unwrap_or_default().rip)
     }
 
-    /// The bytes there, as far as they are mapped to RAM.
+    /// The bytes there, as far as they are mapped to memory.
     pub(crate) fn code(&self) -> Vec<u8> {
-        const LONGEST_INSTRUCTION: u64 = 15;
-        let (start, mut code) = (self.instruction(), vec![0; LONGEST_INSTRUCTION as usize]);
-        let in_first_page = LONGEST_INSTRUCTION.min(PAGE - start % PAGE);
-        let (first, second) = code.split_at_mut(in_first_page as usize);
-        let read = |address: u64, part: &mut [u8]| {
-            let place = self
-                .fd
-                .translate_gva(address)
-                .ok()
-                .filter(|it| it.valid != 0)?;
-            (self
-                .vm
-                .memory()
-                .read_slice(part, GuestAddress(place.physical_address)))
-            .ok()
-        };
-        if read(start, first).is_none() {
-            code.clear();
-        } else if !second.is_empty() && read(start.wrapping_add(in_first_page), second).is_none() {
-            code.truncate(in_first_page as usize);
+        let sregs = &self.fd.get_sregs().unwrap_or_default();
+        View {
+            vm: &self.vm,
+            sregs,
         }
-        code
+        .read(self.instruction(), instruction::LONGEST)
+    }
+
+    pub(crate) fn vm(&self) -> &Vm {
+        &self.vm
     }
 
     pub(crate) fn is_in_ring_0(&self) -> Result<bool, kvm_ioctls::Error> {

@@ -46,6 +46,11 @@ impl SharedPage {
         }
     }
 
+    /// The next entry finishes the instruction at hand, and then ends as a kick does.
+    pub(crate) fn leave_after_this_instruction(&self) {
+        self.byte(IMMEDIATE_EXIT).store(1, Ordering::SeqCst);
+    }
+
     fn byte(&self, offset: usize) -> &AtomicU8 {
         self.0.get_atomic_ref(offset).expect("a field of kvm_run")
     }
@@ -75,7 +80,7 @@ impl Kicker {
 
     pub(crate) fn kick(&self) {
         // The flag catches a vCPU that is about to enter the guest, and the signal one that has.
-        self.page.byte(IMMEDIATE_EXIT).store(1, Ordering::SeqCst);
+        self.page.leave_after_this_instruction();
         // SAFETY: no pointer is involved, and the signal's handler does nothing.
         unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), self.thread, SIGRTMIN()) };
     }

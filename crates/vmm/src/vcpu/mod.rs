@@ -3,6 +3,7 @@
 //! The vCPUs take turns at one [`Handler`]. So nothing comes between an access and the finding that
 //! names its CPU and instruction.
 
+mod debugging;
 mod proving;
 mod saving;
 mod threads;
@@ -10,21 +11,23 @@ mod threads;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::DerefMut;
 
-use headcrash_devices::Ending;
+use headcrash_devices::{Ending, Origin};
 use kvm_ioctls::VcpuExit;
 
-use crate::Exits;
 use crate::attendant::Attendant;
 use crate::checkpoint::Saver;
 use crate::crew::Census;
 use crate::diagnosis::{self, Cause};
 use crate::fast::Place;
+use crate::gdb::{Debugger, Exit};
+use crate::instruction::Write;
 use crate::kvm::Cpu;
 use crate::parts::Machine;
 use crate::platform::{Device, HPET, Look};
 use crate::polling::RecentReads;
 use crate::storage::Next;
 use crate::stuck::{Left, Prover};
+use crate::{Exits, Symbols, stack};
 use saving::DiskWrite;
 pub(crate) use saving::SavedVcpu;
 pub(crate) use threads::{run_first, run_other};
@@ -41,10 +44,18 @@ pub(crate) struct Handler<'a> {
     /// Present if the run is to end when the guest is stuck.
     pub(crate) prover: Option<Prover>,
     pub(crate) is_stuck: bool,
+    pub(crate) debugger: Option<Debugger>,
+    pub(crate) symbols: Symbols,
+    /// Who issued the first command that a fault struck.
+    pub(crate) first_fault: Option<Origin>,
+    /// A fault has struck one, and the debugger does not know yet.
+    is_struck: bool,
     /// Whose exit it is carrying out, or did last.
     pub(crate) cpu_number: usize,
     /// What that exit was, for the prover.
     left: Left,
+    /// The write that it is carrying out. One that ends the run stays here.
+    pub(crate) write: Option<Write>,
     /// It waits until a checkpoint has been taken, which so comes before whatever it starts.
     postponed: Option<DiskWrite>,
 }
@@ -65,6 +76,11 @@ impl<'a> Handler<'a> {
             saver: None,
             prover: None,
             is_stuck: false,
+            debugger: None,
+            symbols: Symbols::default(),
+            first_fault: None,
+            is_struck: false,
+            write: None,
             cpu_number: 0,
             left: Left::Otherwise,
             postponed: None,
@@ -105,7 +121,7 @@ impl<'a> Handler<'a> {
         if this.carry_out_postponed() == Next::CutPower {
             return Break(Ending::PowerCut);
         }
-        (this.cpu_number, this.left) = (cpu.number, Left::Otherwise);
+        (this.cpu_number, this.left, this.write) = (cpu.number, Left::Otherwise, None);
         let (mmio_exits, name) = (this.exits.mmio, this.cpu_name());
         let crash = |cpu: &mut Cpu, cause| Break(diagnosis::crash(cpu, name, cause));
         let next = match exit {
@@ -128,9 +144,9 @@ impl<'a> Handler<'a> {
             }
             Ok(VcpuExit::MmioRead(address, data)) => this.read_memory(address, data),
             Ok(VcpuExit::MmioWrite(address, data)) => this.write_memory(address, data)?,
-            Ok(VcpuExit::Debug(_)) => {
-                this.left = Left::Stepped;
-                Next::Continue
+            Ok(VcpuExit::Debug(trap)) => {
+                this.tell_debugger(cpu, Exit::Trap(trap))?;
+                return Continue(Left::Stepped);
             }
             Ok(VcpuExit::Shutdown) => return crash(cpu, Cause::TripleFault),
             Ok(VcpuExit::InternalError) => return crash(cpu, Cause::KvmGaveUp),
@@ -141,7 +157,10 @@ impl<'a> Handler<'a> {
             }
             Err(error) => return crash(cpu, Cause::Other(format!("KVM cannot go on: {error}"))),
         };
-        this.obey(next, cpu)?;
+        let flow = this.obey(next, cpu);
+        this.tell_debugger(cpu, Exit::Access(this.write))?;
+        flow?;
+        this.write = None;
         // An MMIO exit has done so already.
         if this.tracks_firmware && this.exits.mmio == mmio_exits {
             this.track_firmware(cpu);
@@ -154,16 +173,18 @@ impl<'a> Handler<'a> {
         (self.machine.cpus > 1).then_some(self.cpu_number)
     }
 
-    fn obey(&self, next: Next, cpu: &Cpu) -> ControlFlow<Ending> {
-        match next {
-            Next::Continue | Next::Exit => {}
-            Next::Locate => self
-                .machine
-                .disks
-                .locate(cpu.instruction(), self.cpu_name()),
-            Next::CutPower => return Break(Ending::PowerCut),
+    fn obey(&mut self, next: Next, cpu: &Cpu) -> ControlFlow<Ending> {
+        if matches!(next, Next::Locate | Next::CutPower) {
+            let origin = stack::origin(cpu, self.cpu_name(), self.write, &self.symbols);
+            if let Some(issuer) = self.machine.disks.locate(origin) {
+                self.is_struck = true;
+                self.first_fault.get_or_insert(issuer);
+            }
         }
-        Continue(())
+        match next {
+            Next::CutPower => Break(Ending::PowerCut),
+            _ => Continue(()),
+        }
     }
 
     /// At ports it is one access behind, which does not matter: every command takes several.
@@ -228,6 +249,7 @@ impl<'a> Handler<'a> {
 
     fn write_port(&mut self, port: u16, width: usize, data: &[u8]) -> ControlFlow<Ending, Next> {
         self.exits.port += 1;
+        self.write = Some(Write::new(Place::Port(port), width, data));
         let Machine { disks, board, .. } = self.machine;
         let Some(device) = board.ports.at(port, width) else {
             return self.write_disks(Place::Port(port), width, data);
@@ -256,6 +278,7 @@ impl<'a> Handler<'a> {
 
     fn write_memory(&mut self, address: u64, data: &[u8]) -> ControlFlow<Ending, Next> {
         self.exits.mmio += 1;
+        self.write = Some(Write::new(Place::Memory(address), data.len(), data));
         if HPET.contains(&address) {
             self.machine.board.write_hpet(address, data);
             return Continue(Next::Continue);

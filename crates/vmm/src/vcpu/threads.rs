@@ -7,6 +7,7 @@ use headcrash_devices::Ending;
 
 use super::Handler;
 use crate::crew::{Census, Crew, Member};
+use crate::gdb::Exit;
 use crate::kvm::Cpu;
 use crate::parts::Machine;
 use crate::stuck::Left;
@@ -19,23 +20,45 @@ pub(crate) fn run_first(
     crew: &Crew,
     handler: &Mutex<Handler<'_>>,
 ) -> ControlFlow<Ending> {
-    lock(handler).attendant.begin()?;
+    lock(handler).begin()?;
     while !machine.has_ended() {
-        if Handler::step(cpu, || lock(handler))? != Left::Kicked {
-            continue;
+        if !machine.freezer.keeps(0) {
+            run_until_kicked(cpu, handler)?;
         }
         machine.kicker.acknowledge();
-        // A pause is slow. Most of what a round asks of the others is whether they all sleep.
-        let is_worth_a_pause = crew.members().is_empty()
-            || cpu.is_halted() == Ok(true)
-            || (machine.board).with(|platform, _| platform.has_input_to_announce());
-        let pause = is_worth_a_pause.then(|| crew.pause());
-        let census = pause.as_ref().map(|others| Census::of(cpu, others));
-        let mut handler = lock(handler);
-        handler.kicked(cpu, &census.unwrap_or_default())?;
-        handler.end_if_stuck(cpu)?;
+        make_round(machine, cpu, crew, handler)?;
+        if lock(handler).debugger_wants_attention() {
+            let pause = crew.pause();
+            lock(handler).attend_debugger(&Census::of(cpu, &pause))?;
+        }
     }
     Continue(())
+}
+
+fn run_until_kicked(cpu: &mut Cpu, handler: &Mutex<Handler<'_>>) -> ControlFlow<Ending> {
+    while Handler::step(cpu, || lock(handler))? != Left::Kicked {}
+    if cpu.is_mid_step {
+        lock(handler).tell_debugger(cpu, Exit::Kick)?;
+    }
+    Continue(())
+}
+
+fn make_round(
+    machine: &Machine,
+    cpu: &mut Cpu,
+    crew: &Crew,
+    handler: &Mutex<Handler<'_>>,
+) -> ControlFlow<Ending> {
+    // A pause is slow. Most of what a round asks of the others is whether they all sleep.
+    let is_worth_a_pause = crew.members().is_empty()
+        || cpu.is_halted() == Ok(true)
+        || (machine.board).with(|platform, _| platform.has_input_to_announce());
+    let pause = is_worth_a_pause.then(|| crew.pause());
+    let census = pause.as_ref().map(|others| Census::of(cpu, others));
+    let mut handler = lock(handler);
+    handler.kicked(cpu, &census.unwrap_or_default())?;
+    handler.tell_debugger(cpu, Exit::Kick)?;
+    handler.end_if_stuck(cpu)
 }
 
 /// Runs one of the others, which waits in KVM until the guest starts it.
@@ -50,13 +73,15 @@ pub(crate) fn run_other(
         Err(error) => return ControlFlow::Break(Ending::Crash(error.to_string())),
     };
     machine.clock.add_this_thread();
+    let number = lock(&member.cpu).number;
     loop {
         crew.pass_door();
         if machine.has_ended() {
             return Continue(());
         }
-        let mut cpu = lock(&member.cpu);
-        while Handler::step(&mut cpu, || lock(handler))? != Left::Kicked {}
-        kicker.acknowledge();
+        if !machine.freezer.keeps(number) {
+            run_until_kicked(&mut lock(&member.cpu), handler)?;
+            kicker.acknowledge();
+        }
     }
 }

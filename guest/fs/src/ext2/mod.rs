@@ -1,13 +1,14 @@
 //! A read-write ext2.
 //!
-//! There is no journal, and the cache writes any dirty buffer at any time. Four rules let e2fsck
+//! There is no journal, and the cache writes any dirty buffer at any time. Five rules let e2fsck
 //! keep every fsynced file after a crash, whichever unflushed sectors reached the disk:
 //!
 //! 1. `fsync` also *commits*: it makes every earlier change to a name durable.
 //! 2. A freed block or inode is *retired*, and reused only after the next commit. Otherwise e2fsck
 //!    could take a new file's data for an old indirect block, and repair it.
 //! 3. A block is durably zero before it becomes an indirect or a directory block, or fills a hole.
-//! 4. No change to a directory spans two sectors, and a rename commits between its two halves.
+//! 4. No change to a directory spans two sectors.
+//! 5. A rename commits between its two halves, and syncs a file before that replaces another.
 
 mod allocate;
 mod data;

@@ -2,15 +2,18 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, ErrorKind, Read};
+use std::os::fd::AsFd;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use flate2::read::MultiGzDecoder;
+use headcrash_runner::input::Input;
 use headcrash_text::{self as text, TextError};
 
 /// About a hundred million requests.
 const MAX_BYTES: u64 = 1 << 30;
+const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
 /// A title, a subtitle and a column's name.
 const MAX_HEADER_LINES: usize = 3;
 
@@ -22,11 +25,19 @@ pub(super) struct Trace {
 
 impl Trace {
     pub(super) fn read(path: &Path) -> Result<Trace> {
-        let (name, bytes) = match path.to_str() {
-            Some("-") => ("standard input".into(), read_limited(io::stdin())),
-            _ => (path.display().to_string(), read_file(path)),
+        let (name, file) = match path.to_str() {
+            Some("-") => {
+                let input = io::stdin().as_fd().try_clone_to_owned();
+                ("standard input".into(), input.map(File::from))
+            }
+            _ => (path.display().to_string(), File::open(path)),
         };
-        let text = bytes.and_then(unzip).and_then(text::decode);
+        let text = read_text(file).map_err(|error| match error {
+            TextError::Io(it) if it.kind() == ErrorKind::FileTooLarge => {
+                TextError::TooLarge { limit: MAX_BYTES }
+            }
+            other => other,
+        });
         Trace::parse(&name, &text.with_context(|| format!("cannot read {name}"))?)
     }
 
@@ -87,25 +98,25 @@ fn diagnose(word: &str) -> &'static str {
     }
 }
 
-fn read_file(path: &Path) -> Result<Vec<u8>, TextError> {
-    let file = File::open(path)?;
-    if file.metadata()?.len() > MAX_BYTES {
-        return Err(TextError::TooLarge { limit: MAX_BYTES });
+fn read_text(file: io::Result<File>) -> Result<String, TextError> {
+    let mut bytes = finish(Input::of_file(file?, MAX_BYTES)?)?;
+    if bytes.starts_with(GZIP_MAGIC) {
+        let zipped = bytes;
+        bytes = finish(Input::of_stream(
+            MultiGzDecoder::new(&zipped[..]),
+            MAX_BYTES,
+        )?)?;
     }
-    read_limited(file)
+    text::decode(bytes)
 }
 
-fn unzip(bytes: Vec<u8>) -> Result<Vec<u8>, TextError> {
-    match bytes[..] {
-        [0x1f, 0x8b, ..] => read_limited(MultiGzDecoder::new(&bytes[..])),
-        _ => Ok(bytes),
+/// Does not read on in what is not text, such as a disk image.
+fn finish(input: Input<impl Read>) -> Result<Vec<u8>, TextError> {
+    if let Some(start) = input
+        .start_of_long()
+        .filter(|it| !it.starts_with(GZIP_MAGIC))
+    {
+        text::decode(start.into())?;
     }
-}
-
-fn read_limited(source: impl Read) -> Result<Vec<u8>, TextError> {
-    let mut bytes = Vec::new();
-    if source.take(MAX_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_BYTES {
-        return Err(TextError::TooLarge { limit: MAX_BYTES });
-    }
-    Ok(bytes)
+    Ok(input.finish()?)
 }

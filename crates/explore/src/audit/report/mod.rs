@@ -3,6 +3,7 @@
 mod text;
 
 use headcrash_devices::Finding;
+use headcrash_runner::Backtrace;
 use serde::Serialize;
 
 use super::judge::Symptom;
@@ -72,7 +73,7 @@ pub struct Problem {
     pub trials: usize,
     /// Whether it showed again in a second run. `None` if there was no time for one.
     pub repeats: Option<bool>,
-    /// What the guest did.
+    /// What the guest did, a sentence at a time. A backtrace follows its sentence, on more lines.
     pub guest: Vec<String>,
     /// The lines of the console, or of the check's output, that show it.
     pub quote: Vec<String>,
@@ -82,10 +83,14 @@ pub struct Problem {
     pub remedy: &'static str,
     /// A shell command that shows it again, and exits with a status other than zero.
     pub command: String,
+    /// One that stops the guest there for GDB, if there is an instruction to stop at.
+    pub debug_command: Option<String>,
     /// The values of `--allow` that waive it.
     pub allow: Vec<&'static str>,
     /// The driver's mistakes that the clean run did not make.
     pub findings: Vec<Finding>,
+    /// Where the guest issued the faulted command, and where it ended, if it has symbols.
+    pub backtraces: Vec<Backtrace>,
     /// The last 8 KiB of the console.
     pub console: String,
     /// The run's trace, or the part of it around the problem. The JSON form leaves it out.

@@ -37,7 +37,7 @@ impl fmt::Display for Problem {
                 write!(f, " (one of {} trials)", self.trials)?;
             }
         }
-        let account = printable(&self.guest.join(&format!("\n{INDENT}")));
+        let account = printable(&self.guest.join("\n")).replace('\n', &format!("\n{INDENT}"));
         writeln!(f, "\n   Guest:    {account}")?;
         for line in &self.quote {
             let start = String::from_iter(line.chars().take(QUOTED_CHARACTERS));
@@ -46,6 +46,7 @@ impl fmt::Display for Problem {
         writeln!(f, "   Hardware: {}", self.hardware)?;
         writeln!(f, "   Remedy:   {}", self.remedy)?;
         writeln!(f, "   Repeat:   {}", self.command)?;
+        (self.debug_command.iter()).try_for_each(|it| writeln!(f, "   Debug:    {it}"))?;
         writeln!(f, "   Waive:    --allow {}", self.allow.join(","))
     }
 }

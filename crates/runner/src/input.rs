@@ -1,0 +1,100 @@
+//! Reads a file, a pipe or a stream whole, and refuses one that is too long before it fills memory.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, IsTerminal, Read, Seek};
+use std::os::unix::fs::FileTypeExt;
+
+/// This much is read before anything is known of the rest.
+const START_BYTES: u64 = 16 << 20;
+
+/// An input whose start has been read. One over its limit fails with [`ErrorKind::FileTooLarge`].
+pub struct Input<R> {
+    start: Vec<u8>,
+    rest: io::Take<R>,
+    /// `None` for a pipe or a stream.
+    length: Option<u64>,
+}
+
+impl Input<File> {
+    /// A regular file, a pipe or a device.
+    pub fn of_file(file: File, limit: u64) -> io::Result<Self> {
+        let metadata = file.metadata()?;
+        if metadata.len() > limit {
+            return Err(ErrorKind::FileTooLarge.into());
+        }
+        let is_device = metadata.file_type().is_char_device() && !file.is_terminal();
+        let mut input = Input::of_stream(file, limit)?;
+        if is_device && input.start_of_long().is_some() {
+            return Err(io::Error::other("it is a device that never ends"));
+        }
+        input.length = metadata.is_file().then_some(metadata.len());
+        Ok(input)
+    }
+}
+
+impl<R: Read> Input<R> {
+    /// One whose length shows only at its end.
+    pub fn of_stream(source: R, limit: u64) -> io::Result<Self> {
+        let (mut start, mut rest) = (Vec::new(), source.take(limit.saturating_add(1)));
+        rest.by_ref().take(START_BYTES).read_to_end(&mut start)?;
+        let length = None;
+        Ok(Input {
+            start,
+            rest,
+            length,
+        })
+    }
+
+    /// The start, if more may follow. What is wrong from its start need not be read on.
+    pub fn start_of_long(&self) -> Option<&[u8]> {
+        (self.start.len() as u64 == START_BYTES).then_some(&self.start)
+    }
+
+    /// All of it.
+    pub fn finish(mut self) -> io::Result<Vec<u8>> {
+        let mut spool = None;
+        match self.length {
+            _ if self.start_of_long().is_none() => {}
+            Some(length) => {
+                (self.start).try_reserve_exact(length.saturating_sub(START_BYTES) as usize)?;
+                self.rest.read_to_end(&mut self.start)?;
+            }
+            // It waits in a file until it is known to end in time.
+            None => {
+                let file = spool.insert(tempfile::tempfile().map_err(cannot_spool)?);
+                io::copy(&mut self.rest, file).map_err(cannot_spool)?;
+            }
+        }
+        if self.rest.limit() == 0 {
+            return Err(ErrorKind::FileTooLarge.into());
+        }
+        if let Some(mut file) = spool {
+            (self.start).try_reserve_exact(file.stream_position()? as usize)?;
+            file.rewind()?;
+            file.read_to_end(&mut self.start)?;
+        }
+        Ok(self.start)
+    }
+}
+
+fn cannot_spool(cause: io::Error) -> io::Error {
+    io::Error::other(format!("while copying it to a temporary file: {cause}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stream_is_read_whole_up_to_its_limit_and_refused_beyond() {
+        for limit in [5, START_BYTES - 1, START_BYTES, START_BYTES + 5] {
+            let read = |length: u64| {
+                let source = io::repeat(1).take(length - 1).chain(&b"z"[..]);
+                Input::of_stream(source, limit)?.finish()
+            };
+            let bytes = read(limit).unwrap();
+            assert_eq!((bytes.len() as u64, bytes.last()), (limit, Some(&b'z')));
+            assert_eq!(read(limit + 1).unwrap_err().kind(), ErrorKind::FileTooLarge);
+        }
+    }
+}

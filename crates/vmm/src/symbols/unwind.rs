@@ -1,0 +1,228 @@
+//! Walks a stack from each function to its caller.
+//!
+//! Call frame information is best, but linker scripts often discard it. Then the frame pointer is
+//! tried, and then a search of the stack for a call to this very function, or through a pointer.
+//! A caller counts only if its return address follows a call.
+
+use gimli::{
+    BaseAddresses, CfaRule, DebugFrame, EhFrame, Register, RegisterRule, UnwindContext,
+    UnwindSection, X86, X86_64,
+};
+use headcrash_devices::Frame;
+
+use super::program::{Program, Reader};
+use crate::stack::Stack;
+
+const MAX_FRAMES: usize = 24;
+/// How many words a function may have pushed for a call of its own.
+const MAX_ARGUMENTS: usize = 12;
+
+pub(super) struct Unwinder<'a> {
+    names: &'a Program,
+    code: &'a Program,
+    slide: u64,
+    stack: &'a Stack,
+}
+
+/// A function's registers.
+#[derive(Clone, Copy)]
+struct Place {
+    /// As linked, and within the instruction that it is carrying out.
+    address: u64,
+    stack_pointer: u64,
+    frame_pointer: u64,
+}
+
+/// The instruction before a return address.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Call {
+    To(u64),
+    Indirect,
+}
+
+impl<'a> Unwinder<'a> {
+    pub(super) fn new(names: &'a Program, code: &'a Program, slide: u64, stack: &'a Stack) -> Self {
+        Unwinder {
+            names,
+            code,
+            slide,
+            stack,
+        }
+    }
+
+    pub(super) fn backtrace(&self) -> Vec<Frame> {
+        let mut place = Place {
+            address: self.stack.instruction.wrapping_sub(self.slide),
+            stack_pointer: self.stack.stack_pointer,
+            frame_pointer: self.stack.frame_pointer,
+        };
+        let mut frames = self.names.frames(place.address, self.stack.instruction);
+        while frames.len() < MAX_FRAMES
+            && let Some(caller) = self.caller(place)
+        {
+            // A function that ended in a jump, or was interrupted, has left only this trace.
+            if let Some(Call::To(target)) = self.call_at(caller)
+                && let Some(skipped) = self.names.function(target)
+                && !skipped.addresses.contains(&place.address)
+                && !frames.iter().any(|it| skipped.name() == it.function)
+            {
+                frames.extend((self.names.frames(target, target.wrapping_add(self.slide))).pop());
+            }
+            let return_address = caller.address.wrapping_add(self.slide).wrapping_add(1);
+            frames.extend(self.names.frames(caller.address, return_address));
+            place = caller;
+        }
+        frames.truncate(MAX_FRAMES);
+        frames
+    }
+
+    fn caller(&self, place: Place) -> Option<Place> {
+        if let Some(caller) = self.by_call_frame_information(place) {
+            return self.checked(place, caller);
+        }
+        let word = self.stack.word_bytes;
+        let this = Some(Call::To(
+            self.names.function(place.address)?.addresses.start,
+        ));
+        let saved = self.stack.word(place.frame_pointer);
+        let linked = saved.and_then(|saved| self.returning(place.frame_pointer + word, saved));
+        let linked = linked.and_then(|caller| self.checked(place, caller));
+        if linked.is_some_and(|caller| self.call_at(caller) == this) {
+            return linked;
+        }
+        let end = linked.map_or(u64::MAX, |_| place.frame_pointer);
+        let slots = (place.stack_pointer..end).step_by(word as usize);
+        let mut candidates = slots.map_while(|slot| self.returning(slot, place.frame_pointer));
+        let found = candidates.find(|&caller| self.call_at(caller) == this);
+        found
+            .and_then(|caller| self.checked(place, caller))
+            .or(linked)
+            .or_else(|| self.caller_through_pointer(place))
+    }
+
+    /// Such a call does not name its target, so one is believed only just above the function's
+    /// variables. Among those lie the return addresses of calls that are long over.
+    fn caller_through_pointer(&self, place: Place) -> Option<Place> {
+        let (start, word) = (
+            self.names.function(place.address)?.addresses.start,
+            self.stack.word_bytes,
+        );
+        let (_, code) = self.code.code_around(start)?;
+        let passed = code.get(..(place.address - start) as usize)?;
+        let lowest = place.stack_pointer.checked_add(frame_bytes(passed, word))?;
+        let slots = (lowest..u64::MAX)
+            .step_by(word as usize)
+            .take(MAX_ARGUMENTS + 1);
+        let mut callers = slots
+            .filter_map(|slot| self.checked(place, self.returning(slot, place.frame_pointer)?));
+        callers
+            .next()
+            .filter(|&caller| self.call_at(caller) == Some(Call::Indirect))
+    }
+
+    /// The caller whose return address is in this slot of the stack.
+    fn returning(&self, slot: u64, frame_pointer: u64) -> Option<Place> {
+        Some(Place {
+            address: (self.stack.word(slot)?.wrapping_sub(self.slide)).wrapping_sub(1),
+            stack_pointer: slot.wrapping_add(self.stack.word_bytes),
+            frame_pointer,
+        })
+    }
+
+    fn checked(&self, callee: Place, caller: Place) -> Option<Place> {
+        let follows_call = !self.code.has_code() || self.call_at(caller).is_some();
+        let is_further_up = caller.stack_pointer > callee.stack_pointer;
+        (follows_call && is_further_up && self.names.has_name(caller.address)).then_some(caller)
+    }
+
+    fn call_at(&self, caller: Place) -> Option<Call> {
+        let (before, rest) = self.code.code_around(caller.address)?;
+        let mut code = before[before.len().saturating_sub(6)..].to_vec();
+        code.push(*rest.first()?);
+        if let [.., 0xE8, a, b, c, d] = code[..] {
+            let distance = i64::from(i32::from_le_bytes([a, b, c, d]));
+            let target = caller.address.wrapping_add_signed(distance + 1);
+            if self.names.has_name(target) {
+                return Some(Call::To(target));
+            }
+        }
+        let is_indirect = |start: usize| {
+            matches!(code[start..], [0xFF, mod_rm, ..] if mod_rm >> 3 & 7 == 2
+            && crate::instruction::operand_bytes(&code[start + 1..]) == Some(code.len() - start - 1))
+        };
+        (0..code.len()).any(is_indirect).then_some(Call::Indirect)
+    }
+
+    fn by_call_frame_information(&self, place: Place) -> Option<Place> {
+        let address_size = self.stack.word_bytes as u8;
+        [self.code, self.names].into_iter().find_map(|program| {
+            let (start, bytes) = program.eh_frame.clone();
+            let bases = BaseAddresses::default().set_eh_frame(start);
+            let mut eh_frame = EhFrame::from(bytes);
+            let mut debug_frame = DebugFrame::from(program.debug_frame.clone());
+            eh_frame.set_address_size(address_size);
+            debug_frame.set_address_size(address_size);
+            (self.by_table(&eh_frame, &bases, place))
+                .or_else(|| self.by_table(&debug_frame, &bases, place))
+        })
+    }
+
+    /// `None` if the table does not cover the place, or needs a register that is not followed.
+    fn by_table<T: UnwindSection<Reader>>(
+        &self,
+        table: &T,
+        bases: &BaseAddresses,
+        place: Place,
+    ) -> Option<Place> {
+        let [stack_pointer, frame_pointer, return_address]: [Register; 3] =
+            match self.stack.word_bytes {
+                8 => [X86_64::RSP, X86_64::RBP, X86_64::RA],
+                _ => [X86::ESP, X86::EBP, X86::RA],
+            };
+        let mut context = UnwindContext::new();
+        let row =
+            table.unwind_info_for_address(bases, &mut context, place.address, T::cie_from_offset);
+        let row = row.ok()?;
+        let top = match *row.cfa() {
+            CfaRule::RegisterAndOffset { register, offset } if register == stack_pointer => {
+                place.stack_pointer.wrapping_add_signed(offset)
+            }
+            CfaRule::RegisterAndOffset { register, offset } if register == frame_pointer => {
+                place.frame_pointer.wrapping_add_signed(offset)
+            }
+            _ => return None,
+        };
+        let slot = |register| match row.register(register)? {
+            RegisterRule::Offset(offset) => Some(top.wrapping_add_signed(offset)),
+            _ => None,
+        };
+        let saved = slot(frame_pointer).and_then(|slot| self.stack.word(slot));
+        let caller = self.returning(slot(return_address)?, saved.unwrap_or(place.frame_pointer))?;
+        Some(Place {
+            stack_pointer: top,
+            ..caller
+        })
+    }
+}
+
+/// At least this much of the stack is taken by a function that starts with this code.
+fn frame_bytes(mut code: &[u8], word: u64) -> u64 {
+    const PROLOGUE_BYTES: usize = 24;
+    let mut pushed = 0;
+    loop {
+        (code, pushed) = match code {
+            // endbr32, endbr64
+            [0xF3, 0x0F, 0x1E, _, rest @ ..] => (rest, pushed),
+            [0x50..=0x57, rest @ ..] => (rest, pushed + word),
+            [0x41, 0x50..=0x57, rest @ ..] if word == 8 => (rest, pushed + word),
+            _ => break,
+        };
+    }
+    // A subtraction from the stack pointer.
+    let reserved = (0..code.len().min(PROLOGUE_BYTES)).find_map(|start| match code[start..] {
+        [0x83, 0xEC, count @ 0..0x80, ..] => Some(count.into()),
+        [0x81, 0xEC, a, b, 0, 0, ..] => Some(u16::from_le_bytes([a, b]).into()),
+        _ => None,
+    });
+    pushed + reserved.unwrap_or(0u64)
+}
