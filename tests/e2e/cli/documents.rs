@@ -1,7 +1,7 @@
 //! The manual is true: its commands run, its links lead somewhere, and it names every option.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::shell;
 use crate::support::{Sandbox, project_path};
@@ -74,18 +74,38 @@ fn every_command_has_examples_and_every_option_is_in_the_manual() {
 }
 
 #[test]
-fn links_between_pages_lead_to_files() {
+fn links_between_pages_lead_to_files_and_headings() {
     let mut broken = Vec::new();
     for path in pages() {
         let text = fs::read_to_string(&path).unwrap();
-        for rest in text.split("](").skip(1) {
-            let target = rest.split([')', '#']).next().unwrap();
-            if !target.contains("://") && !path.parent().unwrap().join(target).exists() {
-                broken.push(format!("{}: {target}", path.display()));
+        let links = text
+            .split("](")
+            .skip(1)
+            .map(|rest| rest.split(')').next().unwrap());
+        for link in links.filter(|link| !link.contains("://")) {
+            let (file, heading) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() {
+                path.clone()
+            } else {
+                path.with_file_name(file)
+            };
+            if !target.exists() || !heading.is_empty() && !has_heading(&target, heading) {
+                broken.push(format!("{}: {link}", path.display()));
             }
         }
     }
     assert!(broken.is_empty(), "{broken:#?}");
+}
+
+/// By the name that GitHub gives it.
+fn has_heading(page: &Path, anchor: &str) -> bool {
+    let text = fs::read_to_string(page).unwrap().to_lowercase();
+    text.lines()
+        .filter(|line| line.starts_with('#'))
+        .any(|line| {
+            let words = line.replace(|c: char| !c.is_alphanumeric() && !" -_".contains(c), "");
+            words.trim().replace(' ', "-") == anchor
+        })
 }
 
 fn pages() -> Vec<PathBuf> {

@@ -2,6 +2,7 @@
 
 mod documents;
 mod endings;
+mod guide;
 mod host;
 mod kernel;
 mod mistakes;
