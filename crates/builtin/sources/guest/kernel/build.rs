@@ -1,0 +1,1 @@
+../../../../../guest/kernel/build.rs
