@@ -143,7 +143,8 @@ impl HostFile {
         // SAFETY: the descriptor is open, and `about` is read only after the call has filled it.
         let in_tmpfs = unsafe {
             libc::fstatfs(self.file.as_raw_fd(), about.as_mut_ptr()) == 0
-                && about.assume_init().f_type == libc::TMPFS_MAGIC
+                // The field is signed in glibc, and unsigned in musl.
+                && i128::from(about.assume_init().f_type) == i128::from(libc::TMPFS_MAGIC)
         };
         // Device nodes live in tmpfs too.
         if in_tmpfs && self.file.metadata().is_ok_and(|about| about.is_file()) {
