@@ -94,7 +94,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     });
     while !worker.is_finished() {
         // SAFETY: the thread has not been joined, so its handle is valid.
-        unsafe { libc::pthread_kill(worker.as_pthread_t(), libc::SIGUSR1) };
+        unsafe { libc::pthread_kill(worker.as_pthread_t() as libc::pthread_t, libc::SIGUSR1) };
         thread::sleep(Duration::from_micros(1));
     }
     worker.join().expect("the worker has not panicked")?;
