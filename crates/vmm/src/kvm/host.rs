@@ -61,7 +61,9 @@ fn remedy(errno: i32) -> &'static str {
     match errno {
         libc::EACCES => {
             "join its group (`sudo usermod -aG kvm $USER`, then log in again), \
-             or on a CI runner run `sudo chmod 666 /dev/kvm`"
+             or on a CI runner add a udev rule: \
+             `echo 'KERNEL==\"kvm\", MODE=\"0666\"' | sudo tee /etc/udev/rules.d/99-kvm.rules && \
+             sudo udevadm control --reload && sudo udevadm trigger --settle --name-match=kvm`"
         }
         libc::EPERM => "let the container use it, as with `docker run --device /dev/kvm`",
         libc::EBUSY => "stop the other hypervisor, such as VirtualBox, that holds the CPU",
