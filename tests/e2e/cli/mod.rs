@@ -1,5 +1,6 @@
 //! The command itself: `run`, `demo`, `guest` and `view`, its errors, its manual and its packages.
 
+mod action;
 mod documents;
 mod endings;
 mod guide;

@@ -1,0 +1,65 @@
+name: Headcrash
+description: Find what will break when your kernel leaves QEMU, on disks that fail the way real ones do
+branding:
+  icon: hard-drive
+  color: red
+
+inputs:
+  args:
+    description: >-
+      The options of `headcrash audit`, quoted as for a shell; nothing in them is expanded. Without
+      any, the action only installs Headcrash and opens KVM.
+    default: ''
+  working-directory:
+    description: The folder that the audit runs in.
+    default: .
+  artifact-name:
+    description: The artifact that keeps the page and the reports. Each job of a matrix needs its own.
+    default: headcrash-audit
+  release:
+    description: The tag of the release to install. By default it is the action's own ref.
+    default: ''
+
+outputs:
+  status:
+    description: The audit's exit status. 0 is no problem, 1 is a problem, and 2 is could not run.
+    value: ${{ steps.audit.outputs.status }}
+  folder:
+    description: The folder with audit.html, audit.json, audit.xml and audit.txt.
+    value: ${{ steps.audit.outputs.folder }}
+
+runs:
+  using: composite
+  steps:
+    - name: Open KVM
+      shell: bash
+      run: '"$GITHUB_ACTION_PATH/action/open-kvm"'
+
+    - name: Install Headcrash
+      shell: bash
+      env:
+        DOWNLOADS: ${{ github.server_url }}/${{ github.action_repository }}/releases/download
+        ACTION_REF: ${{ github.action_ref }}
+        RELEASE: ${{ inputs.release }}
+      run: '"$GITHUB_ACTION_PATH/action/install"'
+
+    - name: Install SeaBIOS
+      shell: bash
+      run: '"$GITHUB_ACTION_PATH/action/install-seabios"'
+
+    - name: Audit
+      id: audit
+      if: inputs.args != ''
+      shell: bash
+      working-directory: ${{ inputs.working-directory }}
+      env:
+        AUDIT_ARGS: ${{ inputs.args }}
+        ARTIFACT_NAME: ${{ inputs.artifact-name }}
+      run: '"$GITHUB_ACTION_PATH/action/audit"'
+
+    - name: Keep the page and the reports
+      if: always() && steps.audit.outputs.folder != ''
+      uses: actions/upload-artifact@v6
+      with:
+        name: ${{ inputs.artifact-name }}
+        path: ${{ steps.audit.outputs.folder }}
