@@ -19,28 +19,43 @@ jobs:
     # The tests boot Debian's kernel and use its packages, so they run in Debian.
     container:
       image: rust:1.95-bookworm
-      # For /dev/kvm, and for the test that hides it in a mount namespace.
-      options: --privileged
+      # --privileged: for /dev/kvm, and for the test that hides it in a mount namespace.
+      # --shm-size: for Chromium.
+      options: --privileged --shm-size 1g
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - run: rustup component add clippy rustfmt
       - uses: Swatinem/rust-cache@v2
       - run: bash .ci/run
 
-  package:
+  packages:
+    uses: ./.github/workflows/packages.yml
+
+  action:
     runs-on: ubuntu-24.04
     timeout-minutes: 20
     steps:
-      - uses: actions/checkout@v4
-      - run: rustup default 1.95
-      - name: Let this user open /dev/kvm
-        run: sudo chown "$USER" /dev/kvm
-      - name: Build and install the Debian package
-        run: sudo apt-get install -y "$(packaging/build-deb)"
-      - name: Run it outside the checkout
-        working-directory: ${{ runner.temp }}
-        run: headcrash doctor && headcrash demo
-      - uses: actions/upload-artifact@v4
+      - uses: actions/checkout@v6
+      - run: images/boot/build careful.elf
+      - name: Audit a driver with a flaw
+        id: audit
+        continue-on-error: true
+        uses: ./
         with:
-          name: headcrash-deb
-          path: target/debian/*.deb
+          args: --kernel careful.elf --append drops-write --disk size=1M,bus=ide
+      - name: The step failed, and left its page
+        env:
+          OUTCOME: ${{ steps.audit.outcome }}
+          STATUS: ${{ steps.audit.outputs.status }}
+          FOLDER: ${{ steps.audit.outputs.folder }}
+        run: test "$OUTCOME $STATUS" = "failure 1" && grep -q write-error "$FOLDER/audit.html"
+
+  musl:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 20
+    env:
+      RUSTUP_TOOLCHAIN: '1.95'
+    steps:
+      - uses: actions/checkout@v6
+      - run: rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal --target x86_64-unknown-linux-musl
+      - run: cargo check --locked --workspace --all-targets --target x86_64-unknown-linux-musl
