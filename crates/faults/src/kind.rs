@@ -158,11 +158,6 @@ kinds! {
 }
 
 impl Kind {
-    /// The keys of its settings.
-    pub fn keys(mut self) -> Vec<&'static str> {
-        self.settings().into_iter().map(|(key, _)| key).collect()
-    }
-
     /// How long one firing may rightly hold a guest up.
     pub fn stall(self) -> Duration {
         (self.traits().recovery).saturating_add(self.length().unwrap_or_default())
