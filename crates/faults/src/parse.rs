@@ -184,23 +184,14 @@ impl Draft {
     }
 
     pub(crate) fn finish(self) -> Result<Rule, Problem> {
-        let Rule {
-            fault: mut kind,
-            op,
-            schedule,
-            ..
-        } = self.rule;
-        let mut settings = kind.settings().into_iter();
+        let (mut fault, schedule) = (self.rule.fault, self.rule.schedule);
+        let mut settings = fault.settings().into_iter();
         if settings.any(|(key, setting)| setting.is_required() && !self.given.contains(&key)) {
             return Err(Problem::NoLength(self.rule.fault.name()));
         }
-        let main_op = match op {
-            OpChoice::Only(op) => op,
-            OpChoice::Default if self.rule.opcode.is_none() => kind.traits().default_ops[0],
-            _ => kind.traits().possible_ops[0],
-        };
-        if !kind.traits().possible_ops.contains(&main_op) {
-            let (kind, op) = (kind.name(), main_op);
+        let main_op = self.rule.chosen_ops()[0];
+        if !fault.traits().possible_ops.contains(&main_op) {
+            let (kind, op) = (fault.name(), main_op);
             return Err(Problem::ImpossibleOp { kind, op });
         }
         if self.rule.lba.is_some() && !main_op.has_sectors() {

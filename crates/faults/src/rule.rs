@@ -74,13 +74,16 @@ impl Rule {
 
     /// Whether commands of this class can match.
     pub fn selects(&self, op: Op) -> bool {
-        let traits = self.fault.traits();
-        let chosen = match self.op {
-            OpChoice::Only(only) => only == op,
-            OpChoice::Default if self.opcode.is_none() => traits.default_ops.contains(&op),
-            _ => traits.possible_ops.contains(&op),
-        };
-        chosen && (self.lba.is_none() || op.has_sectors())
+        self.chosen_ops().contains(&op) && (self.lba.is_none() || op.has_sectors())
+    }
+
+    /// The classes that its `op` stands for, given or not. There is at least one.
+    pub(crate) fn chosen_ops(&self) -> &[Op] {
+        match &self.op {
+            OpChoice::Only(op) => std::slice::from_ref(op),
+            OpChoice::Default if self.opcode.is_none() => self.fault.traits().default_ops,
+            _ => self.fault.traits().possible_ops,
+        }
     }
 
     /// The first of its keys that picks among the commands of a class, such as `lba` or `nth`.
