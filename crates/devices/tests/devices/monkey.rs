@@ -97,13 +97,13 @@ impl std::io::Write for Log {
     }
 }
 
-/// `first` is the first drive's disk, in place of an empty one. Unless the drive `is_optical`,
-/// the program chooses that.
-pub(crate) fn run(bus: Bus, bytes: &[u8], first: Option<Disk>, is_optical: bool) -> Summary {
+/// `disk` takes the place of an empty one, in whichever of the two drives the program picks.
+/// Without `is_optical`, the program also chooses whether the first drive is a CD-ROM.
+pub(crate) fn run(bus: Bus, bytes: &[u8], disk: Option<Disk>, is_optical: bool) -> Summary {
     let mut program = Program(bytes.iter());
     let size = program.pick(&[512, SECTORS * 512, SECTORS * 512, 1 << 57]);
     let mut config = config(bus, Disk::in_memory(size.max(10 * 512)), "");
-    let second = DriveConfig::new(first.unwrap_or_else(|| Disk::in_memory(10 * 512)), bus);
+    let second = DriveConfig::new(disk.unwrap_or_else(|| Disk::in_memory(10 * 512)), bus);
     config
         .drives
         .insert(usize::from(program.byte() % 2), second);

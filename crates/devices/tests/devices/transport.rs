@@ -307,7 +307,6 @@ impl Bench {
         page
     }
 
-    /// Writes the task file and the command, and nothing else.
     /// PACKET on the primary master, with this limit on a block's length.
     pub(crate) fn ide_packet(&mut self, packet: &[u8], dma: bool, limit: u16) {
         let [low, high] = limit.to_le_bytes();
@@ -333,6 +332,7 @@ impl Bench {
         self.set(PX_CI, 1);
     }
 
+    /// Writes the task file and the command, and nothing else.
     pub(crate) fn ide_command(&mut self, cmd: &Cmd) {
         let (f, n, a) = (
             cmd.features.to_le_bytes(),
