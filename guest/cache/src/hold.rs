@@ -50,9 +50,7 @@ impl Hold {
     /// Takes over a reference and a lock.
     pub(crate) fn locked(cache: &Cache, grant: Grant) -> Self {
         let mut hold = Self::counted(cache, grant.frame, grant.bytes);
-        for sector in grant.blank.each() {
-            hold.part(Sectors::one(sector).bytes()).fill(0);
-        }
+        hold.zero(grant.blank);
         hold
     }
 
@@ -65,6 +63,13 @@ impl Hold {
     pub(crate) fn part(&mut self, bytes: Range<usize>) -> &mut [u8] {
         let base = self.bytes.sectors().bytes().start;
         &mut self.bytes[bytes.start - base..bytes.end - base]
+    }
+
+    /// Zeroes some of the locked sectors, which need not be consecutive.
+    pub(crate) fn zero(&mut self, sectors: Sectors) {
+        for sector in sectors.each() {
+            self.part(Sectors::one(sector).bytes()).fill(0);
+        }
     }
 
     pub(crate) fn mark_dirty(&self) {

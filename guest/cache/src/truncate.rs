@@ -45,9 +45,7 @@ impl AddressSpace {
                 // A write that was dropped may have left the file blocks past its end. If those
                 // now come inside it, they must not show what the disk has there.
                 let taken_in = (frame.dirty & sectors) - block_size.beyond(index, size);
-                for sector in taken_in.each() {
-                    hold.part(Sectors::one(sector).bytes()).fill(0);
-                }
+                hold.zero(taken_in);
                 pool.discard(hold.frame(), sectors - taken_in);
             }
             for page in pool.pages_owed_zeros(self.id()) {
