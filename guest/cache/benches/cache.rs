@@ -1,15 +1,14 @@
 //! What the cache costs as its pool grows: allocations, bookkeeping, and time.
 //!
-//! `cargo bench -p headcrash-cache [POLICY]`
+//! `cargo bench -p headcrash-cache --bench cache [POLICY]`
 
 use std::alloc::{GlobalAlloc, Layout, System};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 use headcrash_cache::{Allocation, BlockMap, BlockSize, Cache, Error, PAGE_SIZE, Policy, Settings};
 use headcrash_rt::Executor;
-use headcrash_rt::block::{BlockIo, DeviceId, Geometry, Request};
+use headcrash_rt::block::{DeviceId, OneDisk, Request};
 
 const DISK: DeviceId = DeviceId(0);
 const DISK_BLOCKS: u64 = 1 << 32;
@@ -50,23 +49,6 @@ unsafe impl GlobalAlloc for Counting {
         LIVE_BYTES.fetch_sub(layout.size(), Relaxed);
         // SAFETY: the caller's promises are the same.
         unsafe { System.dealloc(pointer, layout) }
-    }
-}
-
-/// Completes each request at once and moves no bytes, so only the cache's own work is measured.
-struct NullDisk;
-
-impl BlockIo for NullDisk {
-    fn geometry(&self, _device: DeviceId) -> Option<Geometry> {
-        let (sector_size, sectors) = (512, DISK_BLOCKS * 8);
-        Some(Geometry {
-            sector_size,
-            sectors,
-        })
-    }
-
-    fn submit(&self, request: Request) {
-        request.complete(Ok(()));
     }
 }
 
@@ -139,8 +121,11 @@ impl Subject {
         let mut executor = Executor::simulated(0);
         let mut settings = Settings::default();
         (settings.pages, settings.policy) = (pages, policy);
+        // It moves no bytes, so only the cache's own work is measured.
+        let disk = OneDisk::new(DISK_BLOCKS * 8, |request: Request| request.complete(Ok(())));
+
         let before = LIVE_BYTES.load(Relaxed);
-        let cache = Cache::new(Arc::new(NullDisk), executor.runtime(), settings).unwrap();
+        let cache = Cache::new(disk, executor.runtime(), settings).unwrap();
         executor.block_on(read(&cache, 0..2 * pages)).unwrap();
         let used = (LIVE_BYTES.load(Relaxed) - before) as f64;
         Self {
