@@ -11,9 +11,8 @@ use headcrash_rt::block::{BlockIo, DeviceId, Geometry, IoError, Op, Request, Urg
 pub(crate) const SECTORS: u64 = 1 << 20;
 pub(crate) const DEVICES: u32 = 8;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone)]
 pub(crate) struct Logged {
-    pub(crate) device: DeviceId,
     pub(crate) op: Op,
     pub(crate) bytes: Range<u64>,
     pub(crate) urgency: Urgency,
@@ -109,7 +108,6 @@ impl State {
         });
         let lba = fault.map(|(_, bad)| bad.start.max(position) / 512);
         self.log.push(Logged {
-            device,
             op,
             bytes,
             urgency: request.urgency,

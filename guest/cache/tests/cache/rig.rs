@@ -89,11 +89,7 @@ pub(crate) fn pairs(words: &str) -> impl Iterator<Item = (&str, &str)> {
 
 /// Runs a test on a cache with these `key=value` words. It fails if it is not done in an hour.
 pub(crate) fn run<T>(words: &str, test: impl AsyncFnOnce(Rig) -> T) -> T {
-    run_seeded(0, words, test)
-}
-
-pub(crate) fn run_seeded<T>(seed: u64, words: &str, test: impl AsyncFnOnce(Rig) -> T) -> T {
-    run_on(1, Order::Seeded(seed), seed, words, test)
+    run_on(1, Order::Seeded(0), 0, words, test)
 }
 
 pub(crate) fn run_on<T>(
