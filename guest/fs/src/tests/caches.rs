@@ -42,8 +42,7 @@ fn flushers_write_the_superblock_and_then_old_files() {
         bench.runtime.sleep(Duration::from_secs(6)).await;
         assert_ne!(bench.free_counts(), empty);
         bench.runtime.sleep(Duration::from_secs(35)).await;
-        let image = bench.disk.written.0.lock().clone();
-        let mut copy = Bench::new(&bench.runtime, image).mount().await?;
+        let mut copy = bench.mount_written().await?;
         assert_eq!(content(&mut copy, "a").await?, b"text");
         Ok(())
     });

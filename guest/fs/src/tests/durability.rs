@@ -40,8 +40,7 @@ fn a_removed_files_blocks_are_not_reused_while_the_disk_may_have_it() {
         fs.remove(fs.root(), b"old").await?;
         let new = make(&mut fs, "new", New::File).await?;
         fs.write_direct(new, 0, b"new").await?;
-        let image = bench.disk.written.0.lock().clone();
-        let mut survivor = Bench::new(&bench.runtime, image).mount().await?;
+        let mut survivor = bench.mount_written().await?;
         assert_eq!(content(&mut survivor, "old").await?, b"old");
         Ok(())
     });

@@ -87,6 +87,12 @@ impl Bench {
         Self::new(&self.runtime, image).mount().await
     }
 
+    /// What a power cut would leave if the drive lost nothing.
+    async fn mount_written(&self) -> Result<Ext2> {
+        let image = self.disk.written.0.lock().clone();
+        Self::new(&self.runtime, image).mount().await
+    }
+
     /// The free blocks and inodes, as the superblock on the disk has them.
     fn free_counts(&self) -> Vec<u8> {
         self.disk.written.0.lock()[1024 + 12..][..8].into()
