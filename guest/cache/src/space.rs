@@ -1,4 +1,4 @@
-//! Address spaces: reading, writing and truncating a file or a device through its pages.
+//! Address spaces: reading and writing a file or a device through its pages.
 
 use core::ops::Range;
 

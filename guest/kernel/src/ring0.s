@@ -131,7 +131,7 @@ any_cpu:
     mov ax, TASK_STATE
     ltr ax
 
-    # Ask KVM, if that is what this is, to publish the TSC's rate.
+    # Ask KVM, if that is what this is, to keep this CPU's kvmclock.
     mov eax, 0x40000000
     cpuid
     cmp ebx, 0x4B4D564B                         # "KVMK"
