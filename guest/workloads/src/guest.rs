@@ -85,7 +85,7 @@ impl Guest {
                 "disk {number}: {place}, {size} in {sector}-byte sectors, {mode}"
             );
         }
-        // A size that the user asked for is kept or refused; the default fits a small machine.
+        // The profile's own size shrinks to fit a small machine. Any other is kept or refused.
         let pages = &mut settings.cache.pages;
         if *pages == headcrash_cache::Settings::of(settings.cache.profile).pages {
             let fitting = (dma.available() / 2 / PAGE_SIZE).min(*pages);
