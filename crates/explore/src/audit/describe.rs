@@ -243,17 +243,13 @@ impl Describer<'_> {
             (Status::Failed, _) => evidence.trial.topic().duty() != Duty::WorkOrTell,
             (status, _) => status != Status::Passed,
         };
-        let mut run = match shows_in_status {
-            true => self.bench.run_of(&evidence.trial, evidence.limit),
-            false => self.run.clone(),
-        };
-        self.narrow(&mut run, key);
         if shows_in_status {
+            let mut run = self.repeat(key, evidence);
             run.strict = true;
-            run.crash_on.clone_from(&self.run.crash_on);
-            run.crash_on.extend(self.judge.panic_in(evidence).cloned());
             return run.command_line("run").to_string();
         }
+        let mut run = self.run.clone();
+        self.narrow(&mut run, key);
         let mut line = run.command_line("audit");
         line.option("--only", evidence.trial.to_string());
         if self.options.budget > Options::default().budget {
@@ -276,11 +272,17 @@ impl Describer<'_> {
             Status::Crashed | Status::TimedOut => "crash",
             _ => return None,
         };
+        let mut line = self.repeat(key, evidence).command_line("run");
+        Some(line.option("--gdb-at", stop).to_string())
+    }
+
+    /// The trial's run. Of the texts of a panic, it adds only the one that showed.
+    fn repeat(&self, key: &Key, evidence: &Evidence) -> Run {
         let mut run = self.bench.run_of(&evidence.trial, evidence.limit);
         self.narrow(&mut run, key);
         run.crash_on.clone_from(&self.run.crash_on);
         run.crash_on.extend(self.judge.panic_in(evidence).cloned());
-        Some(run.command_line("run").option("--gdb-at", stop).to_string())
+        run
     }
 
     /// The clean run's other mistakes would make any repeat fail.
