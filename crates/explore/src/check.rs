@@ -223,6 +223,25 @@ impl Check {
         process::run(command, None, self.timeout, control)
     }
 
+    /// Judges the disks that [`copy_disks`] has made.
+    pub(crate) fn run_on_copies(
+        &self,
+        copies: Vec<Option<PathBuf>>,
+        console: &Path,
+        temporary: &Path,
+        control: &Control,
+    ) -> Result<Finished, Error> {
+        let disks = &Vec::from_iter(copies.into_iter().map(Option::unwrap_or_default));
+        self.run(
+            &Subject {
+                disks,
+                console,
+                temporary,
+            },
+            control,
+        )
+    }
+
     /// Refuses a command that is empty or that the shell cannot parse. Runs nothing of it.
     pub fn validate(&self) -> Result<(), Error> {
         if self.closure.is_some() || self.only_reboots() {

@@ -1,7 +1,6 @@
 //! Running a trial, and what it leaves.
 
 use std::fs::{self, File};
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use headcrash_devices::Finding;
@@ -10,10 +9,9 @@ use headcrash_runner::{Report, Run, Status};
 use super::topic::Topic;
 use super::traffic::{Command, Traffic};
 use super::trial::Trial;
-use crate::check::{self, Subject};
 use crate::shortcuts::{Shortcuts, Taken, Way};
 use crate::silence::Remains;
-use crate::{Check, Control, Error, Finished, Source, files, rerun};
+use crate::{Check, Control, Error, Finished, Source, check, files, rerun};
 
 /// The guest, and what judges its disks.
 pub(super) struct Bench<'a> {
@@ -128,14 +126,7 @@ impl Bench<'_> {
         let is_settled = !traffic.0.iter().any(Command::is_unfinished);
         let mut checked = None;
         if let Some(check) = check.filter(|_| report.passed() && is_settled) {
-            let subject = Subject {
-                disks: &Vec::from_iter(
-                    copies.into_iter().map(Option::<PathBuf>::unwrap_or_default),
-                ),
-                console: &console,
-                temporary: &temporary,
-            };
-            checked = Some(check.run(&subject, control)?);
+            checked = Some(check.run_on_copies(copies, &console, &temporary, control)?);
         }
         Ok(Evidence {
             trial: trial.clone(),

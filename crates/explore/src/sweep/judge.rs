@@ -7,11 +7,10 @@ use headcrash_faults::Rule;
 use super::attempt::{Attempt, Observed, Request};
 use super::report::{Outcome, Run};
 use super::sweeper::Sweeper;
-use crate::check::{self, Subject};
 use crate::shortcuts::Way;
 use crate::silence::Remains;
 use crate::text::milliseconds;
-use crate::{Error, Exit, files};
+use crate::{Error, Exit, check, files};
 
 /// A run, as far as it can be judged alone.
 pub(super) struct Judged {
@@ -79,19 +78,8 @@ impl Sweeper<'_> {
             Outcome::Passed | Outcome::NotReached | Outcome::PowerCut
         ) || outcome == Outcome::ReportedError && self.options.check_errors;
         let mut failed_check = None;
-        if let Some(check) = self.options.check.as_ref().filter(|_| is_checked) {
-            let disks: Vec<_> = copies
-                .iter()
-                .map(|copy| copy.clone().unwrap_or_default())
-                .collect();
-            let checked = check.run(
-                &Subject {
-                    disks: &disks,
-                    console: &console,
-                    temporary: &temporary,
-                },
-                self.control,
-            )?;
+        if let Some(check) = check.filter(|_| is_checked) {
+            let checked = check.run_on_copies(copies, &console, &temporary, self.control)?;
             if fault.is_none() && check::did_not_start(&checked) {
                 return Err(check::cannot_run(&checked));
             }
