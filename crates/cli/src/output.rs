@@ -52,26 +52,15 @@ impl Stream {
             deadline: limit.map(|limit| Instant::now() + limit),
         })
     }
-
-    /// Waits a moment for the reader to make room.
-    fn has_room(&self) -> bool {
-        const MOMENT_MS: libc::c_int = 100;
-        let mut writable = libc::pollfd {
-            fd: self.file.as_raw_fd(),
-            events: libc::POLLOUT,
-            revents: 0,
-        };
-        // SAFETY: the pointer is to one live `pollfd`.
-        unsafe { libc::poll(&mut writable, 1, MOMENT_MS) > 0 }
-    }
 }
 
 impl Write for Stream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        const MOMENT_MS: libc::c_int = 100;
         // A pipe that has any room has this much.
         let bytes = &bytes[..bytes.len().min(libc::PIPE_BUF)];
         loop {
-            if self.has_room() {
+            if is_ready(&self.file, libc::POLLOUT, MOMENT_MS) {
                 match self.file.write(bytes) {
                     // Some CI runners hand down non-blocking pipes, shared with other writers.
                     Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
@@ -88,4 +77,15 @@ impl Write for Stream {
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
+}
+
+/// Waits up to `limit_ms` for `file` to have one of `events`, an end or an error.
+pub(crate) fn is_ready(file: &File, events: libc::c_short, limit_ms: libc::c_int) -> bool {
+    let mut wanted = libc::pollfd {
+        fd: file.as_raw_fd(),
+        events,
+        revents: 0,
+    };
+    // SAFETY: the pointer is to one live `pollfd`.
+    unsafe { libc::poll(&mut wanted, 1, limit_ms) > 0 }
 }

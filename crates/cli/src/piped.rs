@@ -2,10 +2,12 @@
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, ensure};
 use headcrash_runner::{Run, Step};
+
+use crate::output::is_ready;
 
 const MAX_BYTES: u64 = 1 << 20;
 /// CI systems hand down pipes that nobody ever writes to or closes.
@@ -24,7 +26,7 @@ pub(crate) fn take_lines_as_inputs(run: &mut Run) -> Result<()> {
     let Some(input) = input(run).filter(|_| run.prompt.is_some() && !has_inputs) else {
         return Ok(());
     };
-    if !is_ready(&input) {
+    if !is_ready(&input, libc::POLLIN, FIRST_BYTE_MS) {
         say!(
             "note: standard input has been silent for a second, so there is no input for --prompt"
         );
@@ -49,14 +51,4 @@ pub(crate) fn take_lines_as_inputs(run: &mut Run) -> Result<()> {
         run.steps.push(Step::Input([line, b"\r"].concat()));
     }
     Ok(())
-}
-
-fn is_ready(input: &File) -> bool {
-    let mut readable = libc::pollfd {
-        fd: input.as_raw_fd(),
-        events: libc::POLLIN,
-        revents: 0,
-    };
-    // SAFETY: the pointer is to one live `pollfd`.
-    unsafe { libc::poll(&mut readable, 1, FIRST_BYTE_MS) > 0 }
 }
