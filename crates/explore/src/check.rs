@@ -1,4 +1,4 @@
-//! The user's command or closure that judges disks.
+//! The user's command, closure or reboot that judges disks.
 
 use std::any::Any;
 use std::ffi::OsString;
@@ -16,7 +16,7 @@ use headcrash_runner::Run;
 use crate::reboot::Reboot;
 use crate::{Control, Error, Exit, Finished, Source, files, process, text};
 
-/// Judges disks: a shell command, for which any status but zero fails them, or a closure.
+/// Judges disks: a shell command, for which any status but zero fails them, a closure, or a reboot.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Check {

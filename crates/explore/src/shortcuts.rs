@@ -51,7 +51,7 @@ impl Way {
 pub(crate) struct Shortcuts {
     checkpoints: Option<Checkpoints>,
     skips_idle: AtomicBool,
-    /// That proof needs no clock, so it is never in doubt.
+    /// The proof that a guest is stuck needs no clock, so it is never in doubt.
     ends_when_stuck: bool,
     pub(crate) is_clock_in_doubt: bool,
     /// What the user should know of them.

@@ -10,6 +10,7 @@
 //! Each file uses only those before it here:
 //!
 //! - `recording` is the log, `timeline` walks through its moments, and `state` names a state.
+//! - `selection` says in a few bytes which changes a state keeps.
 //! - `digest`, `cells`, `model` and `distinct` tell a moment's states apart without building them.
 //! - `plan` chooses among them.
 //! - `canvas` and `bench` build a state as image files, which `export` saves.
