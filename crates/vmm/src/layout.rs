@@ -107,9 +107,9 @@ impl Ram {
     /// Reserves address space. The host commits a page when it is first touched.
     pub(crate) fn allocate(self) -> Result<GuestMemoryMmap, Error> {
         let ranges = [Some(0..self.low), self.above_4_gib()];
-        map(ranges.into_iter().flatten()).map_err(|problem| Error::Memory {
+        map(ranges.into_iter().flatten()).map_err(|error| Error::Memory {
             bytes: self.low + self.high,
-            problem,
+            problem: error.to_string(),
         })
     }
 
@@ -128,8 +128,8 @@ impl Ram {
     }
 }
 
-/// Zeroed memory for these ascending ranges.
-pub(crate) fn map(ranges: impl Iterator<Item = Range<u64>>) -> Result<GuestMemoryMmap, String> {
+/// Zeroed memory for these ascending ranges, of which there may be none.
+pub(crate) fn map(ranges: impl Iterator<Item = Range<u64>>) -> io::Result<GuestMemoryMmap> {
     let ranges: Vec<_> = ranges
         .map(|range| {
             (
@@ -138,7 +138,10 @@ pub(crate) fn map(ranges: impl Iterator<Item = Range<u64>>) -> Result<GuestMemor
             )
         })
         .collect();
-    GuestMemoryMmap::from_ranges(&ranges).map_err(|error| error.to_string())
+    if ranges.is_empty() {
+        return Ok(GuestMemoryMmap::new());
+    }
+    GuestMemoryMmap::from_ranges(&ranges).map_err(io::Error::other)
 }
 
 /// Each region's addresses.

@@ -1,7 +1,5 @@
 //! SeaBIOS, and what it is told through fw_cfg.
 
-use std::io;
-
 use headcrash_devices::{Bus, PCI_CONFIG_WINDOW, Place, Wiring};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
@@ -51,9 +49,7 @@ impl Bios {
         let frame_buffer =
             (self.video_rom.is_some() || inventory.frame_buffer.is_some()).then_some(FRAME_BUFFER);
         let ranges = [frame_buffer, Some(FOUR_GIB - size..FOUR_GIB)];
-        let device_memory = layout::map(ranges.into_iter().flatten())
-            .map_err(io::Error::other)
-            .doing("map the BIOS")?;
+        let device_memory = layout::map(ranges.into_iter().flatten()).doing("map the BIOS")?;
 
         let tables = inventory.ram.low - BLOCK as u64..inventory.ram.low;
         let acpi = Acpi::at(tables.start, inventory);

@@ -225,12 +225,8 @@ impl Boot {
         let entry = kernel
             .load(&self.name, Loader::new(&ram, inventory))
             .map_err(blame(&self.name))?;
-        let device_memory = match inventory.frame_buffer {
-            Some(_) => layout::map([FRAME_BUFFER].into_iter())
-                .map_err(std::io::Error::other)
-                .doing("map the frame buffer")?,
-            None => GuestMemoryMmap::new(),
-        };
+        let frame_buffer = inventory.frame_buffer.map(|_| FRAME_BUFFER);
+        let device_memory = layout::map(frame_buffer.into_iter()).doing("map the frame buffer")?;
         Ok(Loaded {
             ram,
             device_memory,

@@ -77,10 +77,7 @@ impl Checkpoint {
     /// Fills blank RAM, and returns the rest of the machine's memory.
     pub(crate) fn restore_memory(&self, ram: &GuestMemoryMmap) -> Result<GuestMemoryMmap, Error> {
         let restore = || {
-            let device_memory = match &self.0.device_memory[..] {
-                [] => GuestMemoryMmap::new(),
-                ranges => layout::map(ranges.iter().cloned()).map_err(std::io::Error::other)?,
-            };
+            let device_memory = layout::map(self.0.device_memory.iter().cloned())?;
             self.0.memory.restore(ram)?;
             self.0
                 .memory
