@@ -15,10 +15,10 @@ use std::io;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use kvm_bindings::{KVM_GUESTDBG_ENABLE, KVM_GUESTDBG_SINGLESTEP, kvm_guest_debug, kvm_regs};
+use kvm_bindings::{KVM_GUESTDBG_SINGLESTEP, kvm_guest_debug, kvm_regs};
 use vm_memory::{Bytes, GuestAddress};
 
-use crate::kvm::{Cpu, Timer, bits};
+use crate::kvm::{Cpu, Timer, bits, guest_debug};
 use crate::layout::{self, PAGE};
 use crate::page_map::{PageMap, SCAN_BYTES};
 use crate::parts::Machine;
@@ -134,10 +134,8 @@ fn go_round(cpu: &mut Cpu, enter: &mut impl FnMut(&mut Cpu) -> Left) -> io::Resu
         let Some(reach) = instruction::reach(&cpu.code(), is_64_bit) else {
             return Ok(false);
         };
-        cpu.fd.set_guest_debug(&kvm_guest_debug {
-            control: KVM_GUESTDBG_ENABLE | KVM_GUESTDBG_SINGLESTEP,
-            ..Default::default()
-        })?;
+        cpu.fd
+            .set_guest_debug(&guest_debug(&[], KVM_GUESTDBG_SINGLESTEP))?;
         let is_plain = match enter(cpu) {
             // It came before the instruction.
             Left::Kicked if cpu.fd.get_regs()? == regs => continue,
