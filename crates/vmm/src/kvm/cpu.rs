@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use kvm_bindings::{
     CpuId, KVM_EXIT_INTERNAL_ERROR, KVM_MAX_CPUID_ENTRIES, kvm_dtable, kvm_regs, kvm_segment,
+    kvm_sregs,
 };
 use kvm_ioctls::{Cap, VcpuFd};
 
@@ -87,9 +88,8 @@ impl Cpu {
 
     /// The linear address of the current instruction.
     pub(crate) fn instruction(&self) -> u64 {
-        let code = self.fd.get_sregs().unwrap_or_default().cs;
-        let base = if code.l == 0 { code.base } else { 0 };
-        base.wrapping_add(self.fd.get_regs().unwrap_or_default().rip)
+        let sregs = self.fd.get_sregs().unwrap_or_default();
+        code_address(&sregs, self.fd.get_regs().unwrap_or_default().rip)
     }
 
     /// The bytes there, as far as they are mapped to memory.
@@ -111,8 +111,7 @@ impl Cpu {
     }
 
     pub(crate) fn is_in_64_bit_code(&self) -> Result<bool, kvm_ioctls::Error> {
-        let sregs = self.fd.get_sregs()?;
-        Ok(sregs.efer & bits::LONG_MODE_ACTIVE != 0 && sregs.cs.l != 0)
+        Ok(is_64_bit_code(&self.fd.get_sregs()?))
     }
 
     /// KVM's code for the internal error that the vCPU last left for, if it did.
@@ -123,6 +122,18 @@ impl Cpu {
         }
         // SAFETY: that exit reason selects this member of the union.
         Some(unsafe { run.__bindgen_anon_1.internal.suberror })
+    }
+}
+
+fn is_64_bit_code(sregs: &kvm_sregs) -> bool {
+    sregs.efer & bits::LONG_MODE_ACTIVE != 0 && sregs.cs.l != 0
+}
+
+/// Outside 64-bit code it wraps at 4 GiB, by which some higher-half kernels run without paging.
+fn code_address(sregs: &kvm_sregs, offset: u64) -> u64 {
+    match is_64_bit_code(sregs) {
+        true => offset,
+        false => sregs.cs.base.wrapping_add(offset) & u64::from(u32::MAX),
     }
 }
 
@@ -206,4 +217,20 @@ fn enter(fd: &VcpuFd, entry: &KernelEntry) -> Result<(), kvm_ioctls::Error> {
         rflags: bits::FLAGS_ALWAYS_SET,
         ..entry.registers
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_code_address_wraps_at_4_gib_outside_64_bit_code() {
+        let mut sregs = kvm_sregs::default();
+        sregs.cs.base = 0x4000_0000;
+        assert_eq!(code_address(&sregs, 0xC010_0000), 0x10_0000);
+        sregs.cs.l = 1;
+        assert_eq!(code_address(&sregs, 0xC010_0000), 0x10_0000);
+        sregs.efer = bits::LONG_MODE_ACTIVE;
+        assert_eq!(code_address(&sregs, !0 << 31), !0 << 31);
+    }
 }
