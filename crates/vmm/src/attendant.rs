@@ -171,7 +171,7 @@ impl<'a> Attendant<'a> {
         }
     }
 
-    /// After the vCPU has been made to leave the guest, for this reason or another.
+    /// After the first vCPU has been made to leave the guest, for this reason or another.
     pub(crate) fn make_round(&mut self, cpus: &Census<'_>, exits: Exits) -> ControlFlow<Ending> {
         let now = self.machine.now();
         let Machine { board, disks, .. } = self.machine;

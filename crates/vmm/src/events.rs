@@ -39,7 +39,7 @@ impl Events<'_> {
         }
     }
 
-    /// Serves the devices until there is a reason to end the run, or the vCPU has ended it.
+    /// Serves the devices until there is a reason to end the run, or a vCPU has ended it.
     pub(crate) fn wait_for_ending(mut self) -> Ending {
         let Machine {
             disks, board, bell, ..

@@ -1,6 +1,6 @@
 //! Makes the clock jump while the guest sleeps.
 //!
-//! A halt causes no exit, so the vCPU is looked at: soon after a jump, and then less and less often.
+//! A halt causes no exit, so the vCPUs are looked at: soon after a jump, and then less and less often.
 //!
 //! The event thread may raise an interrupt at any time, and no lock keeps it out. So the deadlines
 //! are read first, and the interrupt controllers last. Whatever falls due in between then shows as

@@ -1,4 +1,5 @@
-//! Where things are in the guest's physical address space, and on its interrupt lines.
+//! Where things are in the guest's physical address space, and on its interrupt lines, and the
+//! host's mappings of that memory.
 
 use std::fs::File;
 use std::io;

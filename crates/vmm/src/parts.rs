@@ -25,7 +25,7 @@ pub(crate) struct Machine {
     pub(crate) cpus: usize,
     /// The first vCPU's.
     pub(crate) kicker: Kicker,
-    /// When it rings, the event thread makes the vCPU leave the guest.
+    /// When it rings, the event thread makes the first vCPU leave the guest.
     pub(crate) reminder: Mutex<Alarm>,
     pub(crate) clock: Clock,
     /// A debugger has stopped the clock.
@@ -57,7 +57,7 @@ impl Machine {
         }
     }
 
-    /// Has the vCPU make a round, no later than `time`.
+    /// Has the first vCPU make a round, no later than `time`.
     pub(crate) fn remind_by(&self, time: Duration) {
         lock(&self.reminder).ring_by(Some(time));
     }

@@ -1,4 +1,4 @@
-//! Joins the disk controllers to KVM: their interrupts, their timer, and the lock that the vCPU and
+//! Joins the disk controllers to KVM: their interrupts, their timer, and the lock that the vCPUs and
 //! the event thread share.
 
 use std::os::fd::{AsRawFd, RawFd};
@@ -26,7 +26,7 @@ pub(crate) enum Next {
     Continue,
     /// Call [`Disks::locate`] with the guest's place.
     Locate,
-    /// Make the vCPU leave the guest for a moment, and call [`Disks::catch_up`].
+    /// Make the first vCPU leave the guest for a moment, and call [`Disks::catch_up`].
     Exit,
     /// End the run.
     CutPower,

@@ -1,4 +1,4 @@
-//! Everything that talks to `/dev/kvm` outside the vCPU's loop.
+//! The VM and its vCPUs as KVM has them, and what this host's KVM can do.
 
 mod apic;
 mod attention;

@@ -28,7 +28,7 @@ pub(crate) enum Device {
     Exit,
 }
 
-/// It never changes, so the vCPU reads it without a lock.
+/// It never changes, so a vCPU reads it without a lock.
 #[derive(Clone)]
 pub(crate) struct PortMap {
     /// The numbers of the serial ports that are there.
