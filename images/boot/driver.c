@@ -147,8 +147,6 @@ static void pair(void) {
     buffers[1][0] = buffers[2][0] = 0xDA7A;
     issue(1, WRITE_QUEUED, 1, FUA);
     for (volatile uint32_t spin = number("gap="); spin; spin--) {}
-    if (after("peek"))
-        seen(hba[SACT] | hba[CI]);
     if (after("poll"))
         wait();
     if (after("fis"))

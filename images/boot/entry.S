@@ -1,4 +1,4 @@
-/* The probe kernel's entry point and boot header. Define MULTIBOOT, MULTIBOOT_2, PVH or PLAIN. */
+/* Every kernel's entry point and boot header. Define MULTIBOOT, MULTIBOOT_2, PVH or PLAIN. */
 
 #ifdef MULTIBOOT
 #ifdef FLAT

@@ -10,12 +10,10 @@
 static uint64_t idt[256];
 static volatile int count;
 
-#define HANDLER(name, body) \
-    __attribute__((interrupt)) static void name(void *frame) { (void)frame; body; count++; }
 HANDLER(on_timer, out8(0x20, 0x20))
 HANDLER(on_serial, in8(COM1 + 2); out8(COM1 + 1, 0); out8(0x20, 0x20))
 HANDLER(on_rtc, cmos(0x0C); out8(0xA0, 0x20); out8(0x20, 0x20))
-HANDLER(on_apic, *AT(volatile uint32_t, 0xFEE000B0) = 0)
+HANDLER(on_apic, APIC(0xB0) = 0)
 
 static void attach(int vector, void (*handler)(void *)) {
     uint16_t code;

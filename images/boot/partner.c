@@ -1,7 +1,6 @@
 /* Starts CPU 2, which does what the command line says. Meanwhile the first CPU does no wrong. */
 #include "probe.h"
 
-#define APIC(offset) (*AT(volatile uint32_t, 0xFEE00000 + (offset)))
 enum { COMMAND = 0x300, DESTINATION = 0x310, INIT = 0x4500, STARTUP = 0x4600 };
 enum { PAGE = 0x8000, DONE = 0x9000, IDE_STATUS = 0x1F7 };
 

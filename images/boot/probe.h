@@ -1,9 +1,14 @@
-/* The probe: a kernel that prints what its loader gave it, then does what its command line says. */
+/* What the kernels here share. One of them is the probe, which prints what its loader gave it, then
+   does what its command line says. */
 #include <stdbool.h>
 #include <stdint.h>
 
 #define COM1 0x3F8
 #define AT(type, address) ((type *)(uintptr_t)(address))
+#define APIC(offset) (*AT(volatile uint32_t, 0xFEE00000 + (offset)))
+/* An interrupt handler that adds one to its file's `count`. */
+#define HANDLER(name, body) \
+    __attribute__((interrupt)) static void name(void *frame) { (void)frame; body; count++; }
 
 static inline void out8(uint16_t port, uint8_t value) { __asm__ volatile("outb %0, %1" ::"a"(value), "d"(port)); }
 static inline void out16(uint16_t port, uint16_t value) { __asm__ volatile("outw %0, %1" ::"a"(value), "d"(port)); }

@@ -5,7 +5,7 @@
 #define COM2 0x2F8
 #define IDE 0x1F0
 #define SCREEN AT(volatile uint16_t, 0xB8000)
-#define MULTIBOOT_2 0x36D76289
+#define MULTIBOOT_2_MAGIC 0x36D76289
 
 static uint16_t serial = COM1;
 static bool on_screen;
@@ -124,10 +124,10 @@ static void run(const char *line) {
 
 void from_multiboot(uint32_t magic, uint32_t *info) {
     boot_info = info;
-    const char *words = magic == MULTIBOOT_2 ? "" : AT(char, info[4]);
+    const char *words = magic == MULTIBOOT_2_MAGIC ? "" : AT(char, info[4]);
     serial = ends_with(words, "com2") ? COM2 : COM1;
     on_screen = ends_with(words, "keyboard");
-    print(magic == MULTIBOOT_2 ? "booted by Multiboot 2\n" : "booted\n");
+    print(magic == MULTIBOOT_2_MAGIC ? "booted by Multiboot 2\n" : "booted\n");
     /* A floating bus means that there is no disk. */
     if (in8(IDE + 7) & 0x40 && in8(IDE + 7) != 0xFF)
         read_sector(0);

@@ -1,7 +1,6 @@
 /* A 64-bit kernel that waits in every way, to try a clock that skips. Its command line says how. */
 #include "probe.h"
 
-#define APIC(offset) (*AT(volatile uint32_t, 0xFEE00000 + (offset)))
 #define HPET(offset) (*AT(volatile uint64_t, 0xFED00000 + (offset)))
 enum { EOI = 0xB0, TIMER = 0x320, INITIAL = 0x380, CURRENT = 0x390, DIVIDER = 0x3E0 };
 enum { PIC_TIMER = 0x08, PIC_RTC = 0x70, APIC_TIMER = 0x30, BY_128 = 0xA };
@@ -50,8 +49,6 @@ static void print_number(uint64_t value) {
     put('0' + value % 10);
 }
 
-#define HANDLER(name, body) \
-    __attribute__((interrupt)) static void name(void *frame) { (void)frame; body; count++; }
 HANDLER(on_timer, out8(0x20, 0x20))
 HANDLER(on_rtc, cmos(0x0C); out8(0xA0, 0x20); out8(0x20, 0x20))
 HANDLER(on_apic, APIC(EOI) = 0)
