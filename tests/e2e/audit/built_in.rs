@@ -1,7 +1,7 @@
 //! The model driver passes a whole audit.
 
 use super::audit;
-use crate::support::Sandbox;
+use crate::support::{Sandbox, mke2fs};
 
 fn passes_a_whole_audit(backend: &str, workload: &str) {
     let sandbox = Sandbox::new();
@@ -31,10 +31,7 @@ fn kvm_the_guest_passes_a_whole_audit() {
 #[ignore = "needs e2fsprogs"]
 fn a_file_system_workload_passes_with_its_check() {
     let sandbox = Sandbox::new();
-    sandbox
-        .tool("mke2fs", "e2fsprogs")
-        .words("-q -t ext2 fs.img 2M")
-        .passes();
+    mke2fs(&sandbox, "-t ext2 fs.img 2M");
     let check = crate::support::project_path("examples/check-churn");
     let command = audit(&sandbox, "--backend hosted --disk fs.img --append");
     let command = command.args([

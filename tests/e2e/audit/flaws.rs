@@ -1,7 +1,8 @@
 //! A driver that is sound, and the same with one flaw at a time.
 
-use super::{audit, problems, repeat};
+use super::{audit, problems};
 use crate::boot::sandbox_with;
+use crate::support::pasted;
 
 const IDE: &str = "--kernel careful.elf --memory 16M --disk size=1M,bus=ide";
 const AHCI: &str = "--kernel careful.elf --memory 16M --disk size=1M";
@@ -48,7 +49,7 @@ fn finds(machine: &str, flaw: &str, expected: &str, cause: &str) {
     );
     assert_eq!(problem["repeats"], true, "{text}");
     let status = if expected.ends_with("crashed") { 4 } else { 1 };
-    repeat(&sandbox, problem).exits(status);
+    pasted(&sandbox, &problem["command"]).exits(status);
     let waiver = text
         .lines()
         .find_map(|line| line.trim().strip_prefix("Waive:"));
@@ -137,7 +138,7 @@ fn kvm_a_mistake_of_the_clean_run_is_one_problem_and_hides_no_other() {
         problems(&report),
         ["fis-length broke-protocol", "no-lba48 failed"]
     );
-    repeat(&sandbox, &report["problems"][1])
+    pasted(&sandbox, &report["problems"][1]["command"])
         .exits(1)
         .never_says("warning: fis-length");
 }
@@ -176,7 +177,7 @@ fn kvm_crash_states_are_tried_with_a_reboot_or_a_check() {
         commit("commit", check).exits(1).stdout_has("never flushes");
         let report = sandbox.json("audit.json");
         assert_eq!(problems(&report), ["crash-states failed-check"]);
-        repeat(&sandbox, &report["problems"][0]).exits(1);
+        pasted(&sandbox, &report["problems"][0]["command"]).exits(1);
         commit("commit barrier", check)
             .passes()
             .stdout_has("crash states");

@@ -17,12 +17,6 @@ fn problems(report: &Value) -> Vec<String> {
         .collect()
 }
 
-fn repeat(sandbox: &Sandbox, problem: &Value) -> Cmd {
-    sandbox
-        .program("bash")
-        .args(["-c", problem["command"].as_str().unwrap()])
-}
-
 /// With a budget that no loaded host can use up.
 fn audit(sandbox: &Sandbox, words: &str) -> Cmd {
     let command = sandbox.headcrash("audit --budget 9m --report audit.json");

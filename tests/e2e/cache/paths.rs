@@ -1,6 +1,6 @@
 //! The running guest takes each of the cache's paths, as its counters show.
 
-use crate::support::Sandbox;
+use crate::support::{Sandbox, mke2fs};
 
 /// Runs a workload, and checks that the number before each of `counters` is above zero.
 fn reaches(sandbox: &Sandbox, disk: &str, workload: &str, counters: &[&str]) {
@@ -52,8 +52,7 @@ fn kvm_flushers_grow_while_slow_disks_keep_them_busy_and_shrink_afterwards() {
 #[ignore = "needs /dev/kvm and e2fsprogs"]
 fn kvm_churn_reaches_the_timers_and_direct_io() {
     let sandbox = Sandbox::new();
-    let mke2fs = sandbox.tool("mke2fs", "e2fsprogs");
-    mke2fs.words("-q -t ext2 disk.img 8M").passes();
+    mke2fs(&sandbox, "-t ext2 disk.img 8M");
     // With no background writes, only the periodic round gives the flushers pages.
     let timers = "flush-interval=5ms dirty-expire=5ms dirty-background=100 dirty-limit=100";
     let counters = [

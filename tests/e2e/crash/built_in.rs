@@ -2,8 +2,7 @@
 
 use std::os::unix::fs::symlink;
 
-use super::{mke2fs, pasted};
-use crate::support::{Cmd, Sandbox, project_path};
+use crate::support::{Cmd, Sandbox, mke2fs, pasted, project_path};
 
 /// What the guest claims must be so: after a pass, the file system is clean and the copy is right.
 const CHECK_COPY: &str = r#"PATH=$PATH:/usr/sbin:/sbin

@@ -5,9 +5,8 @@ use std::os::unix::fs::symlink;
 
 use serde_json::json;
 
-use super::mke2fs;
 use crate::rig::{self, Linux};
-use crate::support::{Sandbox, project_path};
+use crate::support::{Sandbox, mke2fs, project_path};
 
 /// Its arguments end with the kernel's command line and `--timeout TIME`.
 const RECORD_ALL: &str = r#"

@@ -3,15 +3,9 @@
 use std::fs::File;
 
 use super::copier::{self, COPIER};
-use super::mke2fs;
-use crate::support::{Finished, HEADCRASH, Sandbox};
+use crate::support::{HEADCRASH, Sandbox, mke2fs, qemu_img};
 
 const HOST_ERROR: &str = "host error on disk 0, not an injected fault";
-
-#[track_caller]
-fn qemu_img(sandbox: &Sandbox, words: &str) -> Finished {
-    sandbox.tool("qemu-img", "qemu-utils").words(words).passes()
-}
 
 /// Asserts that the guest was given an ATA error that no rule caused.
 #[track_caller]

@@ -2,9 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::pasted;
 use crate::boot::sandbox_with;
-use crate::support::{Cmd, Sandbox};
+use crate::support::{Cmd, Sandbox, pasted};
 
 fn crash(sandbox: &Sandbox, append: &str, words: &str) -> Cmd {
     let crash = sandbox.headcrash("crash --kernel driver.elf --report r.json --timeout 60s");

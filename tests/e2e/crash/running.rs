@@ -80,10 +80,7 @@ fn a_guest_does_not_outlive_a_command_that_is_killed() {
     let mut running = command.spawn();
     running.wait_until("the guest", |_| sandbox.path("t.jsonl").exists());
     // The guest is a part of the command's own process, so it cannot be left behind.
-    for thread in fs::read_dir(format!("/proc/{}/task", running.id())).unwrap() {
-        let children = fs::read_to_string(thread.unwrap().path().join("children"));
-        assert_eq!(children.unwrap_or_default(), "");
-    }
+    running.has_no_children();
     running.signal(libc::SIGKILL);
     running.wait().has_status(-libc::SIGKILL);
 }

@@ -2,9 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::pasted;
 use crate::boot::sandbox_with;
-use crate::support::{Finished, Sandbox};
+use crate::support::{Finished, Sandbox, pasted};
 
 fn sweep(sandbox: &Sandbox, append: &str, words: &str, status: i32) -> (Value, Finished) {
     let sweep = sandbox.headcrash("sweep --kernel driver.elf --disk size=1M --report r.json");

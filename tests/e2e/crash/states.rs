@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::copier::{self, COPIER, COPY_IS_RIGHT};
-use super::pasted;
+use crate::support::{pasted, qemu_img};
 
 #[test]
 #[ignore = "needs KVM and cc"]
@@ -57,10 +57,7 @@ fn kvm_a_missing_barrier_is_shrunk_to_one_write_and_its_command_gives_the_image(
 #[ignore = "needs KVM, cc and qemu-img"]
 fn kvm_a_log_is_explored_apart_and_only_on_its_own_base() {
     let sandbox = copier::sandbox();
-    sandbox
-        .tool("qemu-img", "qemu-utils")
-        .words("convert -O qcow2 disk.img base.qcow2")
-        .passes();
+    qemu_img(&sandbox, "convert -O qcow2 disk.img base.qcow2");
     sandbox
         .headcrash("run --record run.log")
         .words(COPIER)

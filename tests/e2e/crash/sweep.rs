@@ -3,8 +3,7 @@
 use serde_json::{Value, json};
 
 use super::copier::{self, COPIER, COPY_IS_RIGHT};
-use super::pasted;
-use crate::support::Sandbox;
+use crate::support::{Sandbox, pasted};
 
 fn sweep(sandbox: &Sandbox, words: &str, status: i32) -> Value {
     let sweep = sandbox

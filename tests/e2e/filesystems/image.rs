@@ -1,6 +1,6 @@
 //! An image with a file system: making it, running the guest on it, and checking it.
 
-use crate::support::{Cmd, Finished, Sandbox, project_path};
+use crate::support::{Cmd, Finished, Sandbox, mke2fs, project_path};
 
 const E2FSPROGS: &str = "e2fsprogs";
 pub(super) const IMAGE: &str = "disk.img";
@@ -21,10 +21,7 @@ impl<'a> Image<'a> {
     /// What `mke2fs -t ext2` makes of the folder `tree`.
     pub(super) fn ext2(sandbox: &'a Sandbox, mebibytes: u64, options: &str) -> Self {
         sandbox.image(IMAGE, mebibytes << 20);
-        let mke2fs = sandbox
-            .tool("mke2fs", E2FSPROGS)
-            .words("-q -t ext2 -d tree");
-        mke2fs.words(options).arg(IMAGE).passes();
+        mke2fs(sandbox, &format!("-t ext2 -d tree {options} {IMAGE}"));
         let format = Format::Ext2;
         Self { sandbox, format }
     }

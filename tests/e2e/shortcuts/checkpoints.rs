@@ -260,10 +260,7 @@ fn kvm_an_interrupted_sweep_leaves_no_file_or_process() {
         fs::read(sandbox.path("checks")).is_ok_and(|lines| lines.len() == 3)
             && fs::read_to_string(&maps).unwrap().contains("kvm-vcpu")
     });
-    for thread in fs::read_dir(format!("/proc/{}/task", running.id())).unwrap() {
-        let children = fs::read_to_string(thread.unwrap().path().join("children"));
-        assert_eq!(children.unwrap_or_default(), "");
-    }
+    running.has_no_children();
     running.signal(libc::SIGINT);
     running
         .wait()

@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use serde_json::Value;
 
 use crate::boot::sandbox_with;
-use crate::support::{Cmd, Sandbox};
+use crate::support::{Cmd, Sandbox, qemu_img};
 
 /// Each flaw of `images/boot/driver.c`, and the finding that it must raise.
 const FLAWS: [(&str, Option<&str>); 6] = [
@@ -40,10 +40,7 @@ fn sandbox() -> Sandbox {
     let numbered = (1..=1u32 << 16).flat_map(|lba| lba.to_le_bytes().repeat(128));
     let image = sandbox.write("disk.img", Vec::from_iter(numbered));
     File::open(image).unwrap().sync_all().unwrap();
-    let convert = sandbox.tool("qemu-img", "qemu-utils");
-    convert
-        .words("convert -O qcow2 disk.img disk.qcow2")
-        .passes();
+    qemu_img(&sandbox, "convert -O qcow2 disk.img disk.qcow2");
     sandbox
 }
 
