@@ -6,7 +6,7 @@ use headcrash_devices::Origin;
 
 use crate::Symbols;
 use crate::instruction::{self, Context, Write};
-use crate::kvm::{Cpu, View, bits, is_pvm};
+use crate::kvm::{Cpu, View, code_address, is_64_bit_code, is_pvm};
 
 /// Most kernels' stacks are no larger.
 const COPIED_BYTES: usize = 16 << 10;
@@ -37,16 +37,13 @@ impl Stack {
             vm: cpu.vm(),
             sregs: &sregs,
         };
-        let (word_bytes, code_base, stack_base) = match (sregs.cs.l, sregs.cs.db) {
-            (1, _) if sregs.efer & bits::LONG_MODE_ACTIVE != 0 => (8, 0, 0),
-            (_, 1) => (4, sregs.cs.base, sregs.ss.base),
-            _ => (2, sregs.cs.base, sregs.ss.base),
+        let in_segment = sregs.ss.base.wrapping_add(regs.rsp) & u64::from(u32::MAX);
+        let (word_bytes, top) = match (is_64_bit_code(&sregs), sregs.cs.db) {
+            (true, _) => (8, regs.rsp),
+            (_, 1) => (4, in_segment),
+            _ => (2, in_segment),
         };
-        let linear = |base: u64, offset| match word_bytes {
-            8 => offset,
-            _ => base.wrapping_add(offset) & u64::from(u32::MAX),
-        };
-        let next_instruction = linear(code_base, regs.rip);
+        let next_instruction = code_address(&sregs, regs.rip);
         let context = Context {
             regs: &regs,
             word_bytes,
@@ -65,7 +62,7 @@ impl Stack {
             stack_pointer: regs.rsp,
             frame_pointer: regs.rbp,
             word_bytes,
-            bytes: view.read(linear(stack_base, regs.rsp), copied),
+            bytes: view.read(top, copied),
         })
     }
 

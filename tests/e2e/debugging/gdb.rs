@@ -162,7 +162,7 @@ fn kvm_the_clock_and_the_timeout_stand_still_for_gdb() {
 
 /// That KVM lets the TSC be set, and has no breakpoints, so they are kept by stepping.
 #[test]
-#[ignore = "needs QEMU, gcc and gdb"]
+#[ignore = "needs the nested rig, gcc and gdb"]
 fn rig_gdb_breaks_and_stops_the_tsc() {
     let sandbox = sandbox_with(&["sleeper.elf"]);
     let script = format!(

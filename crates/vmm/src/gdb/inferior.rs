@@ -78,8 +78,12 @@ impl Inferior {
 
     /// Every vCPU is to run, with nothing in its way.
     pub(super) fn release(&mut self) {
-        (self.actions, self.others) = (Vec::new(), Action::Run);
+        self.forget_actions();
         self.traps.clear();
+    }
+
+    fn forget_actions(&mut self) {
+        (self.actions, self.others) = (Vec::new(), Action::Run);
     }
 
     /// Ends the rewind if the guest goes on from there. That is all of a step, if one was asked for.
@@ -257,7 +261,7 @@ impl threads::MultiThreadResume for Inferior {
     }
 
     fn clear_resume_actions(&mut self) -> Result<(), Infallible> {
-        (self.actions, self.others) = (Vec::new(), Action::Run);
+        self.forget_actions();
         Ok(())
     }
 

@@ -231,7 +231,7 @@ impl Debugger {
             && self.present(event, operator) == Parting::Resumed
         {}
         let reason = match ending {
-            Ending::Exit(code) => StopReason::Exited(*code as u8),
+            Ending::Exit(code) => StopReason::Exited(u8::try_from(*code).unwrap_or(u8::MAX)),
             _ if has_failed || *ending == Ending::PowerCut => {
                 StopReason::Terminated(Signal::SIGKILL)
             }

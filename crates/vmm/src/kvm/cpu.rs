@@ -125,12 +125,12 @@ impl Cpu {
     }
 }
 
-fn is_64_bit_code(sregs: &kvm_sregs) -> bool {
+pub(crate) fn is_64_bit_code(sregs: &kvm_sregs) -> bool {
     sregs.efer & bits::LONG_MODE_ACTIVE != 0 && sregs.cs.l != 0
 }
 
 /// Outside 64-bit code it wraps at 4 GiB, by which some higher-half kernels run without paging.
-fn code_address(sregs: &kvm_sregs, offset: u64) -> u64 {
+pub(crate) fn code_address(sregs: &kvm_sregs, offset: u64) -> u64 {
     match is_64_bit_code(sregs) {
         true => offset,
         false => sregs.cs.base.wrapping_add(offset) & u64::from(u32::MAX),

@@ -6,11 +6,11 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use object::ReadCache;
+use object::elf::ELFMAG;
 
 use super::program::Program;
 use crate::sync::lock;
 
-const ELF_MAGIC: &[u8] = b"\x7FELF";
 /// A file in an image starts on a sector.
 const SECTOR: usize = 512;
 /// A kernel lies near the start of what boots it. This bounds the wait for a large disk.
@@ -76,7 +76,7 @@ fn elf_starts(file: &File, length: u64) -> Vec<u64> {
     for base in (0..length.min(SEARCHED_BYTES)).step_by(chunk.len()) {
         let count = file.read_at(&mut chunk, base).unwrap_or(0);
         let sectors = (base..).step_by(SECTOR).zip(chunk[..count].chunks(SECTOR));
-        let found = sectors.filter(|(_, sector)| sector.starts_with(ELF_MAGIC));
+        let found = sectors.filter(|(_, sector)| sector.starts_with(&ELFMAG));
         starts.extend(found.map(|(start, _)| start));
     }
     starts

@@ -85,7 +85,8 @@ impl<'a> Unwinder<'a> {
             self.names.function(place.address)?.addresses.start,
         ));
         let saved = self.stack.word(place.frame_pointer);
-        let linked = saved.and_then(|saved| self.returning(place.frame_pointer + word, saved));
+        let linked =
+            saved.and_then(|saved| self.returning(place.frame_pointer.wrapping_add(word), saved));
         let linked = linked.and_then(|caller| self.checked(place, caller));
         if linked.is_some_and(|caller| self.call_at(caller) == this) {
             return linked;
