@@ -50,6 +50,16 @@ impl<R: Read> Input<R> {
         (self.start.len() as u64 == START_BYTES).then_some(&self.start)
     }
 
+    /// Whether it starts with these bytes.
+    pub fn starts_with(&self, magic: &[u8]) -> bool {
+        self.start.starts_with(magic)
+    }
+
+    /// All of it, to be read a piece at a time. It is cut off just past the limit.
+    pub fn into_reader(self) -> impl Read {
+        io::Cursor::new(self.start).chain(self.rest)
+    }
+
     /// All of it.
     pub fn finish(mut self) -> io::Result<Vec<u8>> {
         let mut spool = None;

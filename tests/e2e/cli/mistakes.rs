@@ -84,7 +84,7 @@ fn an_endless_or_huge_input_is_refused_before_it_fills_memory() {
         ),
         ("headcrash cachesim --blocks 8 large.img", "not a text file"),
         (
-            "headcrash cachesim --blocks 8 <(gzip -1 </dev/zero | head -c 1M)",
+            "headcrash cachesim --blocks 8 <(gzip -1 </dev/zero)",
             "not a text file",
         ),
         ("headcrash view /dev/zero -o page.html", "not a trace"),

@@ -51,6 +51,8 @@ impl Trace {
                 continue;
             }
             if let Some(block) = text::parse_number(word) {
+                let room = requests.try_reserve(1).and(numbers.try_reserve(1));
+                room.with_context(|| format!("{name}:{line}: no memory for more requests"))?;
                 let next = numbers.len() as u32;
                 requests.push(*numbers.entry(block).or_insert(next));
             } else if requests.is_empty() && headers.len() < MAX_HEADER_LINES && is_header(word) {
@@ -99,24 +101,18 @@ fn diagnose(word: &str) -> &'static str {
 }
 
 fn read_text(file: io::Result<File>) -> Result<String, TextError> {
-    let mut bytes = finish(Input::of_file(file?, MAX_BYTES)?)?;
-    if bytes.starts_with(GZIP_MAGIC) {
-        let zipped = bytes;
-        bytes = finish(Input::of_stream(
-            MultiGzDecoder::new(&zipped[..]),
-            MAX_BYTES,
-        )?)?;
+    let input = Input::of_file(file?, MAX_BYTES)?;
+    if !input.starts_with(GZIP_MAGIC) {
+        return decode(input);
     }
-    text::decode(bytes)
+    let unzipped = MultiGzDecoder::new(input.into_reader());
+    decode(Input::of_stream(unzipped, MAX_BYTES)?)
 }
 
 /// Does not read on in what is not text, such as a disk image.
-fn finish(input: Input<impl Read>) -> Result<Vec<u8>, TextError> {
-    if let Some(start) = input
-        .start_of_long()
-        .filter(|it| !it.starts_with(GZIP_MAGIC))
-    {
+fn decode(input: Input<impl Read>) -> Result<String, TextError> {
+    if let Some(start) = input.start_of_long() {
         text::decode(start.into())?;
     }
-    Ok(input.finish()?)
+    text::decode(input.finish()?)
 }
