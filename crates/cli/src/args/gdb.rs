@@ -4,9 +4,7 @@ use headcrash_runner::{GdbStop, Run};
 
 use super::names::Names;
 use super::{DEBUGGING, parse_number};
-
-/// As QEMU's `-s` has it.
-pub(crate) const DEFAULT_PORT: u16 = 1234;
+use crate::qemu::DEFAULT_GDB_PORT;
 
 /// `None` is the moment that GDB chooses, by connecting.
 const MOMENTS: Names<Option<GdbStop>> = Names {
@@ -55,7 +53,7 @@ impl GdbOptions {
         if self.gdb.is_none() && self.gdb_at.is_empty() {
             return;
         }
-        run.gdb = self.gdb.or(run.gdb).or(Some(DEFAULT_PORT));
+        run.gdb = self.gdb.or(run.gdb).or(Some(DEFAULT_GDB_PORT));
         if self.gdb_at.is_empty() {
             run.gdb_at.push(GdbStop::Start);
         }

@@ -13,10 +13,10 @@ use super::drives::Drives;
 use super::flags::{self, Flag, NO_FLOPPY, NO_FOLDER, NO_UEFI, OTHER_BUS, Treatment};
 use super::ports::Ports;
 use super::settings::Settings;
-use crate::args::gdb::DEFAULT_PORT;
 
 const DEFAULT_MEMORY: u64 = 128 << 20;
 const DEFAULT_EXIT_PORT: u16 = 0x501;
+pub(crate) const DEFAULT_GDB_PORT: u16 = 1234;
 const DEBUG_PORT: u16 = 0xE9;
 
 /// What a QEMU command line asks for.
@@ -154,9 +154,9 @@ impl Reader {
                     self.boot_order = order.to_string_lossy().into();
                 }
             }
-            (_, "s") => run.gdb = Some(DEFAULT_PORT),
+            (_, "s") => run.gdb = Some(DEFAULT_GDB_PORT),
             (_, "S") => {
-                run.gdb.get_or_insert(DEFAULT_PORT);
+                run.gdb.get_or_insert(DEFAULT_GDB_PORT);
                 run.gdb_at.push(GdbStop::Start);
             }
             (_, "gdb") => self.read_gdb(&value.to_string_lossy()),

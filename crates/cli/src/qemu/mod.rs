@@ -11,7 +11,7 @@ mod settings;
 use std::ffi::OsString;
 
 use self::flags::Treatment;
-pub(crate) use self::machine::Machine;
+pub(crate) use self::machine::{DEFAULT_GDB_PORT, Machine};
 
 /// Scripts ask these of QEMU before they run it.
 pub(crate) fn answer(words: &[OsString]) -> Option<String> {
