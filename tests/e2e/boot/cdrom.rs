@@ -23,9 +23,11 @@ fn rig_a_grub_image_of_a_multiboot_2_kernel_boots_as_a_cd_and_as_a_disk() {
     let sandbox = sandbox_with(&["grub.iso"]);
     let script = r#"
         run() { "$HEADCRASH" run --timeout 200s --strict --prompt '$ ' --input devices "$@"; }
-        run --cdrom grub.iso --input die 2>said || grep -q 'from from_multiboot at .*shell.c' said
-        grep -q 'never returned' said
+        run --cdrom grub.iso
         run --boot disk --disk grub.iso,readonly --quirk tfes-only
+        run --cdrom grub.iso --input die >/dev/null 2>said || test $? = 1
+        grep -q 'never returned' said
+        grep -q 'from from_multiboot at .*shell.c' said
     "#;
     let console = rig::script(&sandbox, script).passes().stdout;
     for text in ["booted by Multiboot 2\n", "the HPET counts\nMCFG agrees\n"] {
