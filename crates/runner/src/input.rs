@@ -62,29 +62,38 @@ impl<R: Read> Input<R> {
 
     /// All of it.
     pub fn finish(mut self) -> io::Result<Vec<u8>> {
-        let mut spool = None;
         match self.length {
             _ if self.start_of_long().is_none() => {}
-            Some(length) => {
-                (self.start).try_reserve_exact(length.saturating_sub(START_BYTES) as usize)?;
-                self.rest.read_to_end(&mut self.start)?;
-            }
+            Some(length) => append(
+                &mut self.start,
+                &mut self.rest,
+                length.saturating_sub(START_BYTES),
+            )?,
             // It waits in a file until it is known to end in time.
             None => {
-                let file = spool.insert(tempfile::tempfile().map_err(cannot_spool)?);
-                io::copy(&mut self.rest, file).map_err(cannot_spool)?;
+                let mut spool = tempfile::tempfile().map_err(cannot_spool)?;
+                let length = io::copy(&mut self.rest, &mut spool).map_err(cannot_spool)?;
+                self.check_limit()?;
+                spool.rewind()?;
+                append(&mut self.start, spool, length)?;
             }
         }
-        if self.rest.limit() == 0 {
-            return Err(ErrorKind::FileTooLarge.into());
-        }
-        if let Some(mut file) = spool {
-            (self.start).try_reserve_exact(file.stream_position()? as usize)?;
-            file.rewind()?;
-            file.read_to_end(&mut self.start)?;
-        }
+        self.check_limit()?;
         Ok(self.start)
     }
+
+    fn check_limit(&self) -> io::Result<()> {
+        match self.rest.limit() {
+            0 => Err(ErrorKind::FileTooLarge.into()),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Makes room first, since a vector that grows by itself can take twice as much.
+fn append(bytes: &mut Vec<u8>, mut source: impl Read, length: u64) -> io::Result<()> {
+    bytes.try_reserve_exact(length as usize)?;
+    source.read_to_end(bytes).map(drop)
 }
 
 fn cannot_spool(cause: io::Error) -> io::Error {

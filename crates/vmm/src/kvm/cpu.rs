@@ -94,12 +94,9 @@ impl Cpu {
 
     /// The bytes there, as far as they are mapped to memory.
     pub(crate) fn code(&self) -> Vec<u8> {
-        let sregs = &self.fd.get_sregs().unwrap_or_default();
-        View {
-            vm: &self.vm,
-            sregs,
-        }
-        .read(self.instruction(), instruction::LONGEST)
+        let (vm, sregs) = (&*self.vm, &self.fd.get_sregs().unwrap_or_default());
+        let address = code_address(sregs, self.fd.get_regs().unwrap_or_default().rip);
+        View { vm, sregs }.read(address, instruction::LONGEST)
     }
 
     pub(crate) fn vm(&self) -> &Vm {
