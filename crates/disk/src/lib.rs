@@ -21,6 +21,7 @@ mod fingerprint;
 mod image;
 pub mod log;
 mod scatter;
+mod signature;
 
 pub use cut::{CutSummary, Keep, atomic_parts};
 #[doc(hidden)]
@@ -30,5 +31,6 @@ pub use error::OpenError;
 pub use extents::ExtentMap;
 #[doc(hidden)]
 pub use fingerprint::Fingerprint;
-pub use image::Format;
+pub use image::{Format, is_locked};
 pub use log::{LogClock, LogPosition};
+pub use signature::signature;

@@ -70,10 +70,10 @@ impl LockedFile {
         let writes = access == Access::Write;
         let ours = [QEMU_READS, QEMU_FORBIDS_WRITES, QEMU_FORBIDS_RESIZING];
         for byte in ours.into_iter().chain(writes.then_some(QEMU_WRITES)) {
-            self.lock_bytes(libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1);
+            lock_bytes(&self.file, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1);
         }
         let is_free = |byte| {
-            let holder = self.lock_bytes(libc::F_OFD_GETLK, libc::F_WRLCK, byte, 1);
+            let holder = lock_bytes(&self.file, libc::F_OFD_GETLK, libc::F_WRLCK, byte, 1);
             holder.is_none_or(|lock| {
                 // On 9p and NFS, `flock` takes this form, and has been heeded already.
                 let is_shared_flock = (lock.l_type.into(), lock.l_len) == (libc::F_RDLCK, 0);
@@ -82,26 +82,34 @@ impl LockedFile {
         };
         is_free(QEMU_WRITES) && (!writes || is_free(QEMU_FORBIDS_WRITES))
     }
+}
 
-    /// Returns the lock that the kernel answered with, if the call worked.
-    fn lock_bytes(&self, command: i32, kind: i32, start: i64, len: i64) -> Option<libc::flock> {
-        let mut lock = libc::flock {
-            l_type: kind as i16,
-            l_whence: libc::SEEK_SET as i16,
-            l_start: start,
-            l_len: len,
-            l_pid: 0,
-        };
-        // SAFETY: the descriptor is open, and both commands take a pointer to one `flock`.
-        let status = unsafe { libc::fcntl(self.file.as_raw_fd(), command, &raw mut lock) };
-        (status == 0).then_some(lock)
-    }
+/// Whether Headcrash or QEMU holds `file` open as an image. Asking takes no lock.
+pub fn is_locked(file: &File) -> bool {
+    let len = QEMU_FORBIDS_RESIZING + 1 - QEMU_READS;
+    let holder = lock_bytes(file, libc::F_OFD_GETLK, libc::F_WRLCK, QEMU_READS, len);
+    holder.is_some_and(|lock| i32::from(lock.l_type) != libc::F_UNLCK)
+}
+
+/// Returns the lock that the kernel answered with, if the call worked. `rustix` has no locks that
+/// belong to an open file.
+fn lock_bytes(file: &File, command: i32, kind: i32, start: i64, len: i64) -> Option<libc::flock> {
+    let mut lock = libc::flock {
+        l_type: kind as i16,
+        l_whence: libc::SEEK_SET as i16,
+        l_start: start,
+        l_len: len,
+        l_pid: 0,
+    };
+    // SAFETY: the descriptor is open, and both commands take a pointer to one `flock`.
+    let status = unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) };
+    (status == 0).then_some(lock)
 }
 
 impl Drop for LockedFile {
     // Closing is not enough: a child that another thread has just forked shares the locks.
     fn drop(&mut self) {
-        self.lock_bytes(libc::F_OFD_SETLK, libc::F_UNLCK, 0, 0);
+        lock_bytes(&self.file, libc::F_OFD_SETLK, libc::F_UNLCK, 0, 0);
         let _ = self.file.unlock();
     }
 }

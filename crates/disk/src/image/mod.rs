@@ -16,6 +16,7 @@ use std::path::{Path, PathBuf};
 
 pub use format::Format;
 pub(crate) use grown::Grown;
+pub use lock::is_locked;
 pub(crate) use memory::MemoryImage;
 pub(crate) use noted::{Change, Noted};
 pub(crate) use snapshot::Snapshot;

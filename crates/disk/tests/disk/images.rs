@@ -26,14 +26,17 @@ fn readers_share_an_image_and_a_writer_does_not() {
     let writing = options(|_| ());
     let reading = options(|options| options.read_only = true);
     let snapshot = options(|options| options.snapshot = true);
+    let is_held = || headcrash_disk::is_locked(&File::open(&path).unwrap());
 
     let writer = open(&path);
+    assert!(is_held());
     assert!(is_locked(&writing) && is_locked(&reading) && is_locked(&snapshot));
     drop(writer);
     let reader = Disk::open(&path, &reading).unwrap();
     assert!(is_locked(&writing) && !is_locked(&reading) && !is_locked(&snapshot));
+    assert!(is_held());
     drop(reader);
-    assert!(!is_locked(&writing));
+    assert!(!is_locked(&writing) && !is_held());
 }
 
 #[test]

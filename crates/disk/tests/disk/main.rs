@@ -4,10 +4,13 @@ mod cache;
 mod images;
 mod log;
 mod qcow2;
+mod signatures;
 
 use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
 
 use headcrash_disk::{Disk, Durability, LogPosition, OpenOptions};
+use tempfile::TempDir;
 
 fn options(adjust: impl FnOnce(&mut OpenOptions)) -> OpenOptions {
     let mut options = OpenOptions::default();
@@ -25,10 +28,23 @@ fn refusal(path: &Path) -> String {
         .to_string()
 }
 
-fn file(directory: &tempfile::TempDir, name: &str, content: &[u8]) -> PathBuf {
+fn file(directory: &TempDir, name: &str, content: &[u8]) -> PathBuf {
     let path = directory.path().join(name);
     std::fs::write(&path, content).unwrap();
     path
+}
+
+fn shell(directory: &TempDir, script: &str) -> Output {
+    Command::new("sh")
+        .args(["-ec", script])
+        .current_dir(directory)
+        .output()
+        .unwrap()
+}
+
+fn succeed(directory: &TempDir, script: &str) {
+    let output = shell(directory, script);
+    assert!(output.status.success(), "{script}: {output:?}");
 }
 
 fn write(disk: &mut Disk, offset: u64, data: &[u8]) {

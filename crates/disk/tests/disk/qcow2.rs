@@ -2,25 +2,11 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
-use std::process::{Command, Output, Stdio};
+use std::process::{Command, Stdio};
 
 use headcrash_disk::{Disk, Format, LogPosition};
-use tempfile::TempDir;
 
-use crate::{exercise, file, open, options, read, refusal, write};
-
-fn shell(directory: &TempDir, script: &str) -> Output {
-    Command::new("sh")
-        .args(["-ec", script])
-        .current_dir(directory)
-        .output()
-        .unwrap()
-}
-
-fn succeed(directory: &TempDir, script: &str) {
-    let output = shell(directory, script);
-    assert!(output.status.success(), "{script}: {output:?}");
-}
+use crate::{exercise, file, open, options, read, refusal, shell, succeed, write};
 
 #[test]
 #[ignore = "needs qemu-img"]
@@ -206,5 +192,6 @@ fn qemu_and_headcrash_see_each_others_locks() {
         .read_line(&mut String::new())
         .unwrap();
     assert!(refusal(&path).contains("locked"));
+    assert!(headcrash_disk::is_locked(&fs::File::open(&path).unwrap()));
     qemu.wait().unwrap();
 }
