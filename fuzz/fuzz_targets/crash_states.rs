@@ -28,6 +28,6 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     check.read_only = true;
     let report = crash::explore(&recording, &check, &options, &control).unwrap();
     for failure in &report.failures {
-        (recording.write_state_as(&failure.state, options.in_order, &[], None, &control)).unwrap();
+        (recording.write_state(&failure.state, options.in_order, &[], None, &control)).unwrap();
     }
 });

@@ -70,7 +70,10 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         seal(&mut image, (SECTORS - 1) * size, size);
         seal(&mut image, size, size);
     }
-    let table = partition::parse(&image, size as u32);
+    let table = partition::parse(image.len() as u64, size as u32, |position, bytes| {
+        bytes.copy_from_slice(&image[position as usize..][..bytes.len()]);
+        true
+    });
     if changes.len() < 4 {
         assert_eq!(table.as_ref().map(|table| table.partitions.len()), Ok(1));
     }

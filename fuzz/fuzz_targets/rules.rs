@@ -16,7 +16,7 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     let mut injector = Injector::new(&rules, 0, 0);
     let commands = [(Op::Read, 0..8), (Op::Flush, 0..0), (Op::Write, 4..1 << 48)];
     for (op, sectors) in commands.into_iter().cycle().take(12) {
-        injector.decide(op, sectors.clone());
+        injector.decide(op, None, [sectors.clone()]);
         injector.written(sectors);
     }
 });

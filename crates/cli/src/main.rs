@@ -19,7 +19,8 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use headcrash_runner::Status;
+use headcrash_explore::Error::NothingToAudit;
+use headcrash_runner::{Status, files};
 
 use crate::qemu::link;
 
@@ -33,7 +34,11 @@ fn main() -> ExitCode {
     };
     let status = arguments.and_then(|words| execute(&words, could_not_run));
     ExitCode::from(status.unwrap_or_else(|error| {
-        say!("error: {error:#}");
+        match error.downcast_ref() {
+            // It quotes the guest over several lines, which are safe to print.
+            Some(NothingToAudit(_)) => output::summarize(&format!("headcrash: error: {error}\n")),
+            _ => say!("error: {error:#}"),
+        }
         could_not_run
     }))
 }
@@ -44,7 +49,11 @@ fn execute(words: &[OsString], could_not_run: u8) -> Result<u8> {
         output::out(format_args!("{answer}"))?;
         return Ok(0);
     }
-    match usage::parse(words) {
+    let parsed = usage::parse(words);
+    if parsed.as_ref().err().is_none_or(clap::Error::use_stderr) {
+        usage::result_files(words).for_each(files::remove_earlier_result);
+    }
+    match parsed {
         Ok(cli) => cli.execute(),
         Err(help_or_error) => {
             // A failure to print has nowhere to go.

@@ -3,11 +3,12 @@
 use std::fmt;
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use headcrash_runner::files::unless_reader_left;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 /// Prints a line on standard error, after `headcrash: `.
 macro_rules! say {
@@ -21,12 +22,12 @@ macro_rules! outln {
 }
 
 pub(crate) fn say(message: fmt::Arguments<'_>) {
-    // One write, so that parallel jobs do not mix their lines. A failure has nowhere to go.
-    let _ = io::stderr().write_all(format!("headcrash: {message}\n").as_bytes());
+    headcrash_runner::say(&mut io::stderr(), message);
 }
 
-/// Prints the summary of a run.
-pub(crate) fn summarize(report: &headcrash_runner::Report) {
+/// Prints, on standard error, lines that are safe to print already, such as the summary of a run.
+pub(crate) fn summarize(report: &impl fmt::Display) {
+    // A failure has nowhere to go.
     let _ = io::stderr().write_all(report.to_string().as_bytes());
 }
 
@@ -56,11 +57,11 @@ impl Stream {
 
 impl Write for Stream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        const MOMENT_MS: libc::c_int = 100;
+        const MOMENT: Duration = Duration::from_millis(100);
         // A pipe that has any room has this much.
         let bytes = &bytes[..bytes.len().min(libc::PIPE_BUF)];
         loop {
-            if is_ready(&self.file, libc::POLLOUT, MOMENT_MS) {
+            if is_ready(&self.file, PollFlags::OUT, MOMENT) {
                 match self.file.write(bytes) {
                     // Some CI runners hand down non-blocking pipes, shared with other writers.
                     Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
@@ -79,13 +80,8 @@ impl Write for Stream {
     }
 }
 
-/// Waits up to `limit_ms` for `file` to have one of `events`, an end or an error.
-pub(crate) fn is_ready(file: &File, events: libc::c_short, limit_ms: libc::c_int) -> bool {
-    let mut wanted = libc::pollfd {
-        fd: file.as_raw_fd(),
-        events,
-        revents: 0,
-    };
-    // SAFETY: the pointer is to one live `pollfd`.
-    unsafe { libc::poll(&mut wanted, 1, limit_ms) > 0 }
+/// Waits up to `limit` for `file` to have one of `events`, an end or an error.
+pub(crate) fn is_ready(file: &File, events: PollFlags, limit: Duration) -> bool {
+    let limit = Timespec::try_from(limit).ok();
+    poll(&mut [PollFd::new(file, events)], limit.as_ref()) == Ok(1)
 }

@@ -1,17 +1,21 @@
 //! Standard input that is a pipe or a file.
 
 use std::fs::File;
-use std::io::{self, IsTerminal, Read};
+use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use headcrash_runner::{Run, Step};
+use headcrash_text::Input;
+use rustix::event::PollFlags;
+use rustix::io::Errno;
 
 use crate::output::is_ready;
 
 const MAX_BYTES: u64 = 1 << 20;
 /// CI systems hand down pipes that nobody ever writes to or closes.
-const FIRST_BYTE_MS: libc::c_int = 1000;
+const FIRST_BYTE: Duration = Duration::from_secs(1);
 
 /// Standard input, unless it is a terminal or the guest reads none.
 pub(crate) fn input(run: &Run) -> Option<File> {
@@ -26,25 +30,17 @@ pub(crate) fn take_lines_as_inputs(run: &mut Run) -> Result<()> {
     let Some(input) = input(run).filter(|_| run.prompt.is_some() && !has_inputs) else {
         return Ok(());
     };
-    if !is_ready(&input, libc::POLLIN, FIRST_BYTE_MS) {
+    if !is_ready(&input, PollFlags::IN, FIRST_BYTE) {
         say!(
             "note: standard input has been silent for a second, so there is no input for --prompt"
         );
         return Ok(());
     }
-    let mut bytes = Vec::new();
-    let read = input.take(MAX_BYTES + 1).read_to_end(&mut bytes);
-    // `nohup` leaves it open for writing only.
-    if read
-        .as_ref()
-        .is_err_and(|error| error.raw_os_error() == Some(libc::EBADF))
-    {
-        return Ok(());
-    }
-    ensure!(
-        read.context("cannot read standard input")? as u64 <= MAX_BYTES,
-        "standard input has more than 1 MiB of lines for --prompt"
-    );
+    let bytes = match Input::of_stream(input, MAX_BYTES).and_then(Input::finish) {
+        // `nohup` leaves it open for writing only.
+        Err(error) if Errno::from_io_error(&error) == Some(Errno::BADF) => return Ok(()),
+        read => read.context("cannot read the lines for --prompt from standard input")?,
+    };
     for line in bytes.split_inclusive(|&byte| byte == b'\n') {
         let line = line.strip_suffix(b"\n").unwrap_or(line);
         let line = line.strip_suffix(b"\r").unwrap_or(line);

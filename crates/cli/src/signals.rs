@@ -1,19 +1,21 @@
 //! Ctrl-C, SIGTERM and SIGHUP ask a command to stop, so that it can flush and report.
 
-use std::io::{self, Read};
-use std::os::fd::IntoRawFd;
-use std::sync::atomic::{AtomicI32, AtomicU8, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
-use std::{mem, ptr, thread};
+use std::{io, mem, ptr, thread};
 
 use anyhow::Context;
 use headcrash_runner::{Status, Stop};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::iterator::Signals;
+use signal_hook::{flag, low_level};
 
 /// `timeout` and CI runners send a signal twice at once, which must not count as impatience.
 const PATIENCE: Duration = Duration::from_secs(2);
 
-static FIRST_SIGNAL: AtomicU8 = AtomicU8::new(0);
-static WAKE_UP_FD: AtomicI32 = AtomicI32::new(-1);
+/// The number of the latest signal, or 0.
+static SIGNAL: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
 
 /// Calls `stop` on another thread with the first signal. Call this once in a process.
 ///
@@ -32,62 +34,41 @@ pub(crate) fn stop_on_interrupt() -> anyhow::Result<Stop> {
 
 /// The status to end with, if a signal has arrived.
 pub(crate) fn interrupted() -> Option<Status> {
-    match FIRST_SIGNAL.load(Ordering::SeqCst) {
+    match SIGNAL.load(Ordering::SeqCst) {
         0 => None,
-        signal => Some(Status::Interrupted(signal)),
+        signal => Some(Status::Interrupted(signal as u8)),
     }
 }
 
 fn install(stop: impl FnOnce(u8) + Send + 'static) -> io::Result<()> {
-    let (mut reader, writer) = io::pipe()?;
-    WAKE_UP_FD.store(writer.into_raw_fd(), Ordering::SeqCst);
-    thread::Builder::new()
-        .name("signals".into())
-        .spawn(move || -> io::Result<()> {
-            let mut signal = [0];
-            reader.read_exact(&mut signal)?;
-            let asked = Instant::now();
-            stop(signal[0]);
-            while asked.elapsed() < PATIENCE {
-                reader.read_exact(&mut signal)?;
-            }
-            crate::terminal::restore();
-            // SAFETY: `_exit` takes no pointer and does not return.
-            unsafe { libc::_exit(Status::Interrupted(signal[0]).code().into()) }
-        })?;
-
     // Past `ulimit -f`, a write should fail like any other, not kill the process. A handler, unlike
     // ignoring the signal, is not handed down to checks.
-    // SAFETY: the handler does nothing.
-    unsafe { libc::signal(libc::SIGXFSZ, ignore as extern "C" fn(libc::c_int) as usize) };
+    flag::register(SIGXFSZ, Arc::default())?;
 
-    for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
-        // SAFETY: all zeros is a valid `sigaction`, both calls get pointers to that live value,
-        // and `note` does only what a signal handler may.
-        unsafe {
-            let mut action: libc::sigaction = mem::zeroed();
-            libc::sigaction(signal, ptr::null(), &mut action);
-            if signal == libc::SIGHUP && action.sa_sigaction == libc::SIG_IGN {
-                // Under `nohup`.
-                continue;
-            }
-            action.sa_sigaction = note as extern "C" fn(libc::c_int) as usize;
-            action.sa_flags = libc::SA_RESTART;
-            if libc::sigaction(signal, &action, ptr::null_mut()) != 0 {
-                return Err(io::Error::last_os_error());
-            }
-        }
+    let mut wanted = vec![SIGINT, SIGTERM];
+    wanted.extend((!is_under_nohup()).then_some(SIGHUP));
+    for &signal in &wanted {
+        flag::register_usize(signal, SIGNAL.clone(), signal.unsigned_abs() as usize)?;
     }
-    Ok(())
+    let mut signals = Signals::new(wanted)?;
+    let wait = move || {
+        let mut arrivals = signals.forever().flat_map(u8::try_from);
+        stop(arrivals.next()?);
+        let asked = Instant::now();
+        let signal = arrivals.find(|_| asked.elapsed() >= PATIENCE)?;
+        crate::terminal::restore();
+        low_level::exit(Status::Interrupted(signal).code().into())
+    };
+    let thread = thread::Builder::new().name("signals".into());
+    thread.spawn::<_, Option<()>>(wait).map(drop)
 }
 
-extern "C" fn ignore(_signal: libc::c_int) {}
-
-extern "C" fn note(signal: libc::c_int) {
-    let signal = u8::try_from(signal).unwrap_or_default();
-    let _ = FIRST_SIGNAL.compare_exchange(0, signal, Ordering::SeqCst, Ordering::SeqCst);
-    let fd = WAKE_UP_FD.load(Ordering::SeqCst);
-    // SAFETY: `write` is async-signal-safe, the descriptor is never closed, and the buffer is one
-    // live byte. The reader stays open too, so the call succeeds and leaves `errno` alone.
-    unsafe { libc::write(fd, ptr::from_ref(&signal).cast(), 1) };
+/// `signal-hook` cannot tell whether a signal is ignored.
+fn is_under_nohup() -> bool {
+    // SAFETY: all zeros is a valid `sigaction`, and the call only fills that live value.
+    unsafe {
+        let mut action: libc::sigaction = mem::zeroed();
+        libc::sigaction(SIGHUP, ptr::null(), &mut action);
+        action.sa_sigaction == libc::SIG_IGN
+    }
 }

@@ -1,16 +1,16 @@
 //! The standard streams as a guest's console.
 
 use std::io::{self, IsTerminal};
-use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::OnceLock;
 
 use anyhow::Context;
 use headcrash_runner::{Io, Run};
+use rustix::termios::{self, InputModes, LocalModes, OptionalActions, SpecialCodeIndex, Termios};
 
 use crate::output::Stream;
 
-static ORIGINAL_MODE: OnceLock<libc::termios> = OnceLock::new();
+static ORIGINAL_MODE: OnceLock<Termios> = OnceLock::new();
 
 /// Joins a guest to this process's streams. The keyboard is the guest's until it is dropped.
 ///
@@ -38,14 +38,11 @@ impl Keyboard {
     fn take() -> Option<(Keyboard, OwnedFd)> {
         let input = io::stdin().as_fd().try_clone_to_owned().ok()?;
         if input.is_terminal() {
-            // SAFETY: neither call takes a pointer.
-            let (foreground, own) =
-                unsafe { (libc::tcgetpgrp(libc::STDIN_FILENO), libc::getpgrp()) };
-            if foreground > 0 && foreground != own {
+            if termios::tcgetpgrp(&input).is_ok_and(|group| group != rustix::process::getpgrp()) {
                 return None;
             }
-            let original = mode()?;
-            set_mode(&raw(*ORIGINAL_MODE.get_or_init(|| original)));
+            let original = termios::tcgetattr(&input).ok()?;
+            set_mode(&raw(ORIGINAL_MODE.get_or_init(|| original).clone()));
         }
         Some((Keyboard(()), input))
     }
@@ -65,25 +62,18 @@ pub(crate) fn restore() {
 }
 
 /// Output processing stays on, for the many guests that end their lines with `\n` alone.
-fn raw(mut mode: libc::termios) -> libc::termios {
-    mode.c_lflag &= !(libc::ICANON | libc::ECHO | libc::IEXTEN);
-    mode.c_iflag &= !(libc::ICRNL | libc::INLCR | libc::IXON);
-    mode.c_cc[libc::VSUSP] = libc::_POSIX_VDISABLE;
-    mode.c_cc[libc::VQUIT] = libc::_POSIX_VDISABLE;
-    mode.c_cc[libc::VMIN] = 1;
-    mode.c_cc[libc::VTIME] = 0;
+fn raw(mut mode: Termios) -> Termios {
+    const DISABLED: u8 = 0;
+    mode.local_modes -= LocalModes::ICANON | LocalModes::ECHO | LocalModes::IEXTEN;
+    mode.input_modes -= InputModes::ICRNL | InputModes::INLCR | InputModes::IXON;
+    mode.special_codes[SpecialCodeIndex::VSUSP] = DISABLED;
+    mode.special_codes[SpecialCodeIndex::VQUIT] = DISABLED;
+    mode.special_codes[SpecialCodeIndex::VMIN] = 1;
+    mode.special_codes[SpecialCodeIndex::VTIME] = 0;
     mode
 }
 
-fn mode() -> Option<libc::termios> {
-    let mut mode = MaybeUninit::zeroed();
-    // SAFETY: the pointer is to a live `termios`, for which all zeros is a valid value.
-    unsafe {
-        (libc::tcgetattr(libc::STDIN_FILENO, mode.as_mut_ptr()) == 0).then(|| mode.assume_init())
-    }
-}
-
-fn set_mode(mode: &libc::termios) {
-    // SAFETY: the pointer is to a live `termios`. The call fails only if the terminal has gone.
-    unsafe { libc::tcsetattr(libc::STDIN_FILENO, libc::TCSANOW, mode) };
+fn set_mode(mode: &Termios) {
+    // It fails only if the terminal has gone.
+    let _ = termios::tcsetattr(io::stdin(), OptionalActions::Now, mode);
 }

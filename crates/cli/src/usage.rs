@@ -1,9 +1,12 @@
 //! Parsing the command line, with advice for those who bring QEMU's habits.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use clap::Parser;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
+use headcrash_text::printable;
 
 use crate::commands::Cli;
 
@@ -42,7 +45,25 @@ pub(crate) fn parse(words: &[OsString]) -> Result<Cli, clap::Error> {
     Cli::try_parse_from(words).map_err(|error| improve(error, words.iter().skip(1).cloned()))
 }
 
+/// The files that the arguments name for the command's result. It finds them even among arguments
+/// that cannot be parsed.
+pub(crate) fn result_files(words: &[OsString]) -> impl Iterator<Item = &Path> {
+    let ours = words.iter().take_while(|word| *word != "--" && *word != "--qemu");
+    ours.enumerate().filter_map(|(index, word)| {
+        let mut parts = word.as_bytes().splitn(2, |&byte| byte == b'=');
+        let is_result = matches!(parts.next()?, b"--report" | b"--junit" | b"--html");
+        let next_word = words.get(index + 1).map(OsString::as_os_str);
+        let value = parts.next().map(OsStr::from_bytes).or(next_word)?;
+        is_result.then(|| Path::new(value))
+    })
+}
+
 fn improve(mut error: clap::Error, words: impl Iterator<Item = OsString>) -> clap::Error {
+    for kind in [ContextKind::InvalidArg, ContextKind::InvalidValue, ContextKind::InvalidSubcommand] {
+        if let Some(ContextValue::String(word)) = error.get(kind) {
+            error.insert(kind, ContextValue::String(printable(word)));
+        }
+    }
     // `-hda` reads as `-h`, which would print help and pass.
     if let ErrorKind::UnknownArgument | ErrorKind::DisplayHelp = error.kind()
         && let Some(advice) = qemu_advice(&error, words)

@@ -11,11 +11,12 @@ use anyhow::{Result, ensure};
 use headcrash_explore::{Check, Control, Error, Shard};
 use headcrash_runner::files::{self, OutputFile};
 use headcrash_runner::{Run, Status};
+use rustix::process::{Resource, getrlimit, setrlimit};
 use serde::Serialize;
 
 use crate::args::{OUTPUT, parse_timeout};
 use crate::progress::{self, Goal};
-use crate::signals;
+use crate::{output, signals};
 
 pub(crate) const CHECKING: &str = "Checking";
 const MAX_JOBS: u64 = 1024;
@@ -74,6 +75,7 @@ impl WorkOptions {
         goal: Goal,
         work: impl FnOnce(&Control) -> Result<Status>,
     ) -> Result<Status> {
+        raise_open_file_limit();
         let mut control = Control::default();
         control.jobs = self
             .jobs
@@ -122,6 +124,7 @@ impl WorkOptions {
         self.jobs.get_or_insert(fitting.max(1));
         let mut inputs = run.input_files(&run.on_snapshots().open_disks()?);
         inputs.extend(other_input.map(PathBuf::from));
+        inputs.extend(self.check.iter().flat_map(|check| files_named_by(check)));
         let mut outputs = [&run.output_files(), other_outputs].concat();
         for (flag, path) in &outputs {
             ensure!(
@@ -140,7 +143,7 @@ impl WorkOptions {
         junit: impl FnOnce() -> String,
     ) -> Result<()> {
         if self.reports_to_stdout() {
-            say!("{report}");
+            output::summarize(&format!("headcrash: {report}\n"));
         } else {
             outln!("{report}")?;
         }
@@ -152,4 +155,23 @@ impl WorkOptions {
         }
         Ok(())
     }
+}
+
+/// The files that a shell command may read or run, since one of its words names them.
+fn files_named_by(command: &str) -> Vec<PathBuf> {
+    let words = shlex::split(command).unwrap_or_default();
+    let parts = words.iter().flat_map(|word| word.split(|c: char| c.is_whitespace() || ";&|<>()`=".contains(c)));
+    let names = words.iter().map(String::as_str).chain(parts);
+    names.map(PathBuf::from).filter(|path| path.is_file()).collect()
+}
+
+/// Each job keeps a few dozen files open, and the usual soft limit is 1,024 or less.
+fn raise_open_file_limit() {
+    // Checks inherit it, and some programs loop over every possible descriptor.
+    const ENOUGH: u64 = 1 << 16;
+    let mut limit = getrlimit(Resource::Nofile);
+    let wanted = limit.maximum.unwrap_or(ENOUGH).min(ENOUGH);
+    limit.current = limit.current.map(|current| current.max(wanted));
+    // If it stays, the work may still fit.
+    let _ = setrlimit(Resource::Nofile, limit);
 }

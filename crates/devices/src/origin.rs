@@ -4,6 +4,7 @@ use std::fmt;
 use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 
+use headcrash_text::printable;
 use serde::Serialize;
 
 /// One function of a backtrace.
@@ -40,8 +41,9 @@ impl Frame {
 
 impl fmt::Display for Frame {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let function = &self.function;
-        match (&self.file, self.line) {
+        // The names are the guest's own.
+        let function = printable(&self.function);
+        match (self.file.as_deref().map(printable), self.line) {
             (Some(file), Some(line)) => write!(f, "{function} at {file}:{line}"),
             (Some(file), None) => write!(f, "{function} at {file}"),
             (None, _) => write!(f, "{function} at {:#x}", self.address),

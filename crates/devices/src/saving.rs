@@ -62,7 +62,8 @@ impl Storage {
     }
 
     /// Each disk must have been [prepared](headcrash_disk::Disk::prepare_to_save).
-    pub fn save(&mut self) -> io::Result<(SavedDevices, Vec<SavedDisk>)> {
+    /// It fails if the disks' changes come to more than `most_bytes`.
+    pub fn save(&mut self, mut most_bytes: u64) -> io::Result<(SavedDevices, Vec<SavedDisk>)> {
         let mut devices = SavedDevices {
             cx: self.cx.save(),
             pci: self.pci.clone(),
@@ -75,7 +76,7 @@ impl Storage {
         let drives = self.ide.drives_mut().chain(self.ahci.drives_mut());
         Ok((
             devices,
-            drives.map(Drive::save_disk).collect::<Result<_, _>>()?,
+            drives.map(|drive| drive.save_disk(&mut most_bytes)).collect::<Result<_, _>>()?,
         ))
     }
 

@@ -6,30 +6,33 @@ use std::ops::Range;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::panic::{self, AssertUnwindSafe};
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, fs, io};
 
 use headcrash_runner::Run;
+use headcrash_text::{printable, shell};
 
 use crate::reboot::Reboot;
-use crate::{Control, Error, Exit, Finished, Source, files, process, text};
+use crate::{Control, Error, Exit, Finished, Source, files, process};
 
 /// Judges disks: a shell command, for which any status but zero fails them, a closure, or a reboot.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
+#[derive(Clone, Debug)]
 pub struct Check {
-    /// `{}` stands for the quoted path of disk 0, and `{N}` for that of disk N.
-    pub command: String,
     /// A command that takes longer is killed, and fails. The default is a minute.
     pub timeout: Duration,
     /// It never changes the disks, so they need not be copied for it.
     pub read_only: bool,
-    /// Runs in place of the command.
-    closure: Option<Closure>,
     /// Runs first.
     reboot: Option<Reboot>,
+    /// `None` if the reboot alone decides.
+    judge: Option<Judge>,
+}
+
+#[derive(Clone, Debug)]
+enum Judge {
+    Command(String),
+    Closure(Closure),
 }
 
 /// What a check is shown.
@@ -54,10 +57,10 @@ impl Subject<'_> {
     }
 }
 
-type Judge = dyn Fn(&Subject<'_>) -> Result<(), Box<dyn std::error::Error>> + Send + Sync;
+type Function = dyn Fn(&Subject<'_>) -> Result<(), Box<dyn std::error::Error>> + Send + Sync;
 
 #[derive(Clone)]
-struct Closure(Arc<AssertUnwindSafe<Box<Judge>>>);
+struct Closure(Arc<AssertUnwindSafe<Box<Function>>>);
 
 impl Closure {
     fn run(&self, subject: &Subject) -> Finished {
@@ -81,24 +84,23 @@ impl fmt::Debug for Closure {
     }
 }
 
-impl PartialEq for Closure {
-    fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
-    }
-}
-
-impl Eq for Closure {}
-
 impl Check {
-    /// A shell command, which may change the disks that it is given.
-    pub fn new(command: impl Into<String>) -> Self {
+    /// The default of [`timeout`](Self::timeout).
+    pub(crate) const TIMEOUT: Duration = Duration::from_secs(60);
+
+    fn by(judge: Option<Judge>) -> Self {
         Self {
-            command: command.into(),
-            timeout: Duration::from_secs(60),
+            timeout: Self::TIMEOUT,
             read_only: false,
-            closure: None,
             reboot: None,
+            judge,
         }
+    }
+
+    /// A shell command, which may change the disks that it is given. In it, `{}` stands for the
+    /// quoted path of disk 0, and `{N}` for that of disk N.
+    pub fn new(command: impl Into<String>) -> Self {
+        Self::by(Some(Judge::Command(command.into())))
     }
 
     /// A closure, which fails the disks by an error or a panic, so it can use `assert!`.
@@ -107,16 +109,14 @@ impl Check {
     pub fn from_fn(
         judge: impl Fn(&Subject<'_>) -> Result<(), Box<dyn std::error::Error>> + Send + Sync + 'static,
     ) -> Self {
-        Self {
-            closure: Some(Closure(Arc::new(AssertUnwindSafe(Box::new(judge))))),
-            ..Self::new("")
-        }
+        let closure = Closure(Arc::new(AssertUnwindSafe(Box::new(judge))));
+        Self::by(Some(Judge::Closure(closure)))
     }
 
     /// Boots `run` on the disks, without its faults, and fails them unless it passes. Its time
     /// limit is the run's own, or else [`timeout`](Self::timeout).
     pub fn reboot(run: &Run) -> Self {
-        Self::new("").after_reboot(run)
+        Self::by(None).after_reboot(run)
     }
 
     /// Like [`reboot`](Self::reboot), after which this check judges what the guest has left.
@@ -130,7 +130,7 @@ impl Check {
     /// The run that boots the guest on these raw images, if this check has one.
     #[doc(hidden)]
     pub fn reboot_on(&self, images: &[impl AsRef<Path>]) -> Option<Run> {
-        let mut run = self.reboot.as_ref()?.on(images, self.only_reboots());
+        let mut run = self.reboot.as_ref()?.on(images, self.judge.is_none());
         run.timeout = run.timeout.or(Some(self.timeout));
         Some(run)
     }
@@ -152,75 +152,51 @@ impl Check {
         (self.reboot.as_ref()).is_some_and(Reboot::has_used_checkpoint)
     }
 
-    fn only_reboots(&self) -> bool {
-        self.reboots() && self.closure.is_none() && self.command.is_empty()
-    }
-
     /// Whether the disks need not be copied for it.
     pub(crate) fn leaves_disks_alone(&self) -> bool {
-        self.only_reboots() || self.read_only && !self.reboots()
+        self.judge.is_none() || self.read_only && !self.reboots()
     }
 
-    /// The shell command, unless the check is a closure.
+    /// The shell command, if it has one.
     pub(crate) fn shell_command(&self) -> Option<&str> {
-        self.closure.is_none().then_some(&self.command)
+        match &self.judge {
+            Some(Judge::Command(command)) => Some(command),
+            Some(Judge::Closure(_)) | None => None,
+        }
     }
 
     /// Whether it may look at this disk, one of `disks`.
     pub(crate) fn names(&self, disk: usize, disks: usize) -> bool {
-        self.closure.is_some()
-            || self.reboots()
-            || self.placeholders(disks).any(|(_, named)| named == disk)
-    }
-
-    /// Braces that name no disk, as in `${1}` or a regular expression, are the command's own.
-    fn placeholders(&self, disks: usize) -> impl Iterator<Item = (Range<usize>, usize)> {
-        self.command
-            .match_indices('{')
-            .filter_map(move |(start, _)| {
-                let (inside, _) = self.command[start + 1..].split_once('}')?;
-                let disk = if inside.is_empty() {
-                    0
-                } else {
-                    inside.parse().ok()?
-                };
-                let is_ours = disk < disks && !self.command[..start].ends_with('$');
-                is_ours.then_some((start..start + inside.len() + 2, disk))
-            })
-    }
-
-    fn expand(&self, disks: &[PathBuf]) -> OsString {
-        let (mut script, mut copied) = (Vec::new(), 0);
-        for (place, disk) in self.placeholders(disks.len()) {
-            script.extend_from_slice(&self.command.as_bytes()[copied..place.start]);
-            let quoted = shlex::bytes::try_quote(disks[disk].as_os_str().as_bytes());
-            script.extend_from_slice(&quoted.expect("a path holds no NUL"));
-            copied = place.end;
-        }
-        script.extend_from_slice(&self.command.as_bytes()[copied..]);
-        OsString::from_vec(script)
+        let names = |command| placeholders(command, disks).any(|(_, named)| named == disk);
+        self.reboots() || self.shell_command().is_none_or(names)
     }
 
     pub(crate) fn run(&self, subject: &Subject, control: &Control) -> Result<Finished, Error> {
         let reboot_console = subject.console.with_file_name("reboot-console");
+        let mut variables = vec![
+            ("HEADCRASH_CONSOLE", subject.console),
+            ("TMPDIR", subject.temporary),
+        ];
         if let Some((reboot, run)) = self.reboot.as_ref().zip(self.reboot_on(subject.disks)) {
             files::renew_directory(subject.temporary)?;
-            match reboot.failure(&run, subject, &reboot_console, control)? {
-                Some(failure) => return Ok(failure),
-                None if self.only_reboots() => return Ok(Finished::SUCCESS),
-                None => {}
+            if let Some(failure) = reboot.failure(&run, subject, &reboot_console, control)? {
+                return Ok(failure);
             }
+            variables.push(("HEADCRASH_REBOOT_CONSOLE", &reboot_console));
         }
-        if let Some(closure) = &self.closure {
-            return Ok(closure.run(subject));
+        let finished = match &self.judge {
+            None => Finished::SUCCESS,
+            Some(Judge::Closure(closure)) => closure.run(subject),
+            Some(Judge::Command(command)) => {
+                files::renew_directory(subject.temporary)?;
+                let script = expand(command, subject.disks);
+                process::run(&script, &variables, self.timeout, control)?
+            }
+        };
+        if !finished.succeeded() {
+            control.ensure_room()?;
         }
-        files::renew_directory(subject.temporary)?;
-        let mut command = shell("-c", self.expand(subject.disks));
-        command
-            .env("HEADCRASH_CONSOLE", subject.console)
-            .env("TMPDIR", subject.temporary);
-        command.envs((self.reboot.as_ref()).map(|_| ("HEADCRASH_REBOOT_CONSOLE", reboot_console)));
-        process::run(command, None, self.timeout, control)
+        Ok(finished)
     }
 
     /// Judges the disks that [`copy_disks`] has made.
@@ -242,27 +218,68 @@ impl Check {
         )
     }
 
-    /// Refuses a command that is empty or that the shell cannot parse. Runs nothing of it.
-    pub fn validate(&self) -> Result<(), Error> {
-        if self.closure.is_some() || self.only_reboots() {
+    /// It has had this `failure` after a run without a fault. Refuses it if the untouched disks
+    /// fail in the same way.
+    pub(crate) fn ensure_it_judges(
+        &self,
+        failure: &Finished,
+        disks: &[(Source, u32)],
+        control: &Control,
+    ) -> Result<(), Error> {
+        if !failure.has_status() {
             return Ok(());
         }
-        if self.command.trim().is_empty() {
-            return Err(Error::CheckCannotRun("it is empty".into()));
-        }
-        let script = self.expand(&["disk".into()]);
-        let parsed = process::run(
-            shell("-nc", script),
-            None,
-            Duration::MAX,
-            &Control::default(),
-        )?;
-        if parsed.succeeded() {
-            Ok(())
-        } else {
-            Err(cannot_run(&parsed))
+        let workspace = control.workspace()?;
+        let [console, temporary] = ["console", "tmp"].map(|name| workspace.path().join(name));
+        fs::write(&console, "")?;
+        let copies = copy_disks(Some(self), disks, workspace.path(), control)?;
+        let untouched = self.run_on_copies(copies, &console, &temporary, control)?;
+        match untouched.exit == failure.exit {
+            true => Err(cannot_judge(failure)),
+            false => Ok(()),
         }
     }
+
+    /// Refuses a command that is empty or that the shell cannot parse. Runs nothing of it.
+    pub fn validate(&self) -> Result<(), Error> {
+        let Some(command) = self.shell_command() else {
+            return Ok(());
+        };
+        if command.trim().is_empty() {
+            return Err(Error::CheckCannotRun("it is empty".into()));
+        }
+        let parsed = process::shell("-nc", &expand(command, &["disk".into()])).output();
+        let parsed = parsed.map_err(|error| Error::CheckCannotRun(format!("/bin/sh: {error}")))?;
+        let complaint = String::from_utf8_lossy(&parsed.stderr);
+        match parsed.status.success() {
+            true => Ok(()),
+            false => Err(Error::CheckCannotRun(last_line(&complaint))),
+        }
+    }
+}
+
+/// Braces that name no disk, as in `${1}` or a regular expression, are the command's own.
+fn placeholders(command: &str, disks: usize) -> impl Iterator<Item = (Range<usize>, usize)> {
+    command.match_indices('{').filter_map(move |(start, _)| {
+        let (inside, _) = command[start + 1..].split_once('}')?;
+        let disk = match inside {
+            "" => 0,
+            number => number.parse().ok()?,
+        };
+        let is_ours = disk < disks && !command[..start].ends_with('$');
+        is_ours.then_some((start..start + inside.len() + 2, disk))
+    })
+}
+
+fn expand(command: &str, disks: &[PathBuf]) -> OsString {
+    let (mut script, mut copied) = (Vec::new(), 0);
+    for (place, disk) in placeholders(command, disks.len()) {
+        script.extend_from_slice(&command.as_bytes()[copied..place.start]);
+        script.extend(shell::quote_bytes(disks[disk].as_os_str().as_bytes()));
+        copied = place.end;
+    }
+    script.extend_from_slice(&command.as_bytes()[copied..]);
+    OsString::from_vec(script)
 }
 
 /// A raw copy, in `directory`, of each disk that the check names.
@@ -283,20 +300,24 @@ pub(crate) fn copy_disks(
     disks.iter().enumerate().map(copy).collect()
 }
 
-fn shell(options: &str, script: OsString) -> Command {
-    let mut command = Command::new("/bin/sh");
-    command.args([options, "--"]).arg(script);
-    command
-}
-
 /// Whether the status is the shell's for a program that is missing or not executable.
 pub(crate) fn did_not_start(check: &Finished) -> bool {
     matches!(check.exit, Exit::Status(126 | 127))
 }
 
-pub(crate) fn cannot_run(check: &Finished) -> Error {
-    let last_line = check.output.trim_end().lines().last();
-    Error::CheckCannotRun(last_line.map_or_else(|| format!("it {}", check.exit), text::printable))
+/// The error for a command that fails like this whatever the disks hold.
+pub(crate) fn cannot_judge(check: &Finished) -> Error {
+    let (exit, last_line) = (check.exit, last_line(&check.output));
+    match (did_not_start(check), last_line.is_empty()) {
+        (true, true) => Error::CheckCannotRun(format!("it {exit}")),
+        (true, false) => Error::CheckCannotRun(last_line),
+        (false, true) => Error::CheckAlwaysFails(format!("it {exit}")),
+        (false, false) => Error::CheckAlwaysFails(format!("it {exit}, after: {last_line}")),
+    }
+}
+
+fn last_line(output: &str) -> String {
+    printable(output.trim_end().lines().last().unwrap_or_default())
 }
 
 #[cfg(test)]
@@ -305,8 +326,8 @@ mod tests {
 
     #[test]
     fn only_placeholders_of_disks_are_replaced() {
-        let check = Check::new("cmp {} {1} {0}; echo ${1} 'a{2}' {x} {{}} {");
-        let script = check.expand(&["/a b".into(), "/c".into()]);
+        let command = "cmp {} {1} {0}; echo ${1} 'a{2}' {x} {{}} {";
+        let script = expand(command, &["/a b".into(), "/c".into()]);
         assert_eq!(
             script,
             "cmp '/a b' /c '/a b'; echo ${1} 'a{2}' {x} {'/a b'} {"

@@ -18,6 +18,12 @@ pub enum Error {
     #[error("the check cannot be run: {0}")]
     CheckCannotRun(String),
     #[error(
+        "the check fails on the untouched disks too, and on those of the finished run, so it can judge nothing: {0}"
+    )]
+    CheckAlwaysFails(String),
+    #[error("the check of the run without a fault did not end within --budget; give a larger one")]
+    CheckOverBudget,
+    #[error(
         "the check is declared read-only, but it changed disk {0}; leave out --read-only-check"
     )]
     CheckWrote(usize),
@@ -39,7 +45,7 @@ pub enum Error {
     NothingToAudit(String),
     #[error("interrupted")]
     Interrupted,
-    #[error("cannot work with the copies of the disks (TMPDIR is {}): {}", std::env::temp_dir().display(), .0)]
+    #[error("cannot work with temporary files in $TMPDIR, which is {}: {}", std::env::temp_dir().display(), .0)]
     Io(io::Error),
 }
 

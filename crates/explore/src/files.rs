@@ -9,7 +9,6 @@ use std::path::{Path, PathBuf};
 use headcrash_disk::{Disk, Format, OpenError, OpenOptions};
 use headcrash_runner::{DiskSpec, Medium, Run};
 use rustix::fs::FallocateFlags;
-use tempfile::TempDir;
 
 use crate::process::TAIL_BYTES;
 use crate::{Control, Error};
@@ -53,15 +52,6 @@ impl Source {
     }
 }
 
-/// A private directory that goes when it is dropped.
-pub(crate) fn workspace() -> io::Result<TempDir> {
-    let private = std::os::unix::fs::PermissionsExt::from_mode(0o700);
-    tempfile::Builder::new()
-        .prefix("headcrash-")
-        .permissions(private)
-        .tempdir()
-}
-
 /// Makes `path` an empty directory.
 pub(crate) fn renew_directory(path: &Path) -> io::Result<()> {
     match fs::remove_dir_all(path) {
@@ -87,9 +77,8 @@ pub(crate) fn export(disk: &mut Disk, path: &Path, control: &Control) -> Result<
 }
 
 /// Copies a file at the cost of its data, or less where the file system can share blocks.
-pub(crate) fn copy_sparse(mut from: &File, path: &Path, control: &Control) -> Result<(), Error> {
+pub(crate) fn copy_sparse(mut from: &File, mut to: &File, control: &Control) -> Result<(), Error> {
     const STEP: u64 = 64 << 20;
-    let mut to = File::create(path)?;
     let len = from.metadata()?.len();
     to.set_len(len)?;
     let mut offset = 0;

@@ -1,9 +1,9 @@
 //! JUnit XML, as CI services read it.
 
+use headcrash_text::{printable, printable_lines};
 use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
 
 use crate::Shard;
-use crate::text::printable;
 
 pub(crate) struct Case {
     pub(crate) name: String,
@@ -34,8 +34,6 @@ pub(crate) fn document(
         case.set_classname(suite);
         tests.add_test_case(case);
     }
-    // The crate counts skipped cases only under the name `disabled`.
-    (tests.extra).insert("skipped".into(), tests.disabled.to_string().into());
     let mut report = Report::new(suite);
     report.add_test_suite(tests);
     report.to_string().expect("a string takes any XML")
@@ -48,7 +46,7 @@ impl CaseResult {
             CaseResult::Skipped(why) => (TestCaseStatus::skipped(), why.into()),
             CaseResult::Failed { message, details } => {
                 let mut status = TestCaseStatus::non_success(NonSuccessKind::Failure);
-                status.set_description(printable(&details));
+                status.set_description(printable_lines(&details));
                 (status, printable(&message))
             }
         };

@@ -26,6 +26,7 @@
 
 pub mod audit;
 mod check;
+mod cleanup;
 pub mod crash;
 mod error;
 mod files;

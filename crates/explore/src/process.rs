@@ -1,10 +1,11 @@
-//! Running a program so that neither it nor anything that it started outlives its time.
+//! Running a shell command so that neither it nor anything that it started outlives its time.
 
 use std::collections::VecDeque;
+use std::ffi::OsStr;
 use std::fmt;
-use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -12,7 +13,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use rustix::process::{
-    Pid, Signal, WaitId, WaitIdOptions, kill_process, kill_process_group, waitid,
+    Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid,
 };
 use serde::Serialize;
 
@@ -21,8 +22,10 @@ use crate::{Control, Error};
 
 /// How much of the end of a program's output is kept.
 pub(crate) const TAIL_BYTES: usize = 8192;
-/// How long to wait for the end of the output, which a daemon that escaped may hold open.
+/// How long to wait for the end of the output, which a process of another user may hold open.
 const OUTPUT_GRACE: Duration = Duration::from_secs(2);
+/// Holds the shell until it has been marked.
+const PROLOGUE: &str = "read -r _ || exit; exec </dev/null; ";
 
 /// How a program ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -83,26 +86,41 @@ impl Finished {
     pub fn succeeded(&self) -> bool {
         self.exit == Exit::Status(0)
     }
+
+    /// Whether it is a command that ended by itself.
+    pub(crate) fn has_status(&self) -> bool {
+        matches!(self.exit, Exit::Status(_))
+    }
 }
 
-/// Runs `command` to its end. Its standard output goes to `stdout`, or else joins its errors.
+/// The shell, with `options` and a script.
+pub(crate) fn shell(options: &str, script: &OsStr) -> Command {
+    let mut command = Command::new("/bin/sh");
+    command.args([options, "--"]).arg(script);
+    command
+}
+
+/// Runs `script` to its end, with more `variables` in its environment.
 pub(crate) fn run(
-    mut command: Command,
-    stdout: Option<File>,
+    script: &OsStr,
+    variables: &[(&str, &Path)],
     timeout: Duration,
     control: &Control,
 ) -> Result<Finished, Error> {
+    let cleanup = control.cleanup()?;
     let (pipe, writer) = io::pipe()?;
-    let stdout = match stdout {
-        Some(file) => Stdio::from(file),
-        None => writer.try_clone()?.into(),
-    };
+    let mut command = shell("-c", &[PROLOGUE.as_ref(), script].join(OsStr::new("")));
     let mut child = command
-        .stdin(Stdio::null())
-        .stdout(stdout)
+        .envs(variables.iter().copied())
+        .stdin(Stdio::piped())
+        .stdout(writer.try_clone()?)
         .stderr(writer)
         .process_group(0)
         .spawn()?;
+    let pid = Pid::from_child(&child);
+    let marked = cleanup.mark(pid);
+    // A shell that cannot parse the script has ended already.
+    let _ = child.stdin.take().map(|mut input| input.write_all(b"\n"));
     // It holds the pipe open.
     drop(command);
     let tail = Arc::new(Mutex::new(VecDeque::new()));
@@ -112,7 +130,6 @@ pub(crate) fn run(
     });
 
     // The child is reaped only after the killing, so that its id cannot have been reused.
-    let pid = Pid::from_child(&child);
     let exited = in_background(move || {
         let wait = || {
             waitid(
@@ -128,11 +145,12 @@ pub(crate) fn run(
             break true;
         }
         if start.elapsed() >= timeout || control.go_on().is_err() {
-            kill_tree(pid);
             break false;
         }
     };
     let _ = kill_process_group(pid, Signal::KILL);
+    let _ = child.kill();
+    marked.kill();
     let _ = exited.recv();
     let status = child.wait()?;
     let _ = drained.recv_timeout(OUTPUT_GRACE);
@@ -168,19 +186,4 @@ fn keep_tail(mut pipe: impl Read, tail: &Mutex<VecDeque<u8>>) {
         let excess = tail.len().saturating_sub(TAIL_BYTES);
         tail.drain(..excess);
     }
-}
-
-/// Reaches descendants that have left the process group, as `timeout` and `setsid` do.
-fn kill_tree(pid: Pid) {
-    // A stopped parent starts no more children, and reaps none.
-    let _ = kill_process(pid, Signal::STOP);
-    let threads = fs::read_dir(format!("/proc/{}/task", pid.as_raw_nonzero()));
-    for thread in threads.into_iter().flatten().flatten() {
-        let children = fs::read_to_string(thread.path().join("children")).unwrap_or_default();
-        let children = children.split_whitespace();
-        children
-            .filter_map(|child| Pid::from_raw(child.parse().ok()?))
-            .for_each(kill_tree);
-    }
-    let _ = kill_process(pid, Signal::KILL);
 }

@@ -9,7 +9,7 @@ use headcrash_runner::{Backtrace, Checkpoints, Purpose, Run, Start};
 
 use crate::{Control, Error, Exit, Finished, Subject, files, rerun};
 
-/// A guest that must pass on the disks. Equal only to its own clones.
+/// A guest that must pass on the disks.
 #[derive(Clone, Debug)]
 pub(crate) struct Reboot {
     run: Arc<AssertUnwindSafe<Run>>,
@@ -23,14 +23,6 @@ struct SharedBoot {
     is_begun: AtomicBool,
     was_used: AtomicBool,
 }
-
-impl PartialEq for Reboot {
-    fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.run, &other.run)
-    }
-}
-
-impl Eq for Reboot {}
 
 impl Reboot {
     /// `run` without its faults, and without the files that it would write.

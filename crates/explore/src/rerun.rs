@@ -31,7 +31,7 @@ pub(crate) fn quietly(
     let mut io = Io::default();
     io.console = Box::new(File::create(console)?);
     io.messages = Box::new(File::create(&messages)?);
-    (io.input, io.start) = (input, start);
+    (io.input, io.start, io.disks_are_copies) = (input, start, true);
     let report = control
         .execute(run, io, on_tick)
         .map_err(|error| match error {

@@ -3,21 +3,12 @@
 use std::fmt;
 use std::time::Duration;
 
+use headcrash_text::printable_lines;
+
 use crate::Shard;
 
 /// How many lines of a guest's or a check's output a summary shows.
 const EXCERPT_LINES: usize = 12;
-
-/// `text` without what a terminal would obey or XML forbids.
-pub(crate) fn printable(text: &str) -> String {
-    let visible = |c| match c {
-        '\n' | '\t' => c,
-        '\u{FFFE}' | '\u{FFFF}' => char::REPLACEMENT_CHARACTER,
-        _ if c.is_control() => char::REPLACEMENT_CHARACTER,
-        _ => c,
-    };
-    text.chars().filter(|&c| c != '\r').map(visible).collect()
-}
 
 /// How many lines come before the last `count`. Those of a backtrace do not count, since a long one
 /// would push out what it is about.
@@ -29,7 +20,7 @@ pub(crate) fn lines_before_last(lines: &[&str], count: usize) -> usize {
 
 /// Writes the last lines of `text`, set off as a quotation.
 pub(crate) fn excerpt(f: &mut fmt::Formatter<'_>, text: &str) -> fmt::Result {
-    let text = printable(text);
+    let text = printable_lines(text);
     let lines: Vec<_> = text.trim_end().lines().collect();
     let skipped = lines_before_last(&lines, EXCERPT_LINES);
     if skipped > 0 {

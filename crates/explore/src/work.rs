@@ -1,17 +1,20 @@
 //! Spreading work over threads and machines.
 
+use std::io::{ErrorKind, Write};
 use std::fmt;
 use std::num::NonZeroUsize;
 use std::str::FromStr;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
-use headcrash_runner::{Io, Report, Run};
+use headcrash_runner::{Io, Report, Run, Status};
 use serde::{Serialize, Serializer};
+use tempfile::TempDir;
 
 use crate::Error;
+use crate::cleanup::Cleanup;
 
 /// How often whoever waits for a guest or a check looks whether the work was stopped.
 pub(crate) const STOP_POLL: Duration = Duration::from_millis(20);
@@ -89,6 +92,8 @@ pub struct Control {
     pub progress: Box<dyn Fn(Progress) + Send + Sync>,
     /// Takes a note that cannot wait for the report, such as that a run does not seem to end.
     pub note: Box<dyn Fn(&str) + Send + Sync>,
+    /// Made when it is first needed.
+    cleanup: Arc<OnceLock<Cleanup>>,
 }
 
 impl Default for Control {
@@ -100,11 +105,36 @@ impl Default for Control {
             stop: Arc::default(),
             progress: Box::new(|_| ()),
             note: Box::new(|_| ()),
+            cleanup: Arc::default(),
         }
     }
 }
 
 impl Control {
+    pub(crate) fn cleanup(&self) -> Result<&Cleanup, Error> {
+        if self.cleanup.get().is_none() {
+            // If two threads get here at once, the slower one's is dropped.
+            let _ = self.cleanup.set(Cleanup::new()?);
+        }
+        Ok(self.cleanup.get().expect("it was just set"))
+    }
+
+    /// A private folder in `$TMPDIR`. It goes when it is dropped, or when the process is killed.
+    #[doc(hidden)]
+    pub fn workspace(&self) -> Result<TempDir, Error> {
+        let folder = self.cleanup()?.folder();
+        Ok(tempfile::Builder::new().prefix("").tempdir_in(folder)?)
+    }
+
+    /// Fails if `$TMPDIR` is full. Call it after a failure, which that would explain.
+    pub(crate) fn ensure_room(&self) -> Result<(), Error> {
+        let probe = tempfile::tempfile().and_then(|mut file| file.write_all(&[1; 64 << 10]));
+        match probe.map_err(|error| (error.kind(), error)) {
+            Err((ErrorKind::StorageFull | ErrorKind::QuotaExceeded, error)) => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
     pub(crate) fn go_on(&self) -> Result<(), Error> {
         if self.stop.load(Ordering::Relaxed) {
             Err(Error::Interrupted)
@@ -123,6 +153,7 @@ impl Control {
             jobs: self.jobs,
             shard: self.shard,
             uses_checkpoints: self.uses_checkpoints,
+            cleanup: self.cleanup.clone(),
             ..Control::default()
         };
         let watch = || {
@@ -168,7 +199,11 @@ impl Control {
             }
             on_tick();
         };
-        let report = with_ticks(tick, || run.execute_with(io))?;
+        let report = with_ticks(tick, || run.execute_with(io));
+        if !(report.as_ref()).is_ok_and(|it| it.verdict.status != Status::CouldNotRun) {
+            self.ensure_room()?;
+        }
+        let report = report?;
         self.go_on().map(|()| report)
     }
 

@@ -61,10 +61,10 @@ fn fit(rule: &Rule, disks: &[DiskShape]) -> Result<(), Mismatch> {
         let sectors = disks[disk].sectors;
         return Err(Mismatch::MissingSector { lba, disk, sectors });
     }
-    if rule.fault.traits().stage == Stage::Link
+    if rule.kind.traits().stage == Stage::Link
         && let Some(disk) = targets.find(|&disk| !disks[disk].has_link)
     {
-        let kind = rule.fault.name();
+        let kind = rule.kind.name();
         return Err(Mismatch::IdeLink { kind, disk });
     }
     Ok(())

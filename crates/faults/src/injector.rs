@@ -11,7 +11,7 @@ use std::ops::Range;
 use crate::kind::Stage;
 use crate::rule::Schedule;
 use crate::sectors::{Healed, Span, SpanIndex};
-use crate::{Fault, Kind, Op, Rule};
+use crate::{Kind, Op, Rule};
 
 /// One rule striking one command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,8 +20,6 @@ pub struct Firing {
     /// The rule's position in the list that the injector was given.
     pub rule: usize,
     /// What goes wrong.
-    pub fault: Fault,
-    /// What that does to the command.
     pub kind: Kind,
     /// The command's first sector that the rule selects and no write has healed.
     pub lba: u64,
@@ -52,7 +50,7 @@ impl Verdict {
         let rank = |firing: Firing| {
             let stage = firing.kind.traits().stage;
             let delay = firing.kind.length().filter(|_| stage == Stage::Timing);
-            let keeps_cache = firing.fault.cache_loss().is_none();
+            let keeps_cache = firing.kind.cache_loss().is_none();
             (stage, keeps_cache, Reverse(delay), firing.lba, firing.rule)
         };
         let place = match firing.kind.traits().stage {
@@ -101,7 +99,7 @@ struct Group {
 #[derive(Clone, Debug)]
 struct Member {
     rule: usize,
-    fault: Fault,
+    kind: Kind,
     schedule: Schedule,
     stream: u64,
 }
@@ -122,7 +120,7 @@ impl Injector {
             };
             members.entry(matcher).or_default().push(Member {
                 rule: index,
-                fault: rule.fault,
+                kind: rule.kind,
                 schedule: rule.schedule,
                 stream: stream(rule, disk, seed),
             });
@@ -176,23 +174,11 @@ impl Injector {
         self.firings[..earlier.firings.len()].copy_from_slice(&earlier.firings);
     }
 
-    /// Counts one command and says what happens to it. `sectors` is empty if it addresses none.
+    /// Counts one command and says what happens to it. `ranges` are the sectors that it addresses:
+    /// none, one range, or several for a TRIM. Only a command with an `opcode` can match `opcode=`.
     ///
     /// Every matching rule counts the command, but only those in the verdict have fired.
-    pub fn decide(&mut self, op: Op, sectors: Range<u64>) -> Verdict {
-        self.decide_scattered(op, [sectors])
-    }
-
-    /// Like [`decide`](Self::decide), for a command with several ranges, such as a TRIM.
-    pub fn decide_scattered<R>(&mut self, op: Op, ranges: R) -> Verdict
-    where
-        R: IntoIterator<Item = Range<u64>, IntoIter: Clone>,
-    {
-        self.decide_command(op, None, ranges)
-    }
-
-    /// The same for a command whose ATA code is known. Only such a one can match `opcode=`.
-    pub fn decide_command<R>(&mut self, op: Op, opcode: Option<u8>, ranges: R) -> Verdict
+    pub fn decide<R>(&mut self, op: Op, opcode: Option<u8>, ranges: R) -> Verdict
     where
         R: IntoIterator<Item = Range<u64>, IntoIter: Clone>,
     {
@@ -278,8 +264,7 @@ impl Group {
             if schedule.prob.is_none_or(|prob| fraction(draw) < prob) {
                 verdict.offer(Firing {
                     rule: member.rule,
-                    fault: member.fault,
-                    kind: member.fault.kind(),
+                    kind: member.kind,
                     lba,
                     entropy: mix(draw),
                 });

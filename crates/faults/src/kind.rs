@@ -1,12 +1,10 @@
 //! The table of what can go wrong.
 //!
-//! Parsing, printing, checking, sweeps and `--help` all read its rows. Programs match on [`Kind`]
-//! exhaustively, so it cannot grow: [`Fault`] builds further faults on these.
+//! Parsing, printing, checking, sweeps and `--help` all read its rows.
 
 use std::fmt;
 use std::time::Duration;
 
-use crate::Fault;
 use crate::Op::{self, Flush, Read, Trim, Write};
 use crate::setting::{Keep, Setting};
 
@@ -49,28 +47,27 @@ const BY_RESET: Duration = Duration::from_secs(5);
 /// Longer than the 30 seconds that Linux gives a command, with a reset and a retry.
 const BY_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Defines [`Kind`] from its table. A field's name is its key in a rule; an unnamed field is `for`.
+/// Defines [`Kind`] from its table. Each field is followed by its key in a rule.
 macro_rules! kinds {
     ($(
         #[doc = $description:literal]
         $variant:ident
-        $({ $(#[doc = $about:literal] $field:ident: $type:ty = $default:expr),* })?
-        $(($time:ident: $time_type:ty = $time_default:expr))?
+        $({ $(#[doc = $about:literal] $field:ident($key:literal): $type:ty = $default:expr),* })?
         = $name:literal: $stage:ident, $default_ops:expr, $possible_ops:expr, $recovery:expr;
     )*) => {
-        /// What happens to a command that a [`Fault`] strikes.
+        /// A kind of fault with its settings: the start of a rule.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub enum Kind {
             $(
                 #[doc = $description]
-                $variant $({ $(#[doc = $about] $field: $type),* })? $(($time_type))?,
+                $variant $({ $(#[doc = $about] $field: $type),* })?,
             )*
         }
 
         impl Kind {
             /// Every kind, with its default settings. A delay has none, so it is zero here.
             pub const ALL: &[Kind] =
-                &[$(Kind::$variant $({ $($field: $default),* })? $(($time_default))?),*];
+                &[$(Kind::$variant $({ $($field: $default),* })?),*];
 
             /// The word for this kind in a rule.
             pub fn name(self) -> &'static str {
@@ -96,17 +93,7 @@ macro_rules! kinds {
             /// Its settings, each with its key.
             pub(crate) fn settings(&mut self) -> Vec<(&'static str, &mut dyn Setting)> {
                 match self {
-                    $(Kind::$variant $({ $($field),* })? $(($time))? => {
-                        vec![$($((stringify!($field), $field as _)),*)? $(("for", $time as _))?]
-                    })*
-                }
-            }
-
-            /// The value of its `for`.
-            pub(crate) fn length(self) -> Option<Duration> {
-                match self {
-                    $($(Kind::$variant($time) => $time.into(),)?)*
-                    _ => None,
+                    $(Kind::$variant $({ $($field),* })? => vec![$($(($key, $field as _)),*)?],)*
                 }
             }
         }
@@ -118,7 +105,7 @@ kinds! {
     /// Unreadable sectors, until they are written.
     Unc {
         /// Whether writing the sector makes it readable again.
-        heal: bool = true
+        heal("heal"): bool = true
     } = "unc": Medium, &[Read], ANY, BY_RESET;
     /// The address was not found.
     Idnf = "idnf": Medium, DATA, ANY, BY_RESET;
@@ -131,7 +118,10 @@ kinds! {
     /// No completion until a reset.
     Hang = "hang": Firmware, MEDIA, ANY, BY_TIMEOUT;
     /// A completion that comes this much later.
-    Delay(time: Duration = Duration::ZERO) = "delay": Timing, MEDIA, ANY, AT_ONCE;
+    Delay {
+        /// How much later.
+        time("for"): Duration = Duration::ZERO
+    } = "delay": Timing, MEDIA, ANY, AT_ONCE;
     /// A completion with no interrupt.
     LostIrq = "lost-irq": Interrupt, MEDIA, ANY, BY_TIMEOUT;
     /// An interrupt with no cause.
@@ -139,7 +129,12 @@ kinds! {
     /// The SATA link resets with commands in flight.
     LinkDrop = "link-drop": Link, MEDIA, ANY, BY_TIMEOUT;
     /// The drive goes, and comes back after this long, if ever.
-    Unplug(time: Option<Duration> = None) = "unplug": Presence, MEDIA, ANY, BY_TIMEOUT;
+    Unplug {
+        /// How long it is away. `None` is for ever.
+        time("for"): Option<Duration> = None,
+        /// Which unflushed writes it stores first, if it loses its cache.
+        keep("keep"): Option<Keep> = None
+    } = "unplug": Presence, MEDIA, ANY, BY_TIMEOUT;
     /// Success, with one bit of the data inverted.
     BitFlip = "bit-flip": Completion, &[Read], DATA, BY_RESET;
     /// Success, with nothing written.
@@ -151,22 +146,66 @@ kinds! {
     /// The machine stops, and unflushed writes are at risk.
     PowerCut {
         /// Which unflushed writes survive.
-        keep: Keep = Keep::Random,
+        keep("keep"): Keep = Keep::Random,
         /// Whether part of a write may survive.
-        torn: bool = false
+        torn("torn"): bool = false
     } = "power-cut": Power, MEDIA, ANY, BY_RESET;
+    /// The drive loses its unflushed writes, and aborts the command.
+    CacheLoss {
+        /// Which unflushed writes it stores first.
+        keep("keep"): Keep = Keep::None
+    } = "cache-loss": Acceptance, &[Flush], ANY, BY_RESET;
 }
 
 impl Kind {
+    /// The keys of its settings.
+    pub fn keys(mut self) -> Vec<&'static str> {
+        self.settings().into_iter().map(|(key, _)| key).collect()
+    }
+
+    /// If the drive loses its cache while the machine runs on: which writes it stores first.
+    pub fn cache_loss(self) -> Option<Keep> {
+        match self {
+            Kind::CacheLoss { keep } => Some(keep),
+            Kind::Unplug { keep, .. } => keep,
+            _ => None,
+        }
+    }
+
+    /// The value of its `for`.
+    pub(crate) fn length(self) -> Option<Duration> {
+        match self {
+            Kind::Delay { time } => Some(time),
+            Kind::Unplug { time, .. } => time,
+            _ => None,
+        }
+    }
+
+    /// Whether the guest may have to wait it out, where other kinds end the command at once.
+    pub fn makes_guest_wait(self) -> bool {
+        use Stage::{Firmware, Interrupt, Link, Presence, Timing};
+        let stage = self.traits().stage;
+        matches!(stage, Presence | Link | Firmware | Timing | Interrupt)
+    }
+
     /// How long one firing may rightly hold a guest up.
     pub fn stall(self) -> Duration {
         (self.traits().recovery).saturating_add(self.length().unwrap_or_default())
     }
 }
 
-/// Prints the kind as the start of a rule, with those settings that are not the default.
+/// Prints the kind as the start of a rule, with those settings that are not the default. A rule's
+/// random stream comes from this text, so it must not change.
 impl fmt::Display for Kind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        Fault::from(*self).fmt(f)
+        f.write_str(self.name())?;
+        let row = Self::ALL.iter().find(|row| row.name() == self.name());
+        let (mut kind, mut default) = (*self, *row.expect("every kind has a row"));
+        for ((key, setting), (_, default)) in kind.settings().into_iter().zip(default.settings()) {
+            if setting.is_required() || setting.printed() != default.printed() {
+                write!(f, ",{key}{}", setting.printed())?;
+            }
+        }
+        Ok(())
     }
 }

@@ -10,18 +10,17 @@
 //! let rule: Rule = "unc,lba=1003".parse()?;
 //! let mut injector = Injector::new(&[rule], 0, 0);
 //!
-//! let verdict = injector.decide(Op::Read, 1000..1008);
+//! let verdict = injector.decide(Op::Read, None, [1000..1008]);
 //! assert_eq!(verdict.outcome.map(|firing| firing.lba), Some(1003));
 //!
 //! injector.written(1003..1004);
-//! assert!(injector.decide(Op::Read, 1000..1008).outcome.is_none());
+//! assert!(injector.decide(Op::Read, None, [1000..1008]).outcome.is_none());
 //! # Ok::<(), headcrash_faults::ParseError>(())
 //! ```
 
 #![forbid(unsafe_code)]
 
 mod check;
-mod fault;
 mod injector;
 mod kind;
 mod op;
@@ -32,7 +31,6 @@ mod sectors;
 mod setting;
 
 pub use check::{DiskShape, RuleError, check};
-pub use fault::Fault;
 pub use injector::{Firing, Injector, Verdict};
 pub use kind::Kind;
 pub use op::Op;

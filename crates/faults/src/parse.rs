@@ -7,7 +7,7 @@ use headcrash_text::{self as text, UnknownWord, quoted};
 
 use crate::rule::{OpChoice, Schedule};
 use crate::sectors::Span;
-use crate::{Fault, Op, Rule};
+use crate::{Kind, Op, Rule};
 
 /// Why some text is not a rule.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -69,7 +69,7 @@ const SELECTORS: [(&str, &str); 9] = [
 pub(crate) fn keys() -> &'static [&'static str] {
     static KEYS: LazyLock<Vec<&str>> = LazyLock::new(|| {
         let mut keys = SELECTORS.map(|(key, _)| key).to_vec();
-        for key in Fault::all().into_iter().flat_map(Fault::keys) {
+        for key in Kind::ALL.iter().flat_map(|kind| kind.keys()) {
             if !keys.contains(&key) {
                 keys.push(key);
             }
@@ -123,7 +123,7 @@ impl Draft {
             return Err(Problem::NoKind);
         }
         let rule = Rule {
-            fault: text::choose("fault kind", kind, &Fault::all(), Fault::name)?,
+            kind: text::choose("fault kind", kind, Kind::ALL, Kind::name)?,
             disk: None,
             lba: None,
             op: OpChoice::Default,
@@ -168,11 +168,10 @@ impl Draft {
     }
 
     fn adjust_kind(&mut self, key: &'static str, value: Option<&str>) -> Result<(), Problem> {
-        let kind = self.rule.fault.name();
-        let mut settings = self.rule.fault.settings().into_iter();
+        let kind = self.rule.kind.name();
+        let mut settings = self.rule.kind.settings().into_iter();
         let Some((_, setting)) = settings.find(|(name, _)| *name == key) else {
-            let owners = Fault::all()
-                .into_iter()
+            let owners = Kind::ALL.iter()
                 .filter(|kind| kind.keys().contains(&key));
             let owners = Vec::from_iter(owners.map(|kind| kind.name())).join(" and ");
             return Err(Problem::ForeignKey { key, kind, owners });
@@ -184,14 +183,14 @@ impl Draft {
     }
 
     pub(crate) fn finish(self) -> Result<Rule, Problem> {
-        let (mut fault, schedule) = (self.rule.fault, self.rule.schedule);
-        let mut settings = fault.settings().into_iter();
+        let (mut kind, schedule) = (self.rule.kind, self.rule.schedule);
+        let mut settings = kind.settings().into_iter();
         if settings.any(|(key, setting)| setting.is_required() && !self.given.contains(&key)) {
-            return Err(Problem::NoLength(self.rule.fault.name()));
+            return Err(Problem::NoLength(self.rule.kind.name()));
         }
         let main_op = self.rule.chosen_ops()[0];
-        if !fault.traits().possible_ops.contains(&main_op) {
-            let (kind, op) = (fault.name(), main_op);
+        if !kind.traits().possible_ops.contains(&main_op) {
+            let (kind, op) = (kind.name(), main_op);
             return Err(Problem::ImpossibleOp { kind, op });
         }
         if self.rule.lba.is_some() && !main_op.has_sectors() {

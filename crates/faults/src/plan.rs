@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use headcrash_text::{self as text, TextError, quoted};
+use headcrash_text::{self as text, quoted};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -45,7 +45,7 @@ impl fmt::Display for PlanError {
 #[derive(Debug, thiserror::Error)]
 enum Cause {
     #[error(transparent)]
-    Text(TextError),
+    Text(std::io::Error),
     #[error(transparent)]
     Rule(Problem),
     #[error(transparent)]
@@ -67,7 +67,7 @@ enum Cause {
 }
 
 impl Plan {
-    /// Reads a plan of at most 16 MiB and 100,000 rules, in any encoding that [`text::decode`] knows.
+    /// Reads a plan of at most 16 MiB and 100,000 rules, as [`text::decode`] reads it.
     pub fn load(path: &Path) -> Result<Plan, PlanError> {
         let source = text::read(path, MAX_BYTES)
             .map_err(|error| PlanError::new(path, None, Cause::Text(error)))?;

@@ -4,7 +4,7 @@ use std::fmt;
 use std::num::NonZeroU64;
 
 use crate::sectors::Span;
-use crate::{Fault, Kind, Op};
+use crate::{Kind, Op};
 
 /// A fault and the commands it strikes, written `KIND[,KEY=VALUE]...`.
 ///
@@ -12,7 +12,7 @@ use crate::{Fault, Kind, Op};
 /// to an equal rule.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rule {
-    pub(crate) fault: Fault,
+    pub(crate) kind: Kind,
     pub(crate) disk: Option<usize>,
     pub(crate) lba: Option<Span>,
     pub(crate) op: OpChoice,
@@ -58,13 +58,8 @@ impl Schedule {
 
 impl Rule {
     /// What goes wrong.
-    pub fn fault(&self) -> Fault {
-        self.fault
-    }
-
-    /// What happens to the command.
     pub fn kind(&self) -> Kind {
-        self.fault.kind()
+        self.kind
     }
 
     /// The one disk that the rule is for, or `None` if it is for each disk.
@@ -81,8 +76,8 @@ impl Rule {
     pub(crate) fn chosen_ops(&self) -> &[Op] {
         match &self.op {
             OpChoice::Only(op) => std::slice::from_ref(op),
-            OpChoice::Default if self.opcode.is_none() => self.fault.traits().default_ops,
-            _ => self.fault.traits().possible_ops,
+            OpChoice::Default if self.opcode.is_none() => self.kind.traits().default_ops,
+            _ => self.kind.traits().possible_ops,
         }
     }
 
@@ -142,7 +137,7 @@ impl Rule {
 
     /// Whether writes cure the fault. Without `lba` a rule picks commands, not sectors.
     pub fn heals(&self) -> bool {
-        self.kind() == Kind::Unc { heal: true } && self.lba.is_some()
+        self.kind == Kind::Unc { heal: true } && self.lba.is_some()
     }
 }
 
@@ -161,7 +156,7 @@ impl fmt::Display for Rule {
             OpChoice::Any => Some("any"),
             OpChoice::Only(op) => Some(op.name()),
         };
-        write!(f, "{}", self.fault)?;
+        write!(f, "{}", self.kind)?;
         key(f, "disk", self.disk)?;
         key(f, "lba", self.lba)?;
         key(f, "op", op)?;

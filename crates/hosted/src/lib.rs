@@ -102,12 +102,6 @@ pub enum Error {
     CommandLine(String),
 }
 
-/// Finds the mistakes for which the built-in guest would refuse a command line, on either backend.
-pub fn check_command_line(command_line: &str) -> Result<(), Error> {
-    headcrash_workloads::check(command_line)
-        .map_err(|mistake| Error::CommandLine(mistake.to_string()))
-}
-
 /// Runs the built-in guest to its end.
 pub fn run(
     config: Config,

@@ -4,7 +4,6 @@ use std::fmt;
 use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use headcrash_faults::{Kind, Rule};
 use headcrash_vmm::TimeControl;
 
 use crate::monitor::SavedWatch;
@@ -144,7 +143,7 @@ impl Checkpoints {
             .checked_sub(1)?;
         // There `rdtsc` leaps at the start, which would end a wait that the guest has already begun.
         if run.is_clock_in_doubt()
-            && rules.iter().any(makes_guest_wait)
+            && rules.iter().any(|rule| rule.kind().makes_guest_wait())
             && !is_before(&store.kept[index], 1)
         {
             index = index.checked_sub(1)?;
@@ -178,18 +177,6 @@ impl Store {
             machine(index + 1).headway().commands() - machine(index).headway().commands();
         saved.as_nanos() * u128::from(commands)
     }
-}
-
-fn makes_guest_wait(rule: &Rule) -> bool {
-    matches!(
-        rule.kind(),
-        Kind::Delay(_)
-            | Kind::Hang
-            | Kind::LostIrq
-            | Kind::SpuriousIrq
-            | Kind::LinkDrop
-            | Kind::Unplug(_)
-    )
 }
 
 impl Run {

@@ -54,6 +54,6 @@ impl Error {
 
 /// An [`Error::Options`] with a formatted message.
 macro_rules! refusal {
-    ($($arg:tt)*) => { $crate::Error::Options(format!($($arg)*)) };
+    ($($arg:tt)*) => { $crate::Error::Options(headcrash_text::printable(&format!($($arg)*))) };
 }
 pub(crate) use refusal;

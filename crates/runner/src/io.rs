@@ -22,6 +22,9 @@ pub struct Io {
     /// Whether it takes checkpoints, or starts from one.
     #[doc(hidden)]
     pub start: Start,
+    /// Whether the run's images are private copies, which it may destroy.
+    #[doc(hidden)]
+    pub disks_are_copies: bool,
 }
 
 impl Default for Io {
@@ -32,12 +35,14 @@ impl Default for Io {
             input: None,
             stop: Stop::default(),
             start: Start::Boot,
+            disks_are_copies: false,
         }
     }
 }
 
-/// Writes one message. A failure has nowhere to go.
-pub(crate) fn say(messages: &mut dyn Write, message: impl fmt::Display) {
+/// Writes one message on one line, whatever names are in it. A failure has nowhere to go.
+pub fn say(messages: &mut dyn Write, message: impl fmt::Display) {
+    let message = headcrash_text::printable(&message.to_string());
     // One write, so that parallel jobs do not mix their lines.
     let _ = messages.write_all(format!("headcrash: {message}\n").as_bytes());
 }

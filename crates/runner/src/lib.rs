@@ -23,12 +23,11 @@ mod error;
 #[doc(hidden)]
 pub mod files;
 mod hints;
-#[doc(hidden)]
-pub mod input;
 mod io;
 mod load;
 mod merge;
 mod monitor;
+mod overwrite;
 mod port;
 mod report;
 mod run;
@@ -55,6 +54,8 @@ pub use disk::{DiskSpec, Medium};
 pub use disk::{is_iso, split_at_commas};
 pub use error::Error;
 pub use headcrash_vmm::{BootDevice, GdbStop};
+#[doc(hidden)]
+pub use io::say;
 pub use io::{Io, Stop};
 pub use load::find_bios;
 pub use port::Port;

@@ -6,11 +6,10 @@ use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use headcrash_text::Size;
+use headcrash_text::{Input, Size};
 use headcrash_vmm::{Boot, Module};
 
 use crate::error::refusal;
-use crate::input::Input;
 use crate::{Error, Run};
 
 /// Far above any kernel with its debug information.

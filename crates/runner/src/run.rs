@@ -113,6 +113,8 @@ pub struct Run {
     /// When the guest stops and waits for GDB there.
     pub gdb_at: Vec<GdbStop>,
 
+    /// Further files that no output may replace, such as those that `steps` were read from.
+    pub other_inputs: Vec<PathBuf>,
     /// Where to write the report, as JSON.
     pub report: Option<PathBuf>,
     /// Where to write the trace.
@@ -195,6 +197,7 @@ impl Default for Run {
             symbols: Vec::new(),
             gdb: None,
             gdb_at: Vec::new(),
+            other_inputs: Vec::new(),
             report: None,
             trace: None,
             record: None,

@@ -14,7 +14,7 @@ use crate::script::Script;
 use crate::sinks::Sinks;
 use crate::{
     Error, Io, Report, Run, Setup, Start, Status, Step, Stop, Verdict, backtrace, conflicts, hints,
-    storage,
+    overwrite, storage,
 };
 
 /// More piped input than this would bury the command that repeats the run.
@@ -60,8 +60,10 @@ impl Run {
         let mut storage = storage::configure(self, &mut io.messages)?;
         let setup = Setup::new(self, guest.backend(), &storage);
 
-        let mut inputs = self.input_files(storage.drives.iter().map(|drive| &drive.disk));
-        inputs.push("/dev/stdin".into());
+        if !io.disks_are_copies {
+            overwrite::check(self, &mut storage.drives)?;
+        }
+        let inputs = self.input_files(storage.drives.iter().map(|drive| &drive.disk));
         files::check_outputs(&inputs, &self.output_files())?;
         let report_file = self.report.as_deref().map(OutputFile::create).transpose()?;
         let sinks = Sinks::open(self, &setup, &mut storage.drives, io.console, io.messages)?;

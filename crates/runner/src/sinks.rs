@@ -70,7 +70,10 @@ impl Sinks {
         messages: Box<dyn Write + Send>,
     ) -> Result<Sinks, Error> {
         let trace = run.trace.as_deref().map(OutputFile::create).transpose()?;
-        let log = run.record.as_deref().map(OutputFile::create).transpose()?;
+        let images = drives.iter().flat_map(|drive| drive.disk.files());
+        let images = Vec::from_iter(images.cloned());
+        let log = (run.record.as_deref()).map(|path| OutputFile::create_like(path, &images));
+        let log = log.transpose()?;
         let disks = drives[..run.disks.len()]
             .iter_mut()
             .map(|drive| &mut drive.disk);
@@ -222,7 +225,7 @@ impl Sinks {
         let results = [
             unless_reader_left(self.console_result)
                 .map_err(Error::file("cannot write the guest's console")),
-            log.map_err(Error::file("cannot write the log of --record")),
+            log.map_err(Error::file("cannot write the write log")),
             self.trace
                 .map_or(Ok(()), |trace| trace.finish(elapsed, verdict)),
         ];

@@ -53,15 +53,20 @@ impl Step {
         Ok(Step::Input([&bytes, rest.as_bytes(), &[ENTER]].concat()))
     }
 
-    /// One [`input`](Self::input) for each line of a text file, in any common encoding.
+    /// One [`input`](Self::input) for each line of a text file.
     pub fn inputs_in(path: &Path) -> Result<Vec<Step>, Error> {
         let name = path.display();
         let text = headcrash_text::read(path, MAX_FILE_BYTES);
         let text = text.map_err(|error| refusal!("cannot read --input-file {name}: {error}"))?;
-        let step = |(number, line)| {
+        let step = |(number, line): (u64, &str)| {
+            if line.contains(char::REPLACEMENT_CHARACTER) {
+                return Err(refusal!(
+                    "{name}:{number}: this line is not UTF-8; save the file as UTF-8, or write a byte as \\xHH"
+                ));
+            }
             Step::input(line).map_err(|error| refusal!("{name}:{number}: {error}"))
         };
-        (1u64..).zip(text.lines()).map(step).collect()
+        (1..).zip(text.lines()).map(step).collect()
     }
 
     /// Types exactly these bytes, a line at a time.

@@ -33,6 +33,7 @@ impl Run {
         boot.chain(&self.initrd)
             .chain(&self.symbols)
             .chain(&self.plans)
+            .chain(&self.other_inputs)
             .cloned()
             .chain(self.modules.iter().map(|module| module_path(module)))
             .chain(disks.into_iter().flat_map(|disk| disk.files().to_vec()))

@@ -4,7 +4,7 @@ use std::fmt;
 
 use headcrash_devices::{Bus, DiskSummary};
 use headcrash_faults::Op;
-use headcrash_text::counted;
+use headcrash_text::{counted, printable, printable_lines};
 
 use super::report::{DiskReport, Report, RuleReport, Setup};
 use crate::{Backend, Backtrace, Status};
@@ -14,7 +14,8 @@ const RULES_SHOWN: usize = 50;
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut lines = self.summary().into_iter().chain(self.how_to_repeat());
+        let repeat = self.how_to_repeat();
+        let mut lines = self.summary().into_iter().chain(repeat.iter().map(|line| printable(line)));
         lines.try_for_each(|line| writeln!(f, "headcrash: {line}"))
     }
 }
@@ -49,6 +50,7 @@ impl Report {
             Backend::Hosted => " of simulated time",
             _ => "",
         };
+        let verdict_line = lines.len();
         lines.push(match status {
             Status::CouldNotRun => format!("error: {reason}"),
             _ => format!(
@@ -67,7 +69,12 @@ impl Report {
             let hint = "all are on AHCI, and an IDE driver needs `,bus=ide`";
             lines.push(format!("note: no disk got a command; {hint}"));
         }
-        lines
+        // Only the reason for a crash has lines of its own: the CPU's registers.
+        let shown = |(number, line): (usize, &String)| match status {
+            Status::Crashed if number == verdict_line => printable_lines(line),
+            _ => printable(line),
+        };
+        lines.iter().enumerate().map(shown).collect()
     }
 
     /// For each disk that lost power, what became of its cache.

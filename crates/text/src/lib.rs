@@ -19,14 +19,22 @@ extern crate std;
 
 #[cfg(feature = "std")]
 mod decode;
+#[cfg(feature = "std")]
+mod input;
 mod number;
+mod printable;
+#[cfg(feature = "std")]
+pub mod shell;
 mod size;
 mod time;
 mod words;
 
 #[cfg(feature = "std")]
-pub use decode::{TextError, decode, read};
+pub use decode::{decode, read};
+#[cfg(feature = "std")]
+pub use input::Input;
 pub use number::parse_number;
+pub use printable::{printable, printable_lines};
 pub use size::{NotASize, Size};
 pub use time::{LONGEST_TIME, format_duration, parse_duration};
 pub use words::{UnknownWord, choose, counted, parse_switch, quoted};

@@ -65,7 +65,7 @@ impl Queue {
     pub async fn read_partitions(&self, drive: u16) -> Result<Table, TableError> {
         let device = DeviceId::new(drive, 0);
         let Extent { lane, geometry, .. } = self.locate(device).ok_or(IoError::NoDevice)?;
-        let table = partition::read(&WholeDrive(self, device), geometry).await?;
+        let table = partition::read(WholeDrive(self, device), geometry).await?;
         lane.state.lock().partitions = table.partitions.clone();
         Ok(table)
     }
@@ -146,7 +146,7 @@ impl BlockIo for Queue {
 struct WholeDrive<'a>(&'a Queue, DeviceId);
 
 impl Source for WholeDrive<'_> {
-    async fn read(&self, position: u64, bytes: &mut [u8]) -> Result<(), IoError> {
+    async fn read(&mut self, position: u64, bytes: &mut [u8]) -> Result<(), IoError> {
         block::read_bytes(self.0, self.1, position, bytes).await
     }
 }

@@ -14,7 +14,7 @@ use headcrash_rt::block::{self, DeviceId, InFlight};
 use headcrash_text::counted;
 
 use crate::pattern::{Stamp, UNIT, split_mix};
-use crate::{CommandLine, Failure, Guest, Size, Workload};
+use crate::{CommandLine, Failure, Guest, Overwrite, Size, Workload};
 
 /// Without `count`, a test ends at the first of these.
 const DEFAULT_COUNT: u64 = 2000;
@@ -57,6 +57,7 @@ pub(crate) struct Bench {
     count: Option<u64>,
     /// `None` for the usual set, which writes nothing.
     test: Option<Test>,
+    may_overwrite: bool,
 }
 
 impl Workload for Bench {
@@ -75,6 +76,16 @@ impl Workload for Bench {
                 size: size.map_or(SMALL_READS.size, |size| size.0),
                 depth: depth.unwrap_or(SMALL_READS.depth),
             }),
+            may_overwrite: line.setting("overwrite")?.unwrap_or(false),
+        })
+    }
+
+    fn overwrites(&self) -> Option<Overwrite> {
+        let writes = self.test.is_some_and(|test| test.mix != Mix::Read);
+        (writes && !self.may_overwrite).then_some(Overwrite {
+            workload: "bench",
+            disk: self.disk,
+            keeps_table: false,
         })
     }
 

@@ -42,24 +42,40 @@ const WORKLOADS: &[(&str, Parser)] = &[
     ("bench", parser::<bench::Bench>),
 ];
 
+/// What a workload destroys.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Overwrite {
+    /// Its name.
+    pub workload: &'static str,
+    /// The one disk that it writes to, or `None` for each.
+    pub disk: Option<u16>,
+    /// Whether it writes only inside the partitions of a disk that has any.
+    pub keeps_table: bool,
+}
+
 /// Something to do with the disks.
 trait Workload: Sized + Send + 'static {
     /// Takes its own arguments and settings.
     fn parse(line: &mut CommandLine) -> Result<Self, Failure>;
 
+    /// What it destroys, unless that is nothing, or `overwrite=on` allows it.
+    fn overwrites(&self) -> Option<Overwrite> {
+        None
+    }
+
     /// Returns the text of the `PASS` line.
     fn run(self, guest: &Arc<Guest>) -> impl Future<Output = Result<String, Failure>> + Send;
 }
 
-type Parser = fn(&mut CommandLine) -> Result<Start, Failure>;
+type Parser = fn(&mut CommandLine) -> Result<(Start, Option<Overwrite>), Failure>;
 type Start =
     Box<dyn FnOnce(Arc<Guest>) -> Pin<Box<dyn Future<Output = Result<String, Failure>> + Send>>>;
 
-fn parser<W: Workload>(line: &mut CommandLine) -> Result<Start, Failure> {
+fn parser<W: Workload>(line: &mut CommandLine) -> Result<(Start, Option<Overwrite>), Failure> {
     let workload = W::parse(line)?;
-    Ok(Box::new(|guest| {
-        Box::pin(async move { workload.run(&guest).await })
-    }))
+    let overwrite = workload.overwrites();
+    let start: Start = Box::new(|guest| Box::pin(async move { workload.run(&guest).await }));
+    Ok((start, overwrite))
 }
 
 /// What a command line asks for.
@@ -67,6 +83,7 @@ struct Plan {
     /// `None` if it names no workload.
     name: Option<String>,
     start: Start,
+    overwrite: Option<Overwrite>,
     settings: Settings,
 }
 
@@ -75,9 +92,11 @@ impl Plan {
         let mut line = CommandLine::parse(text)?;
         let name = line.next_argument();
         let parse = command_line::choose("workload", name.as_deref().unwrap_or("scan"), WORKLOADS)?;
+        let (start, overwrite) = parse(&mut line)?;
         let plan = Self {
             name,
-            start: parse(&mut line)?,
+            start,
+            overwrite,
             settings: Settings::parse(&mut line)?,
         };
         line.finish().map(|()| plan)
@@ -104,8 +123,9 @@ impl Plan {
 }
 
 /// Finds, without a machine, the mistakes for which [`run`] would refuse `command_line`.
-pub fn check(command_line: &str) -> Result<(), Failure> {
-    Plan::parse(command_line).map(drop)
+/// Returns what its workload would destroy without the user's word.
+pub fn check(command_line: &str) -> Result<Option<Overwrite>, Failure> {
+    Plan::parse(command_line).map(|plan| plan.overwrite)
 }
 
 /// Runs the workload that `command_line` names, and returns the exit code.

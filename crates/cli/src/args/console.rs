@@ -65,7 +65,8 @@ impl ConsoleOptions {
                 values.iter().for_each(|value| port.connect(value));
             }
         }
-        run.steps = self.steps.0;
+        run.steps = self.steps.steps;
+        run.other_inputs.extend(self.steps.files);
         run.prompt = self.prompt;
         run.keyboard |= self.keyboard;
     }

@@ -16,7 +16,7 @@ use clap::ValueHint;
 use clap::builder::{NonEmptyStringValueParser, OsStringValueParser, TypedValueParser};
 use headcrash_devices::Quirk;
 use headcrash_explore::audit::Waiver;
-use headcrash_faults::{Fault, Rule};
+use headcrash_faults::{Kind, Rule};
 use headcrash_runner::{Backend, BootDevice, DiskSpec, Run};
 use headcrash_text::Size;
 
@@ -64,7 +64,7 @@ pub(crate) struct RunOptions {
     ///
     /// For the built-in guest it names a workload, then its arguments and key=value settings:
     ///   scan           read every disk and list the unreadable sectors (the default)
-    ///   verify         write, sync and read back; OVERWRITES every disk
+    ///   verify         write, sync and read back; a disk with a file system needs overwrite=on
     ///   copy SRC DST   copy a file or tree inside disk 0's ext2 or FAT32 file system
     ///   churn          seeded file operations on disk 0's ext2 file system
     ///   bench          measure
@@ -211,7 +211,7 @@ pub(crate) struct RunOptions {
 const FAULT: &str = "Inject a fault: KIND[,KEY=VALUE]..., such as unc,lba=1003; repeatable";
 
 fn fault_help() -> String {
-    let row = |kind: Fault| {
+    let row = |kind: &Kind| {
         let keys = String::from_iter(kind.keys().iter().map(|key| format!("[,{key}=]")));
         format!(
             "  {:<28}{}\n",
@@ -219,7 +219,7 @@ fn fault_help() -> String {
             kind.description()
         )
     };
-    let kinds = String::from_iter(Fault::all().into_iter().map(row));
+    let kinds = String::from_iter(Kind::ALL.iter().map(row));
     format!(
         "{FAULT}\n\nKinds:\n{kinds}Their settings:\n  \
          heal=true|false   for=TIME   keep=none|all|random   torn=true|false\n\

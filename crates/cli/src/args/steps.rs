@@ -1,5 +1,7 @@
 //! `--input`, `--input-file` and `--wait`, which count in the order in which they are given.
 
+use std::path::PathBuf;
+
 use clap::builder::{NonEmptyStringValueParser, PathBufValueParser, TypedValueParser};
 use clap::{Arg, ArgAction, ArgMatches, Command};
 use headcrash_runner::Step;
@@ -15,7 +17,11 @@ Escapes:
   \\c                       at the end: no Enter";
 
 #[derive(Clone, Debug)]
-pub(super) struct Steps(pub(super) Vec<Step>);
+pub(super) struct Steps {
+    pub(super) steps: Vec<Step>,
+    /// Those of `--input-file`.
+    pub(super) files: Vec<PathBuf>,
+}
 
 impl clap::Args for Steps {
     fn augment_args(command: Command) -> Command {
@@ -50,16 +56,17 @@ impl clap::FromArgMatches for Steps {
             positions.zip(matches.get_many::<Vec<Step>>(name).into_iter().flatten())
         }));
         given.sort_by_key(|(position, _)| *position);
-        Ok(Steps(
-            given
-                .into_iter()
-                .flat_map(|(_, steps)| steps.clone())
-                .collect(),
-        ))
+        let files = matches.get_raw("input-file").into_iter().flatten();
+        Ok(Steps {
+            steps: given.into_iter().flat_map(|(_, steps)| steps.clone()).collect(),
+            files: files.map(PathBuf::from).collect(),
+        })
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
-        self.0.extend(Steps::from_arg_matches(matches)?.0);
+        let more = Steps::from_arg_matches(matches)?;
+        self.steps.extend(more.steps);
+        self.files.extend(more.files);
         Ok(())
     }
 }

@@ -101,7 +101,7 @@ pub(crate) fn execute(mut args: Args) -> Result<Status> {
         return args.work.supervise(Goal::All("states"), |control| {
             let recording = Recording::of_run(log, &run, control)?;
             let console = args.console.as_deref();
-            recording.write_state_as(state, args.in_order, &args.outputs, console, control)?;
+            recording.write_state(state, args.in_order, &args.outputs, console, control)?;
             Ok(Status::Passed)
         });
     }
@@ -130,12 +130,10 @@ impl Args {
     fn explore(&self, run: &Run, check: Option<Check>, control: &Control) -> Result<Status> {
         // Keeps writers off the images between the run and the checks.
         let _locked = run.on_snapshots().open_disks()?;
-        let temporary = tempfile::Builder::new()
-            .prefix("headcrash-")
-            .tempfile()
-            .map_err(Error::Io)?;
+        let workspace = control.workspace()?;
+        let temporary = workspace.path().join("log");
         let named_log = self.log.as_deref().or(self.record.as_deref());
-        let log = named_log.unwrap_or(temporary.path());
+        let log = named_log.unwrap_or(&temporary);
         let report = (self.log.is_none()).then(|| self.record(run, log, control));
         let report = report.transpose()?;
         let recorded = report
@@ -167,7 +165,7 @@ impl Args {
         match named_log {
             Some(log) => self.add_commands(&mut report, run, &check, log),
             None if report.failures.is_empty() || report.interrupted => {}
-            None => self.add_commands(&mut report, run, &check, &keep(temporary)?),
+            None => self.add_commands(&mut report, run, &check, &keep(&temporary)?),
         }
         self.work.publish(&report, || report.junit())?;
         Ok(status)
@@ -205,22 +203,19 @@ impl Args {
     }
 }
 
-/// A second run need not write the same, so a failure is lost with its log. Moves it to the
-/// current folder, or else leaves it where it is.
-fn keep(log: tempfile::NamedTempFile) -> Result<PathBuf> {
-    let copy_here = || {
+/// A second run need not write the same, so a failure is lost with its log. Copies it to the
+/// current folder, or else to the temporary one.
+fn keep(log: &Path) -> Result<PathBuf> {
+    let copy_to = |folder: &Path| {
         let mut copy = tempfile::Builder::new()
             .prefix("headcrash-")
             .suffix(".log")
-            .tempfile_in(".")?;
-        io::copy(&mut File::open(&log)?, copy.as_file_mut())?;
-        let (_, path) = copy.keep()?;
-        io::Result::Ok(PathBuf::from(path.file_name().unwrap_or_default()))
+            .tempfile_in(folder)?;
+        io::copy(&mut File::open(log)?, copy.as_file_mut())?;
+        io::Result::Ok(copy.keep()?.1)
     };
-    let path = match copy_here() {
-        Ok(path) => path,
-        Err(_) => log.keep()?.1,
-    };
+    let here = copy_to(".".as_ref()).map(|path| path.file_name().unwrap_or_default().into());
+    let path: PathBuf = (here.or_else(|_| copy_to(&std::env::temp_dir()))).map_err(Error::Io)?;
     say!("the write log is kept as {}", path.display());
     Ok(path)
 }

@@ -27,6 +27,7 @@ pub(crate) fn execute(args: Args) -> Result<Status> {
         !(files::is_standard_output(&args.output) && io::stdout().is_terminal()),
         "the image is binary; name a file, or redirect standard output"
     );
+    files::check_outputs(&[] as &[PathBuf], &[("--output", Some(&args.output))])?;
     OutputFile::create(&args.output)?.finish(|file| file.write_all(headcrash_builtin::IMAGE))?;
     Ok(Status::Passed)
 }

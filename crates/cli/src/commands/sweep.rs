@@ -35,7 +35,7 @@ pub(crate) struct Args {
     run: RunOptions,
 
     /// The kinds of fault to try, each with its settings and perhaps disk= and op=; repeatable
-    #[arg(long, alias = "kind", value_name = "KIND[,...]", default_value = sweep::DEFAULT_KINDS,
+    #[arg(long, value_name = "KIND[,...]", default_value = sweep::DEFAULT_KINDS,
           value_parser = Pattern::parse_list, help_heading = SWEEP)]
     kinds: Vec<std::vec::Vec<Pattern>>,
 

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, BufReader};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use headcrash_runner::Status;
 use headcrash_runner::files::{self, OutputFile};
 
@@ -32,6 +32,7 @@ pub(crate) struct Args {
 
 pub(crate) fn execute(args: Args) -> Result<Status> {
     let from_stdin = args.trace == Path::new("-");
+    let is_named = args.output.is_some();
     let output = args.output.unwrap_or_else(|| match from_stdin {
         true => "-".into(),
         false => args.trace.with_extension("html"),
@@ -42,6 +43,11 @@ pub(crate) fn execute(args: Args) -> Result<Status> {
         &args.trace
     };
     files::check_outputs(&[trace], &[("--output", Some(&output))])?;
+    ensure!(
+        is_named || from_stdin || !output.exists() || files::is_timeline_page(&output),
+        "{} is there already, and is no timeline; name the page with --output",
+        output.display()
+    );
 
     let timeline = if from_stdin {
         Timeline::read(trace, io::stdin().lock())?

@@ -28,11 +28,11 @@ fn decide(injector: &mut Injector, job: &Job) -> Verdict {
     let (op, sectors) = (job.command.op, job.command.sectors.clone());
     let opcode = Some(job.command.opcode);
     match (&job.ranges, job.command.action) {
-        (Some(ranges), _) => injector.decide_command(op, opcode, ranges.iter().cloned()),
+        (Some(ranges), _) => injector.decide(op, opcode, ranges.iter().cloned()),
         (_, Action::Refuse(_)) => {
-            injector.decide_command(op, opcode, iter::once(sectors.start..sectors.start))
+            injector.decide(op, opcode, iter::once(sectors.start..sectors.start))
         }
-        _ => injector.decide_command(op, opcode, [sectors]),
+        _ => injector.decide(op, opcode, [sectors]),
     }
 }
 
@@ -101,14 +101,14 @@ impl Drive {
                     self.waiting.push_front(job);
                     return self.cut_power(keep, torn, firing.entropy, cx);
                 }
-                Kind::Unplug(time) => {
+                Kind::Unplug { time, .. } => {
                     self.settings = Settings::new(&self.identity);
                     self.go_away(job, Signal::Unplugged, time, cx);
                     return self.lose_cache(firing, cx);
                 }
                 Kind::LinkDrop => return self.go_away(job, Signal::LinkLost, Some(LINK_DOWN), cx),
                 Kind::Hang => return self.parked.push((None, job)),
-                Kind::Delay(time) => delay = delay.max(time),
+                Kind::Delay { time } => delay = delay.max(time),
                 Kind::SpuriousIrq => {
                     self.signals.push_back(Signal::SpuriousInterrupt);
                     delay = delay.max(AFTER_SPURIOUS);
@@ -130,7 +130,7 @@ impl Drive {
                 Kind::Idnf => {
                     job.failure = Some(job.at_sector(Failure::at(Error::IDNF, firing.lba)))
                 }
-                Kind::Abrt => {
+                Kind::Abrt | Kind::CacheLoss { .. } => {
                     self.lose_cache(firing, cx);
                     job.failure = Some(Failure::ABORT);
                 }
@@ -161,7 +161,7 @@ impl Drive {
 
     /// Does nothing unless the fault is one that loses the cache.
     fn lose_cache(&mut self, firing: Firing, cx: &mut Context) {
-        let Some(keep) = firing.fault.cache_loss() else {
+        let Some(keep) = firing.kind.cache_loss() else {
             return;
         };
         self.lose(cx, |disk| disk.lose_cache(for_disk(keep), firing.entropy));

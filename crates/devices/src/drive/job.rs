@@ -271,7 +271,7 @@ impl Job {
         let shown = registers.unwrap_or_default();
         let faults = self.verdict.firings().map(|firing| FaultRecord {
             rule: firing.rule,
-            kind: firing.fault.name(),
+            kind: firing.kind.name(),
         });
         cx.note_command(CommandRecord {
             disk,

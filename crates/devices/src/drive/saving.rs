@@ -23,8 +23,8 @@ impl Drive {
         !self.is_optical() && self.totals.commands.keys().any(uses_content)
     }
 
-    pub(crate) fn save_disk(&mut self) -> io::Result<SavedDisk> {
-        self.medium.idle_disk()?.save()
+    pub(crate) fn save_disk(&mut self, room: &mut u64) -> io::Result<SavedDisk> {
+        self.medium.idle_disk()?.save(room)
     }
 
     /// Makes a clone whole again, with the disk and the rules of a drive that has just been built.

@@ -34,7 +34,8 @@ pub use recorder::Tap;
 use crate::scatter::ZEROS;
 use crate::{Disk, Durability};
 
-const MAGIC: [u8; 8] = *b"HCRASHWL";
+/// The first bytes of a log.
+pub const MAGIC: [u8; 8] = *b"HCRASHWL";
 const VERSION: u32 = 2;
 const MAX_DISKS: usize = 255;
 

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use headcrash_runner::files::OutputFile;
 use headcrash_runner::{Run, Status};
+use headcrash_text::printable_lines;
 
 use super::bench::{Bench, Evidence};
 use super::describe::{Describer, last_lines};
@@ -18,7 +19,7 @@ use super::schedule::Schedule;
 use super::trial::Trial;
 use super::words;
 use crate::shortcuts::{Shortcuts, Way};
-use crate::text::{milliseconds, printable};
+use crate::text::milliseconds;
 use crate::{Control, Error, Source, check};
 
 /// Of the budget, the trials get this much before the crash states get their turn.
@@ -39,14 +40,19 @@ pub fn audit_run(run: &Run, options: &Options, control: &Control) -> Result<Repo
         disks: &disks,
         // After a reboot, a check may expect what only recovery brings about.
         check: options.check.as_ref().filter(|_| options.reboot.is_none()),
+        deadline: started + options.budget,
     };
-    let clean = make_clean_run(&bench, options, control)?;
+    let blame_budget = |error| match error {
+        Error::Interrupted if control.go_on().is_ok() => Error::CheckOverBudget,
+        other => other,
+    };
+    let clean = make_clean_run(&bench, options, control).map_err(blame_budget)?;
     bench.run.forget_output_files();
     bench.run.steps.extend_from_slice(&clean.report.piped_input);
     if clean.status() == Status::Passed {
         bench.shortcuts.settle(|| {
             let again = bench.attempt(&Trial::default(), clean.limit, Way::Saving, control);
-            again.map(|again| again.status() == Status::Passed)
+            again.map(|again| again.status() == Status::Passed).map_err(blame_budget)
         })?;
     }
     let run = bench.run.clone();
@@ -100,10 +106,13 @@ fn make_clean_run(bench: &Bench, options: &Options, control: &Control) -> Result
     if let Some(path) = &bench.run.trace {
         OutputFile::create(path)?.finish(|file| file.write_all(clean.trace.as_bytes()))?;
     }
-    if let Some(check) = clean.check.as_ref().filter(|it| check::did_not_start(it)) {
-        return Err(check::cannot_run(check));
+    let has_mistake = clean.report.findings.iter().any(is_harmful);
+    if let Some((check, failure)) = bench.check.zip(clean.check.as_ref())
+        && (!has_mistake || check::did_not_start(failure))
+    {
+        bench.within_budget(control, |it| check.ensure_it_judges(failure, bench.disks, it))?;
     }
-    if clean.status() == Status::Passed || clean.report.findings.iter().any(is_harmful) {
+    if clean.status() == Status::Passed || has_mistake {
         return Ok(clean);
     }
     let console = last_lines(&clean.remains.console)
@@ -117,7 +126,7 @@ fn make_clean_run(bench: &Bench, options: &Options, control: &Control) -> Result
         .filter(|line| !line.starts_with("to repeat"))
         .map(String::from);
     let lines = Vec::from_iter(console.chain(messages).map(|line| format!("  {line}")));
-    Err(Error::NothingToAudit(printable(&lines.join("\n"))))
+    Err(Error::NothingToAudit(printable_lines(&lines.join("\n"))))
 }
 
 fn blank_report(run: &Run, clean: &Evidence, options: &Options, control: &Control) -> Report {
@@ -189,7 +198,7 @@ fn try_everything(
         bench,
         judge,
     } = *describer;
-    let deadline = started + options.budget;
+    let deadline = bench.deadline;
     let examiner = Examiner::new(bench, judge);
     let plan = Plan::new(run, options, judge.clean, control.shard);
     let schedule = Schedule::new(&examiner, plan, options, control);

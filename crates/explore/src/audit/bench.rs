@@ -13,6 +13,9 @@ use crate::shortcuts::{Shortcuts, Taken, Way};
 use crate::silence::Remains;
 use crate::{Check, Control, Error, Finished, Source, check, files, rerun};
 
+/// A check has this long even after a clean run that has used the budget up.
+const LEAST_CHECK_TIME: Duration = Duration::from_secs(2);
+
 /// The guest, and what judges its disks.
 pub(super) struct Bench<'a> {
     /// Every trial adds to it.
@@ -20,6 +23,8 @@ pub(super) struct Bench<'a> {
     pub(super) disks: &'a [(Source, u32)],
     pub(super) check: Option<&'a Check>,
     pub(super) shortcuts: Shortcuts,
+    /// When the budget is spent. A check that is still running then is interrupted.
+    pub(super) deadline: Instant,
 }
 
 /// All that a trial has left.
@@ -44,6 +49,11 @@ pub(super) struct Evidence {
 }
 
 impl Bench<'_> {
+    /// Calls `check` with a control that is stopped when the budget is spent.
+    pub(super) fn within_budget<T>(&self, control: &Control, check: impl FnOnce(&Control) -> T) -> T {
+        control.until(self.deadline.max(Instant::now() + LEAST_CHECK_TIME), check)
+    }
+
     /// The run that a trial stands for.
     pub(super) fn run_of(&self, trial: &Trial, limit: Duration) -> Run {
         let mut run = self.run.on_snapshots();
@@ -88,7 +98,7 @@ impl Bench<'_> {
         control: &Control,
     ) -> Result<Evidence, Error> {
         control.go_on()?;
-        let (started, workspace) = (Instant::now(), files::workspace()?);
+        let (started, workspace) = (Instant::now(), control.workspace()?);
         let [console, trace, temporary] =
             ["console", "trace", "tmp"].map(|name| workspace.path().join(name));
         // An image cannot hold all that a grown disk does.
@@ -126,7 +136,8 @@ impl Bench<'_> {
         let is_settled = !traffic.0.iter().any(Command::is_unfinished);
         let mut checked = None;
         if let Some(check) = check.filter(|_| report.passed() && is_settled) {
-            checked = Some(check.run_on_copies(copies, &console, &temporary, control)?);
+            let run = |control: &Control| check.run_on_copies(copies, &console, &temporary, control);
+            checked = Some(self.within_budget(control, run)?);
         }
         Ok(Evidence {
             trial: trial.clone(),

@@ -315,7 +315,7 @@ fn sentence(lines: impl Iterator<Item = String>) -> String {
 pub(super) fn add_check(check: Option<&Check>, line: &mut CommandLine) {
     if let Some((check, command)) = check.and_then(|it| Some((it, it.shell_command()?))) {
         line.option("--check", command);
-        if check.timeout != Check::new("").timeout {
+        if check.timeout != Check::TIMEOUT {
             line.option("--check-timeout", format_duration(check.timeout));
         }
     }

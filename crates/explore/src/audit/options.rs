@@ -4,7 +4,7 @@ use std::fs::File;
 use std::sync::Arc;
 use std::time::Duration;
 
-use headcrash_faults::Fault;
+use headcrash_faults::Kind;
 use headcrash_runner::Run;
 
 use super::topic::Topic;
@@ -52,7 +52,7 @@ pub struct Waiver(&'static str);
 impl Waiver {
     /// Every one.
     pub fn all() -> Vec<Self> {
-        let faults = Fault::all().into_iter().map(Fault::name);
+        let faults = Kind::ALL.iter().map(|kind| kind.name());
         Topic::all()
             .map(Topic::name)
             .chain(faults)
@@ -73,7 +73,7 @@ impl Options {
 
     pub(super) fn waives(&self, trial: &Trial) -> bool {
         let quirks = trial.quirks.iter().map(|quirk| quirk.name());
-        let fault = trial.rule.as_ref().map(|rule| rule.fault().name());
+        let fault = trial.rule.as_ref().map(|rule| rule.kind().name());
         let mut names = quirks.chain(fault).chain([trial.topic().name()]);
         names.any(|name| self.waives_name(name))
     }

@@ -15,7 +15,7 @@ use super::report::{Area, Problem};
 use super::topic::Topic;
 use super::{lessons, traffic};
 use crate::crash::{self, Recording};
-use crate::{Check, Control, Error, files};
+use crate::{Check, Control, Error};
 
 /// The first pass over the states gets this part of the time. Shrinking and repeating get the rest.
 const PARTS: usize = 4;
@@ -144,7 +144,7 @@ impl<'a> PowerCuts<'a> {
         options: &crash::Options,
         control: &Control,
     ) -> Result<Option<(crash::Report, String)>, Error> {
-        let workspace = files::workspace()?;
+        let workspace = control.workspace()?;
         let [log, trace] = ["log", "trace"].map(|name| workspace.path().join(name));
         let mut run = self.run.clone();
         run.trace = Some(trace.clone());

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use headcrash_devices::Quirk;
-use headcrash_faults::{Fault, Kind, Op, Rule};
+use headcrash_faults::{Kind, Op, Rule};
 use headcrash_text::choose;
 
 use super::topic::Topic;
@@ -41,9 +41,9 @@ impl Trial {
             };
         };
         match rule.kind() {
-            _ if rule.fault().cache_loss().is_some() => Topic::LostCache,
-            Kind::Delay(time) if time < SHORTEST_SPIN_UP => Topic::SlowCommand,
-            Kind::Delay(_) => Topic::SpinUp,
+            _ if rule.kind().cache_loss().is_some() => Topic::LostCache,
+            Kind::Delay { time } if time < SHORTEST_SPIN_UP => Topic::SlowCommand,
+            Kind::Delay { .. } => Topic::SpinUp,
             Kind::SpuriousIrq => Topic::StrayInterrupt,
             _ => Topic::Error(
                 (Op::ALL.into_iter().find(|&op| rule.selects(op))).unwrap_or(Op::Other),
@@ -66,7 +66,7 @@ impl Trial {
     /// The same trial, with another fault at the same command.
     pub(super) fn with_fault(&self, fault: &str) -> Option<Self> {
         let rule = self.rule.as_ref()?;
-        let keys = rule.to_string().split_off(rule.fault().to_string().len());
+        let keys = rule.to_string().split_off(rule.kind().to_string().len());
         Some(Self {
             quirks: self.quirks.clone(),
             rule: Some(format!("{fault}{keys}").parse().ok()?),
@@ -82,7 +82,7 @@ impl FromStr for Trial {
         if text.trim() == Topic::Unchanged.name() {
             return Ok(trial);
         }
-        let faults = Fault::all().into_iter().map(Fault::name);
+        let faults = Kind::ALL.iter().map(|kind| kind.name());
         let names = Vec::from_iter(Quirk::ALL.iter().map(|quirk| quirk.name()).chain(faults));
         for part in text.split('+') {
             let (word, has_keys) = (

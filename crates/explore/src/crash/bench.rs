@@ -54,7 +54,7 @@ impl<'a> Bench<'a> {
         wanted: impl Fn(usize) -> bool,
         control: &'a Control,
     ) -> Result<Self, Error> {
-        let directory = files::workspace()?;
+        let directory = control.workspace()?;
         let mut timeline = Timeline::new(recording, in_order, control)?;
         let mut canvases = Vec::new();
         for disk in (0..recording.bases().len()).filter(|&disk| wanted(disk)) {
@@ -128,15 +128,9 @@ impl<'a> Bench<'a> {
         Ok(())
     }
 
-    /// Copies each image that is built to the path with its number.
-    pub(super) fn copy_disks(&self, paths: &[PathBuf]) -> Result<(), Error> {
-        self.outputs.canvases.iter().try_for_each(|canvas| {
-            let path = paths[canvas.disk].clone();
-            match files::copy_sparse(&canvas.file, &path, self.timeline.control) {
-                Err(Error::Io(cause)) => Err(Error::Output { path, cause }),
-                other => other,
-            }
-        })
+    /// Each image that is built, with its disk's number.
+    pub(super) fn images(&self) -> impl Iterator<Item = (usize, &File)> {
+        (self.outputs.canvases.iter()).map(|canvas| (canvas.disk, &canvas.file))
     }
 
     /// Runs `check` on the state that is built.
@@ -156,7 +150,9 @@ impl<'a> Bench<'a> {
         let sealed = if read_only {
             self.outputs.canvases.as_slice()
         } else {
-            self.copy_disks(&disks)?;
+            for (disk, image) in self.images() {
+                files::copy_sparse(image, &File::create(&disks[disk])?, self.timeline.control)?;
+            }
             &[]
         };
         sealed.iter().try_for_each(Canvas::seal)?;

@@ -10,6 +10,7 @@ use super::plan::{self, Candidate};
 use super::recording::Recording;
 use super::report::{Checked, NeverFlushed, Report};
 use super::shrink;
+use super::state::State;
 use crate::{Check, Control, Error, check};
 
 /// How many failures are shrunk and described. The others are listed.
@@ -79,8 +80,29 @@ impl<'a> Explorer<'a> {
     /// The report, and how describing its failures went.
     fn check_and_describe(&self) -> Result<(Report, Result<(), Error>), Error> {
         let (candidates, mut report) = self.check_all()?;
-        let described = self.describe_failures(&candidates, &mut report);
+        let described = (self.ensure_check_judges(&report))
+            .and_then(|()| self.describe_failures(&candidates, &mut report));
         Ok((report, described))
+    }
+
+    /// Refuses a command that has failed every state, and fails the disks from before and after the
+    /// run with the same status.
+    fn ensure_check_judges(&self, report: &Report) -> Result<(), Error> {
+        if report.states.is_empty() || report.failed_states().count() < report.states.len() {
+            return Ok(());
+        }
+        let untouched = self.untouched()?;
+        if untouched.succeeded() || !untouched.has_status() {
+            return Ok(());
+        }
+        let mut bench = self.bench()?;
+        let end = bench.go_to(u64::MAX)?.cut();
+        bench.show(&State::new(end, Vec::new()))?;
+        let finished = bench.run(self.check)?;
+        match finished.exit == untouched.exit {
+            true => Err(check::cannot_judge(&finished)),
+            false => Ok(()),
+        }
     }
 
     /// Whether this check fails each of those states.
@@ -166,7 +188,7 @@ impl<'a> Explorer<'a> {
         bench.show(&state)?;
         let finished = bench.run(self.check)?;
         if check::did_not_start(&finished) && check::did_not_start(self.untouched()?) {
-            return Err(check::cannot_run(&finished));
+            return Err(check::cannot_judge(&finished));
         }
         Ok(Checked {
             digest: format!("{:016x}", candidate.digest),

@@ -1,28 +1,21 @@
 //! Writing one state that the user names.
 
-use std::fs;
+use std::fs::File;
+use std::io;
 use std::path::{Path, PathBuf};
+
+use headcrash_runner::files::OutputFile;
 
 use super::bench::Bench;
 use super::recording::Recording;
 use super::state::{Loss, State};
 use super::timeline::Timeline;
-use crate::{Control, Error};
+use crate::{Control, Error, files};
 
 impl Recording {
-    /// Writes the first disks in `state` as raw images, and the console up to its cut.
+    /// Writes the first disks in `state` as raw images, and the console up to its cut. The state
+    /// was found with or without [`in_order`](super::Options::in_order).
     pub fn write_state(
-        &self,
-        state: &State,
-        images: &[PathBuf],
-        console: Option<&Path>,
-        control: &Control,
-    ) -> Result<(), Error> {
-        self.write_state_as(state, false, images, console, control)
-    }
-
-    /// The same for a state that was found with or without [`in_order`](super::Options::in_order).
-    pub fn write_state_as(
         &self,
         state: &State,
         in_order: bool,
@@ -38,12 +31,18 @@ impl Recording {
         })?;
         bench.show(state)?;
         if let Some(console) = console {
-            fs::copy(bench.console(), console).map_err(|cause| Error::Output {
-                path: console.to_owned(),
-                cause,
-            })?;
+            let mut printed = File::open(bench.console())?;
+            OutputFile::create(console)?.finish(|file| io::copy(&mut printed, file).map(drop))?;
         }
-        bench.copy_disks(images)
+        let sources = self.files();
+        bench.images().try_for_each(|(disk, image)| {
+            let path = images[disk].clone();
+            let output = OutputFile::create_image(&path, &sources)?;
+            match files::copy_sparse(image, &output, control) {
+                Err(Error::Io(cause)) => Err(Error::Output { path, cause }),
+                other => other,
+            }
+        })
     }
 }
 

@@ -8,7 +8,7 @@ use super::explorer::explore;
 use super::options::Options;
 use super::recording::Recording;
 use super::report::Report;
-use crate::{Check, Control, Error, Source, files};
+use crate::{Check, Control, Error, Source};
 
 /// Makes `run` once, and runs `check` on the states that a power cut during it could leave.
 ///
@@ -21,7 +21,7 @@ pub fn explore_run(
 ) -> Result<Report, Error> {
     // Keeps writers off the images between the run and the checks.
     let _locked = run.on_snapshots().open_disks()?;
-    let workspace = files::workspace()?;
+    let workspace = control.workspace()?;
     let log = run.record.clone().unwrap_or(workspace.path().join("log"));
     let recorded = record(run, &log, Io::default(), control)?;
     if recorded.verdict.status == Status::CouldNotRun {

@@ -45,7 +45,7 @@ pub struct Recording {
     caching: Vec<Caching>,
     /// The most commands that completed while one change was in flight.
     longest_flight: u64,
-    _locked: Vec<Disk>,
+    locked: Vec<Disk>,
 }
 
 impl Recording {
@@ -64,7 +64,7 @@ impl Recording {
             lacks_cache: vec![false; sources.len()],
             caching: Vec::new(),
             longest_flight: 0,
-            _locked: Vec::new(),
+            locked: Vec::new(),
         };
         let mut reader = recording.reader()?;
         let bases = reader.bases().to_vec();
@@ -99,10 +99,16 @@ impl Recording {
         }
         let mut disks = open_all(sources, &bases)?;
         reader.check_bases(&mut disks).map_err(invalid)?;
-        (recording.bases, recording._locked) = (bases, disks);
+        (recording.bases, recording.locked) = (bases, disks);
         (recording.totals, recording.longest_flight) = (totals, longest_flight);
         recording.caching = caching;
         Ok(recording)
+    }
+
+    /// The files that its states take their data from.
+    pub(super) fn files(&self) -> Vec<PathBuf> {
+        let images = self.locked.iter().flat_map(Disk::files);
+        images.chain([&self.path]).cloned().collect()
     }
 
     /// What the log holds.

@@ -104,7 +104,7 @@ fn groups(faults: &[Rule], runs: &[Option<Run>]) -> Vec<Vec<usize>> {
     let made = || (runs.iter().enumerate()).filter_map(|(index, run)| Some((index, run.as_ref()?)));
     for (index, run) in made().filter(|(_, run)| run.taken.any()) {
         // Time that a guest has missed can turn one kind of fault into a pass, and not another.
-        let kind = (run.taken.doubtful_skip).then(|| faults[index].fault().to_string());
+        let kind = (run.taken.doubtful_skip).then(|| faults[index].kind().to_string());
         let is_plain = matches!(
             run.outcome,
             Outcome::Passed | Outcome::NotReached | Outcome::PowerCut

@@ -1,13 +1,16 @@
 //! The faults of a sweep: each chosen kind at each command that it can strike.
 
+use std::collections::BTreeMap;
 use std::num::{NonZeroU64, NonZeroUsize};
 use std::str::FromStr;
 
-use headcrash_faults::{Fault, Op, Rule};
+use headcrash_faults::{Kind, Op, Rule};
 use serde::Serialize;
 
-use super::attempt::Commands;
 use crate::Shard;
+
+/// How many commands of each class each disk was given.
+pub(super) type Commands = BTreeMap<(usize, Op), u64>;
 
 /// A fault kind with its settings, and perhaps `disk=` and `op=`: a rule that picks no command.
 #[derive(Clone, Debug, PartialEq)]
@@ -18,7 +21,7 @@ impl Pattern {
     pub fn parse_list(text: &str) -> Result<Vec<Self>, String> {
         let words: Vec<_> = text.split(',').collect();
         let is_setting = |word: &str| {
-            let mut keys = Fault::all().into_iter().flat_map(Fault::keys);
+            let mut keys = Kind::ALL.iter().flat_map(|kind| kind.keys());
             word.contains('=') || keys.any(|key| word.trim().eq_ignore_ascii_case(key))
         };
         words
@@ -73,11 +76,11 @@ pub(super) fn series(patterns: &[Pattern], commands: &Commands) -> Vec<Series> {
         for (&(disk, op), &count) in commands {
             let covers = |Pattern(other): &Pattern| {
                 let first = other.narrowed(disk, op, NonZeroU64::MIN, NonZeroU64::MIN);
-                other.fault() == pattern.fault() && first.is_some()
+                other.kind() == pattern.kind() && first.is_some()
             };
             if count > 0 && patterns.iter().position(covers) == Some(index) {
                 all.push(Series {
-                    kind: pattern.fault().to_string(),
+                    kind: pattern.kind().to_string(),
                     disk,
                     op,
                     commands: count,

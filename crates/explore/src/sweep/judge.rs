@@ -3,20 +3,20 @@
 use std::time::{Duration, Instant};
 
 use headcrash_faults::Rule;
+use headcrash_runner::{Report, Status};
 
-use super::attempt::{Attempt, Observed, Request};
 use super::report::{Outcome, Run};
 use super::sweeper::Sweeper;
 use crate::shortcuts::Way;
 use crate::silence::Remains;
 use crate::text::milliseconds;
-use crate::{Error, Exit, check, files};
+use crate::{Error, Exit, Finished, check, files};
 
 /// A run, as far as it can be judged alone.
 pub(super) struct Judged {
     pub(super) run: Run,
-    pub(super) observed: Observed,
-    pub(super) remains: Option<Remains>,
+    pub(super) report: Report,
+    pub(super) remains: Remains,
 }
 
 impl Sweeper<'_> {
@@ -29,13 +29,13 @@ impl Sweeper<'_> {
     ) -> Result<Judged, Error> {
         let first = self.run(Some(fault), Some(timeout), way)?;
         if !first.run.taken.any()
-            || first.observed.fired
+            || has_fired(&first.report)
             || first.run.outcome == Outcome::NotReached
         {
             return Ok(first);
         }
         let real = self.run(Some(fault), Some(timeout), Way::REAL)?;
-        if real.observed.fired || real.run.outcome != first.run.outcome {
+        if has_fired(&real.report) || real.run.outcome != first.run.outcome {
             self.shortcuts.distrust(first.run.taken);
         }
         Ok(real)
@@ -47,30 +47,19 @@ impl Sweeper<'_> {
         timeout: Option<Duration>,
         way: Way,
     ) -> Result<Judged, Error> {
-        let workspace = files::workspace()?;
+        let workspace = self.control.workspace()?;
         let [console, directory, temporary] =
             ["console", "run", "tmp"].map(|name| workspace.path().join(name));
         files::renew_directory(&directory)?;
         let check = self.options.check.as_ref();
         let copies = check::copy_disks(check, self.disks, workspace.path(), self.control)?;
-        let request = Request {
-            fault,
-            copies: &copies,
-            timeout,
-            directory: &directory,
-            way,
-        };
 
         let start = Instant::now();
-        let Attempt {
-            finished,
-            mut observed,
-            remains,
-            taken,
-            skipped,
-        } = (self.guest).attempt(&request, &console, self.control)?;
+        let places = (console.as_path(), directory.as_path());
+        let (mut report, output) =
+            (self.guest).attempt((fault, timeout, way), &copies, places, self.control)?;
         let elapsed = start.elapsed();
-        let mut outcome = classify(finished.exit, &observed, fault.is_some());
+        let mut outcome = classify(&report, fault.is_some());
 
         let console_tail = files::tail(&console)?;
         let is_checked = matches!(
@@ -80,10 +69,10 @@ impl Sweeper<'_> {
         let mut failed_check = None;
         if let Some(check) = check.filter(|_| is_checked) {
             let checked = check.run_on_copies(copies, &console, &temporary, self.control)?;
-            if fault.is_none() && check::did_not_start(&checked) {
-                return Err(check::cannot_run(&checked));
-            }
             if !checked.succeeded() {
+                if matches!(way, Way::First { .. }) {
+                    check.ensure_it_judges(&checked, self.disks, self.control)?;
+                }
                 (outcome, failed_check) = (Outcome::FailedCheck, Some(checked));
             }
         }
@@ -94,6 +83,9 @@ impl Sweeper<'_> {
             _ => true,
         };
         let is_notable = failed || outcome == Outcome::ReportedError;
+        let exit = Exit::Status(report.verdict.status.code().into());
+        let swept = report.setup.rules.last().filter(|_| fault.is_some());
+        let taken = self.shortcuts.taken_by(&report);
         let run = Run {
             fault: fault.map(Rule::to_string),
             outcome,
@@ -101,34 +93,39 @@ impl Sweeper<'_> {
             elapsed_ms: milliseconds(elapsed),
             command: self.guest.repeat(fault, timeout, outcome),
             console: is_notable.then_some(console_tail),
-            run: (is_notable || fault.is_none()).then_some(finished),
+            run: (is_notable || fault.is_none()).then_some(Finished { exit, output }),
             check: failed_check,
-            in_firmware: fault.is_some() && observed.in_firmware,
-            findings: std::mem::take(&mut observed.findings),
+            in_firmware: swept.is_some_and(|rule| rule.in_firmware),
+            findings: report.findings.clone(),
             difference: None,
             from_checkpoint: taken.checkpoint,
-            skipped_ms: milliseconds(skipped),
+            skipped_ms: milliseconds(report.skipped),
             unconfirmed: None,
             is_intermittent: false,
             taken,
         };
         Ok(Judged {
             run,
-            observed,
-            remains,
+            remains: Remains::of(&mut report),
+            report,
         })
     }
 }
 
-/// The outcome that a status of `headcrash run` stands for.
-fn classify(exit: Exit, observed: &Observed, has_fault: bool) -> Outcome {
-    match exit {
-        Exit::Status(0 | 1 | 3) if observed.broke_protocol => Outcome::BrokeProtocol,
-        Exit::Status(0) if has_fault && !observed.fired => Outcome::NotReached,
-        Exit::Status(0) => Outcome::Passed,
-        Exit::Status(1) => Outcome::ReportedError,
-        Exit::Status(3) => Outcome::PowerCut,
-        Exit::Status(124) | Exit::TimedOut => Outcome::Hung,
-        _ => Outcome::Crashed,
+/// Whether the swept fault struck. Its rule is the run's last.
+fn has_fired(report: &Report) -> bool {
+    (report.setup.rules.last()).is_some_and(|rule| rule.firings > Some(0))
+}
+
+fn classify(report: &Report, has_fault: bool) -> Outcome {
+    use Status::{CouldNotRun, Crashed, Failed, Interrupted, Passed, PowerCut, TimedOut};
+    match report.verdict.status {
+        Passed | Failed | PowerCut if report.verdict.strict_failed => Outcome::BrokeProtocol,
+        Passed if has_fault && !has_fired(report) => Outcome::NotReached,
+        Passed => Outcome::Passed,
+        Failed => Outcome::ReportedError,
+        PowerCut => Outcome::PowerCut,
+        TimedOut => Outcome::Hung,
+        Crashed | CouldNotRun | Interrupted(_) => Outcome::Crashed,
     }
 }

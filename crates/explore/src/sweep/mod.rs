@@ -1,26 +1,21 @@
 //! Reruns a guest with one fault at each of its commands in turn.
 
-mod attempt;
 mod confirm;
-mod described;
 mod faults;
+mod guest;
 mod judge;
 mod options;
-mod program;
 mod report;
 mod sweeper;
 
 pub use crate::silence::{Difference, Sectors};
-pub use attempt::{Commands, Observed, Request};
 pub use faults::{Pattern, Series};
 pub use options::Options;
-pub use program::Guest;
 pub use report::{Outcome, Report, Run};
 
 use crate::shortcuts::Shortcuts;
 use crate::{Control, Error, Source};
-use described::Described;
-use program::Program;
+use guest::Guest;
 use sweeper::Sweeper;
 
 /// The kinds of fault that [`sweep_run`] tries unless it is given some.
@@ -44,7 +39,7 @@ pub fn sweep_run(
     let mut run = run.clone();
     let shortcuts = &Shortcuts::new(&mut run, options.skip_idle, options.only.len(), control);
     let sweeper = Sweeper {
-        guest: &Described {
+        guest: Guest {
             run: &run,
             shortcuts,
             options: &options,
@@ -52,29 +47,7 @@ pub fn sweep_run(
         },
         disks: &Source::of_disks(&run),
         shortcuts,
-        seed: run.seed,
         options: &options,
-        is_strict: run.strict,
-        control,
-    };
-    sweeper.sweep()
-}
-
-/// Like [`sweep_run`], for a guest that another program runs.
-/// `disks` are the guest's, each with its logical sector size.
-pub fn sweep(
-    guest: &impl Guest,
-    disks: &[(Source, u32)],
-    options: &Options,
-    control: &Control,
-) -> Result<Report, Error> {
-    let sweeper = Sweeper {
-        guest: &Program(guest),
-        disks,
-        options,
-        shortcuts: &Shortcuts::default(),
-        seed: 0,
-        is_strict: false,
         control,
     };
     sweeper.sweep()

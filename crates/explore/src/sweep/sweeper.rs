@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use headcrash_faults::Rule;
 
-use super::attempt::{Commands, Rerun};
 use super::confirm::Confirmer;
-use super::faults::{self, Series};
+use super::faults::{self, Commands, Series};
+use super::guest::{self, Guest};
 use super::judge::Judged;
 use super::options::Options;
 use super::report::{Outcome, Report, Run};
@@ -14,27 +14,23 @@ use crate::shortcuts::{Shortcuts, Way};
 use crate::silence::{Noise, Remains};
 use crate::{Control, Error, Source};
 
-/// A run that takes this many times as long as the clean one, and its fault's due, has hung.
+/// A run that takes this many times as long as the clean one, and its fault's stall on top, has hung.
 const SLOWDOWN: u32 = 10;
-/// The due of a further clean run.
+/// The time that a further clean run has beyond that.
 const CLEAN_GRACE: Duration = Duration::from_secs(60);
 
 pub(super) struct Sweeper<'a> {
-    pub(super) guest: &'a dyn Rerun,
+    pub(super) guest: Guest<'a>,
     pub(super) disks: &'a [(Source, u32)],
     pub(super) options: &'a Options,
     pub(super) shortcuts: &'a Shortcuts,
-    /// Of the sample.
-    pub(super) seed: u64,
-    /// Whether a swallowed error fails the sweep.
-    pub(super) is_strict: bool,
     pub(super) control: &'a Control,
 }
 
 /// What the runs with a fault are compared with.
 struct Baseline<'a> {
     time: Duration,
-    remains: Option<&'a Remains>,
+    remains: &'a Remains,
     /// Learnt when it is first needed.
     noise: Option<Noise<'a>>,
 }
@@ -46,17 +42,18 @@ impl Sweeper<'_> {
         } = self;
         let Judged {
             run: clean,
-            observed,
+            report,
             remains,
         } = self.run(None, options.timeout, Way::first(options.input.as_deref()))?;
+        let commands = guest::commands(&report);
         let mut baseline = Baseline {
-            time: Duration::from_millis(clean.elapsed_ms).max(observed.guest_time),
-            remains: remains.as_ref(),
+            time: Duration::from_millis(clean.elapsed_ms).max(report.elapsed),
+            remains: &remains,
             noise: None,
         };
         let (mut faults, mut sample) = Default::default();
         if clean.outcome == Outcome::Passed {
-            (faults, sample) = self.choose_faults(&observed.commands)?;
+            (faults, sample) = self.choose_faults(&commands)?;
             self.shortcuts.settle(|| {
                 let again = self.run(None, Some(self.timeout(None, &baseline)), Way::Saving);
                 again.map(|again| !again.run.failed)
@@ -73,7 +70,7 @@ impl Sweeper<'_> {
         .confirm()?;
         (self.shortcuts.notes().iter()).for_each(|note| (control.note)(note));
 
-        let mut report = Report::new(clean, observed.commands.values().sum(), runs, control.shard);
+        let mut report = Report::new(clean, commands.values().sum(), runs, control.shard);
         report.sample = sample;
         report.interrupted |= control.go_on().is_err();
         report.passed &= !report.interrupted;
@@ -94,12 +91,12 @@ impl Sweeper<'_> {
             return Err(Error::NothingToSweep);
         }
         if let Some(runs) = options.max_runs {
-            faults::sample(&mut series, runs, self.seed);
+            faults::sample(&mut series, runs, self.guest.run.seed);
         }
         let faults = faults::list(
             &options.patterns,
             &series,
-            (options.burst, self.seed),
+            (options.burst, self.guest.run.seed),
             shard,
         );
         if series.iter().all(|it| it.chosen == it.commands) {
@@ -125,10 +122,11 @@ impl Sweeper<'_> {
         let run = |(): &mut (), fault: &&Rule| {
             let judged = self.run_to_fault(fault, self.timeout(Some(fault), baseline), way)?;
             let is_silent = judged.run.outcome == Outcome::Passed;
-            let suspect = (judged.remains).filter(|it| is_silent && it.unmended.is_some());
-            let deviation = suspect.zip(baseline.remains);
-            let deviation = deviation.map(|(suspect, clean)| suspect.deviation(clean, self.disks));
-            Ok((judged.run, deviation.transpose()?.flatten()))
+            let deviation = match is_silent && judged.remains.unmended.is_some() {
+                true => judged.remains.deviation(baseline.remains, self.disks)?,
+                false => None,
+            };
+            Ok((judged.run, deviation))
         };
         let results = (self.control).map(faults, || Ok(()), run, |(run, _)| run.failed)?;
 
@@ -136,10 +134,10 @@ impl Sweeper<'_> {
         // has moved on at least as far.
         let suspects = results.iter().flatten().filter(|(_, it)| it.is_some());
         if let Some(skipped) = suspects.map(|(run, _)| run.skipped_ms).max()
-            && let (Some(clean), None) = (baseline.remains, &baseline.noise)
+            && baseline.noise.is_none()
         {
             let date_ahead = Duration::from_millis(skipped);
-            baseline.noise = self.noise(clean, self.timeout(None, baseline), date_ahead)?;
+            baseline.noise = self.noise(baseline.remains, self.timeout(None, baseline), date_ahead)?;
         }
         let judge = |(result, fault): (Option<(Run, _)>, &&Rule)| {
             let (mut run, deviation) = result?;
@@ -172,9 +170,11 @@ impl Sweeper<'_> {
                 second.run.outcome
             ));
         }
-        let remains = second.remains.filter(|_| !second.run.failed);
-        let deviation = remains.map(|second| second.deviation(clean, self.disks));
-        Ok(Some(Noise::new(clean, deviation.transpose()?.flatten())))
+        let deviation = match second.run.failed {
+            true => None,
+            false => second.remains.deviation(clean, self.disks)?,
+        };
+        Ok(Some(Noise::new(clean, deviation)))
     }
 
     fn judge_difference(&self, run: &mut Run, fault: &Rule, timeout: Duration) {
@@ -182,7 +182,7 @@ impl Sweeper<'_> {
             return;
         };
         (run.outcome, run.failed) = match difference.lines.is_empty() {
-            true => (Outcome::Swallowed, self.is_strict),
+            true => (Outcome::Swallowed, self.guest.run.strict),
             false => (Outcome::Diverged, false),
         };
         run.command = self.guest.repeat(Some(fault), Some(timeout), run.outcome);

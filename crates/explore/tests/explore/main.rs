@@ -4,7 +4,6 @@
 #[path = "../../../devices/tests/devices/bench.rs"]
 mod bench;
 mod crash;
-mod program;
 mod traffic;
 #[allow(dead_code, reason = "the devices' own tests use more of it")]
 #[path = "../../../devices/tests/devices/transport.rs"]

@@ -1,4 +1,5 @@
 use std::collections::HashSet;
+use std::iter::once;
 use std::ops::Range;
 
 use headcrash_faults::{Injector, Op, Rule};
@@ -12,12 +13,12 @@ fn injector(specs: &[&str]) -> Injector {
 /// The numbers, from 1, of the reads among the next `count` that fail.
 fn failing_reads(injector: &mut Injector, count: u64) -> Vec<u64> {
     (1..=count)
-        .filter(|_| injector.decide(Op::Read, 0..8).outcome.is_some())
+        .filter(|_| injector.decide(Op::Read, None, once(0..8)).outcome.is_some())
         .collect()
 }
 
 fn bad_sector(injector: &mut Injector, sectors: Range<u64>) -> Option<u64> {
-    let verdict = injector.decide(Op::Read, sectors);
+    let verdict = injector.decide(Op::Read, None, once(sectors));
     verdict.outcome.map(|firing| firing.lba)
 }
 
@@ -37,7 +38,7 @@ fn counting_keys_pick_among_the_matching_commands() {
         ("abrt,disk=1", &[]),
     ] {
         let mut injector = injector(&[spec]);
-        injector.decide(Op::Identify, 0..0);
+        injector.decide(Op::Identify, None, once(0..0));
         assert_eq!(failing_reads(&mut injector, 10), expected, "{spec}");
         assert_eq!(injector.firings(), [expected.len() as u64]);
     }
@@ -87,7 +88,7 @@ fn rivals_yield_to_the_fault_that_a_command_meets_first() {
         "hang,nth=2",
     ]);
     let mut fired = || -> Vec<usize> {
-        let verdict = injector.decide(Op::Read, 0..8);
+        let verdict = injector.decide(Op::Read, None, once(0..8));
         verdict.firings().map(|firing| firing.rule).collect()
     };
     assert_eq!(fired(), [2, 4, 5]);
@@ -98,7 +99,7 @@ fn rivals_yield_to_the_fault_that_a_command_meets_first() {
 #[test]
 fn a_command_with_several_ranges_counts_once() {
     let mut injector = injector(&["abrt,op=trim,lba=10..30,nth=2"]);
-    let mut trim = || injector.decide_scattered(Op::Trim, [0..4, 12..14, 20..22]);
+    let mut trim = || injector.decide(Op::Trim, None, [0..4, 12..14, 20..22]);
     assert_eq!(trim().outcome, None);
     assert_eq!(trim().outcome.map(|firing| firing.lba), Some(12));
 }

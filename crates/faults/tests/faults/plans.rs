@@ -1,7 +1,7 @@
 use std::path::Path;
 
 use headcrash_faults::{DiskShape, Plan, PlanError};
-use headcrash_text::{self as text, TextError};
+use headcrash_text as text;
 
 use crate::{assert_mentions, rules};
 
@@ -35,9 +35,6 @@ fn a_plan_reads_the_same_however_it_was_saved() {
         marked.clone().into(),
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
-        utf16(PLAN, u16::to_le_bytes),
-        utf16(PLAN, u16::to_be_bytes),
-        (marked.chars().map(u32::from).flat_map(u32::to_le_bytes)).collect(),
         PLAN.chars().map(|c| c as u8).collect(),
         PLAN.replace('\n', "\r\n").into(),
         PLAN.replace('\n', "\r").into(),
@@ -51,8 +48,16 @@ fn a_plan_reads_the_same_however_it_was_saved() {
         "delay,for=50ms,lba=10..20,prob=0.5",
     ]);
     for (variant, bytes) in saved.into_iter().enumerate() {
-        let plan = parse(&text::decode(bytes).unwrap()).unwrap();
+        let plan = parse(&text::decode(&bytes).unwrap()).unwrap();
         assert_eq!(plan.rules(), expected, "variant {variant}");
+    }
+    for refused in [
+        utf16(PLAN, u16::to_le_bytes),
+        utf16(PLAN, u16::to_be_bytes),
+        (marked.chars().map(u32::from).flat_map(u32::to_le_bytes)).collect(),
+    ] {
+        let error = text::decode(&refused).unwrap_err().to_string();
+        assert_mentions(&error, &["UTF-32", "byte-order mark", "as UTF-8"]);
     }
 }
 
@@ -94,13 +99,13 @@ fn a_rule_that_does_not_fit_is_located() {
 #[test]
 fn limits_and_binary_files_are_refused() {
     let endless = Plan::load(Path::new("/dev/zero")).unwrap_err();
-    assert_mentions(&endless.to_string(), &["/dev/zero", "16 MiB"]);
+    assert_mentions(&endless.to_string(), &["/dev/zero", "never ends"]);
 
     let many = parse(&"[[fault]]\nkind='hang'\n".repeat(100_001)).unwrap_err();
     assert_mentions(&many.to_string(), &["100001 rules", "100000"]);
 
-    let binary = text::decode(b"text\n\x7fELF\0\0".to_vec());
-    assert!(matches!(binary, Err(TextError::Binary { line: 2 })));
+    let binary = text::decode(b"text\n\x7fELF\0\0").unwrap_err();
+    assert_mentions(&binary.to_string(), &["line 2", "not a text file"]);
 }
 
 #[test]

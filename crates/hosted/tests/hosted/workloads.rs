@@ -31,7 +31,7 @@ fn a_mistake_in_the_command_line_is_named_before_any_disk_is_touched() {
         ("scan \"disk", "quote is not closed"),
         ("scan policy=fifo", "fifo"),
     ] {
-        let refusal = headcrash_hosted::check_command_line(line).unwrap_err();
+        let refusal = headcrash_workloads::check(line).unwrap_err();
         let run = Setup::on(Bus::Ahci).run(line).exits(2).says(message);
         assert_eq!(
             (run.console, run.events),

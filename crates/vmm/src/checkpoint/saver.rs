@@ -24,6 +24,8 @@ use crate::{Error, layout};
 const SHORTEST_GAP: Duration = Duration::from_millis(5);
 /// Between two checkpoints, the guest runs this many times as long as the last took.
 const GAP_OVER_COST: u32 = 4;
+/// What the disks' changes may take of the 256 MiB that checkpoints have beyond the guest's RAM.
+const MOST_DISK_BYTES: u64 = 192 << 20;
 const SAVE: &str = "take a checkpoint";
 
 pub(crate) struct Saver {
@@ -113,7 +115,7 @@ impl Saver {
             saver.update(memory, vm.memory(), self.ram_began_as_zeros)?;
             saver.update(memory, vm.device_memory(), true)?;
         }
-        let (devices, disks) = storage.save()?;
+        let (devices, disks) = storage.save(MOST_DISK_BYTES)?;
         let saved = Saved {
             traits: self.traits,
             time,

@@ -20,7 +20,7 @@ struct Header {
 }
 
 /// Reads the primary table, or else the backup at the end of the drive.
-pub(super) async fn read(reader: &mut Reader<'_, impl Source>) -> Result<(), TableError> {
+pub(super) async fn read(reader: &mut Reader<impl Source>) -> Result<(), TableError> {
     let Err(primary) = read_copy(reader, Lba(1)).await else {
         return Ok(());
     };
@@ -31,7 +31,7 @@ pub(super) async fn read(reader: &mut Reader<'_, impl Source>) -> Result<(), Tab
     })
 }
 
-async fn read_copy(reader: &mut Reader<'_, impl Source>, lba: Lba) -> Result<(), TableError> {
+async fn read_copy(reader: &mut Reader<impl Source>, lba: Lba) -> Result<(), TableError> {
     let mut sector = reader.sector(lba).await?;
     let header = parse_header(&mut sector, lba).ok_or(TableError::DamagedGpt)?;
     let count = reader.sector_size.count_for(header.array_bytes);

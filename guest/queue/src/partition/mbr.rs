@@ -55,7 +55,7 @@ pub(super) fn protects_gpt(entries: &[Entry; 4]) -> bool {
 }
 
 pub(super) async fn read(
-    reader: &mut Reader<'_, impl Source>,
+    reader: &mut Reader<impl Source>,
     entries: [Entry; 4],
 ) -> Result<(), IoError> {
     for (number, entry) in (1..).zip(entries).filter(|(_, entry)| entry.is_data()) {
@@ -68,7 +68,7 @@ pub(super) async fn read(
 }
 
 /// A record's partition counts from the record, and its link from the extended partition's `base`.
-async fn read_logical(reader: &mut Reader<'_, impl Source>, base: Lba) -> Result<(), IoError> {
+async fn read_logical(reader: &mut Reader<impl Source>, base: Lba) -> Result<(), IoError> {
     let mut visited = Vec::from([MBR]);
     let mut number = FIRST_LOGICAL;
     let mut next = Some(base);

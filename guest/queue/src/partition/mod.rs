@@ -18,7 +18,6 @@ static CRC32: Crc<u32> = Crc::<u32>::new(&CRC_32_ISO_HDLC);
 
 /// A part of a drive. It is never empty, never holds sector 0, and ends within the drive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Partition {
     /// Its number, as Linux gives it: logical partitions start at 5.
     pub number: u16,
@@ -30,7 +29,6 @@ pub struct Partition {
 
 /// What a drive's partition table says.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Table {
     /// None if the drive has no table. An extended partition is not listed.
     pub partitions: Vec<Partition>,
@@ -40,7 +38,6 @@ pub struct Table {
 
 /// Why a partition table cannot be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum TableError {
     /// One of its sectors cannot be read.
     Io(IoError),
@@ -65,40 +62,42 @@ impl fmt::Display for TableError {
 
 impl core::error::Error for TableError {}
 
-/// Reads the table of a drive that is in memory.
+/// Reads the table of a drive of `size` bytes, at once. `read_at` fills whole sectors from a
+/// position, and returns whether it could.
 ///
 /// # Panics
 ///
 /// If `sector_size` is less than 512.
-pub fn parse(image: &[u8], sector_size: u32) -> Result<Table, TableError> {
+pub fn parse(size: u64, sector_size: u32, read_at: impl FnMut(u64, &mut [u8]) -> bool + Send) -> Result<Table, TableError> {
     assert!(sector_size >= 512, "a sector holds an MBR");
     let geometry = Geometry {
         sector_size,
-        sectors: image.len() as u64 / u64::from(sector_size),
+        sectors: size / u64::from(sector_size),
     };
-    match pin!(read(&image, geometry)).poll(&mut Context::from_waker(Waker::noop())) {
+    match pin!(read(Immediate(read_at), geometry)).poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(table) => table,
-        Poll::Pending => unreachable!("reading memory never sleeps"),
+        Poll::Pending => unreachable!("this source never sleeps"),
     }
 }
 
 /// The bytes of a drive.
-pub(crate) trait Source: Sync {
+pub(crate) trait Source: Send {
     fn read(
-        &self,
+        &mut self,
         position: u64,
         bytes: &mut [u8],
     ) -> impl Future<Output = Result<(), IoError>> + Send;
 }
 
-impl Source for &[u8] {
-    async fn read(&self, position: u64, bytes: &mut [u8]) -> Result<(), IoError> {
-        bytes.copy_from_slice(&self[position as usize..][..bytes.len()]);
-        Ok(())
+struct Immediate<F>(F);
+
+impl<F: FnMut(u64, &mut [u8]) -> bool + Send> Source for Immediate<F> {
+    async fn read(&mut self, position: u64, bytes: &mut [u8]) -> Result<(), IoError> {
+        (self.0)(position, bytes).then_some(()).ok_or(IoError::OutOfRange)
     }
 }
 
-pub(crate) async fn read(source: &impl Source, geometry: Geometry) -> Result<Table, TableError> {
+pub(crate) async fn read(source: impl Source, geometry: Geometry) -> Result<Table, TableError> {
     let mut reader = Reader {
         source,
         sector_size: SectorSize::of(geometry),
@@ -114,15 +113,15 @@ pub(crate) async fn read(source: &impl Source, geometry: Geometry) -> Result<Tab
 }
 
 /// A table in the making.
-struct Reader<'a, S> {
-    source: &'a S,
+struct Reader<S> {
+    source: S,
     sector_size: SectorSize,
     /// One past the drive's last sector.
     end: Lba,
     table: Table,
 }
 
-impl<S: Source> Reader<'_, S> {
+impl<S: Source> Reader<S> {
     async fn sector(&mut self, lba: Lba) -> Result<Vec<u8>, IoError> {
         self.sectors(lba, SectorCount::ONE).await
     }

@@ -16,7 +16,7 @@ use headcrash_text::counted;
 
 use self::pass::{Action, Pass};
 use self::volume::Volume;
-use crate::{CommandLine, Failure, Guest, Size, Workload};
+use crate::{CommandLine, Failure, Guest, Overwrite, Size, Workload};
 
 const ROUNDS: u32 = 2;
 const DMA_BYTES: u64 = 1 << 20;
@@ -30,6 +30,7 @@ pub(crate) struct Verify {
     seed: u64,
     /// Write nothing, and expect what an earlier run had synced in this round.
     synced: Option<u32>,
+    may_overwrite: bool,
 }
 
 impl Workload for Verify {
@@ -40,6 +41,15 @@ impl Workload for Verify {
             tasks: line.bounded("tasks", 1..=256)?,
             seed: line.setting("seed")?.unwrap_or(0),
             synced: line.bounded("synced", 1..=ROUNDS)?,
+            may_overwrite: line.setting("overwrite")?.unwrap_or(false),
+        })
+    }
+
+    fn overwrites(&self) -> Option<Overwrite> {
+        (self.synced.is_none() && !self.may_overwrite).then_some(Overwrite {
+            workload: "verify",
+            disk: self.disk,
+            keeps_table: true,
         })
     }
 

@@ -2,14 +2,13 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, Read};
 use std::os::fd::AsFd;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use flate2::read::MultiGzDecoder;
-use headcrash_runner::input::Input;
-use headcrash_text::{self as text, TextError};
+use headcrash_text::{self as text, Input};
 
 /// About a hundred million requests.
 const MAX_BYTES: u64 = 1 << 30;
@@ -32,13 +31,9 @@ impl Trace {
             }
             _ => (path.display().to_string(), File::open(path)),
         };
-        let text = read_text(file).map_err(|error| match error {
-            TextError::Io(it) if it.kind() == ErrorKind::FileTooLarge => {
-                TextError::TooLarge { limit: MAX_BYTES }
-            }
-            other => other,
-        });
-        Trace::parse(&name, &text.with_context(|| format!("cannot read {name}"))?)
+        let unreadable = || format!("cannot read {name}");
+        let bytes = read_unzipped(file).with_context(unreadable)?;
+        Trace::parse(&name, &text::decode(&bytes).with_context(unreadable)?)
     }
 
     fn parse(name: &str, text: &str) -> Result<Trace> {
@@ -100,19 +95,19 @@ fn diagnose(word: &str) -> &'static str {
     }
 }
 
-fn read_text(file: io::Result<File>) -> Result<String, TextError> {
+fn read_unzipped(file: io::Result<File>) -> io::Result<Vec<u8>> {
     let input = Input::of_file(file?, MAX_BYTES)?;
     if !input.starts_with(GZIP_MAGIC) {
-        return decode(input);
+        return read_text(input);
     }
     let unzipped = MultiGzDecoder::new(input.into_reader());
-    decode(Input::of_stream(unzipped, MAX_BYTES)?)
+    read_text(Input::of_stream(unzipped, MAX_BYTES)?)
 }
 
 /// Does not read on in what is not text, such as a disk image.
-fn decode(input: Input<impl Read>) -> Result<String, TextError> {
+fn read_text(input: Input<impl Read>) -> io::Result<Vec<u8>> {
     if let Some(start) = input.start_of_long() {
-        text::decode(start.into())?;
+        text::decode(start)?;
     }
-    text::decode(input.finish()?)
+    input.finish()
 }

@@ -3,11 +3,10 @@
 use std::fmt;
 use std::time::Duration;
 
-use headcrash_text::{counted, format_duration};
+use headcrash_text::{counted, format_duration, printable_lines};
 
 use super::{Area, CleanRun, Problem, Report};
 use crate::Shard;
-use crate::text::printable;
 
 /// Room for the labels of a problem's parts.
 const INDENT: &str = "             ";
@@ -37,11 +36,11 @@ impl fmt::Display for Problem {
                 write!(f, " (one of {} trials)", self.trials)?;
             }
         }
-        let account = printable(&self.guest.join("\n")).replace('\n', &format!("\n{INDENT}"));
+        let account = printable_lines(&self.guest.join("\n")).replace('\n', &format!("\n{INDENT}"));
         writeln!(f, "\n   Guest:    {account}")?;
         for line in &self.quote {
             let start = String::from_iter(line.chars().take(QUOTED_CHARACTERS));
-            writeln!(f, "{INDENT}| {}", printable(&start))?;
+            writeln!(f, "{INDENT}| {}", printable_lines(&start))?;
         }
         writeln!(f, "   Hardware: {}", self.hardware)?;
         writeln!(f, "   Remedy:   {}", self.remedy)?;
@@ -120,7 +119,7 @@ impl fmt::Display for Report {
         if !self.waived.is_empty() {
             writeln!(f, "  {:<18}{}", "waived", self.waived.join(", "))?;
         }
-        (self.notes.iter()).try_for_each(|note| writeln!(f, "Note: {}", printable(note)))?;
+        (self.notes.iter()).try_for_each(|note| writeln!(f, "Note: {}", printable_lines(note)))?;
         f.write_str(&self.verdict())
     }
 }

@@ -1,5 +1,7 @@
 //! Reads a file, a pipe or a stream whole, and refuses one that is too long before it fills memory.
 
+use alloc::format;
+use alloc::vec::Vec;
 use std::fs::File;
 use std::io::{self, ErrorKind, IsTerminal, Read, Seek};
 use std::os::unix::fs::FileTypeExt;
@@ -11,6 +13,7 @@ const START_BYTES: u64 = 16 << 20;
 pub struct Input<R> {
     start: Vec<u8>,
     rest: io::Take<R>,
+    limit: u64,
     /// `None` for a pipe or a stream.
     length: Option<u64>,
 }
@@ -20,7 +23,7 @@ impl Input<File> {
     pub fn of_file(file: File, limit: u64) -> io::Result<Self> {
         let metadata = file.metadata()?;
         if metadata.len() > limit {
-            return Err(ErrorKind::FileTooLarge.into());
+            return Err(too_large(limit));
         }
         let is_device = metadata.file_type().is_char_device() && !file.is_terminal();
         let mut input = Input::of_stream(file, limit)?;
@@ -41,6 +44,7 @@ impl<R: Read> Input<R> {
         Ok(Input {
             start,
             rest,
+            limit,
             length,
         })
     }
@@ -84,7 +88,7 @@ impl<R: Read> Input<R> {
 
     fn check_limit(&self) -> io::Result<()> {
         match self.rest.limit() {
-            0 => Err(ErrorKind::FileTooLarge.into()),
+            0 => Err(too_large(self.limit)),
             _ => Ok(()),
         }
     }
@@ -96,8 +100,13 @@ fn append(bytes: &mut Vec<u8>, mut source: impl Read, length: u64) -> io::Result
     source.read_to_end(bytes).map(drop)
 }
 
+fn too_large(limit: u64) -> io::Error {
+    let message = format!("it is larger than the limit of {} MiB", limit >> 20);
+    io::Error::new(ErrorKind::FileTooLarge, message)
+}
+
 fn cannot_spool(cause: io::Error) -> io::Error {
-    io::Error::other(format!("while copying it to a temporary file: {cause}"))
+    io::Error::other(format!("while copying it to $TMPDIR: {cause}"))
 }
 
 #[cfg(test)]

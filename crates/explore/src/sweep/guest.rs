@@ -1,6 +1,6 @@
-//! A guest that a [`Run`] describes, run in this process.
+//! The guest of a sweep: the run for each fault, and the command that repeats it.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -8,14 +8,13 @@ use headcrash_faults::Rule;
 use headcrash_runner::{Report, Run, Step};
 use headcrash_text::format_duration;
 
-use super::attempt::{Attempt, Observed, Request, Rerun};
+use super::faults::Commands;
 use super::options::Options;
 use super::report::Outcome;
 use crate::shortcuts::{Shortcuts, Way};
-use crate::silence::Remains;
-use crate::{Control, Error, Exit, Finished, rerun};
+use crate::{Control, Error, rerun};
 
-pub(super) struct Described<'a> {
+pub(super) struct Guest<'a> {
     /// As the user gave it.
     pub(super) run: &'a Run,
     pub(super) options: &'a Options,
@@ -24,7 +23,7 @@ pub(super) struct Described<'a> {
     pub(super) piped_input: OnceLock<Vec<Step>>,
 }
 
-impl Described<'_> {
+impl Guest<'_> {
     fn with_piped_input(&self) -> Run {
         let mut run = self.run.clone();
         run.steps
@@ -38,22 +37,24 @@ impl Described<'_> {
         run.timeout = timeout;
         run
     }
-}
 
-impl Rerun for Described<'_> {
-    fn attempt(
+    /// Makes one run, with its console in the file and its other files in `directory`. For each
+    /// disk, `copies` may have a raw copy to use in its place. Returns the run's report, and what
+    /// `headcrash run` would say on standard error.
+    pub(super) fn attempt(
         &self,
-        request: &Request,
-        console: &Path,
+        (fault, timeout, way): (Option<&Rule>, Option<Duration>, Way),
+        copies: &[Option<PathBuf>],
+        (console, directory): (&Path, &Path),
         control: &Control,
-    ) -> Result<Attempt, Error> {
-        let mut run = self.with(request.fault, request.timeout);
-        for (disk, copy) in run.disks.iter_mut().zip(request.copies) {
+    ) -> Result<(Report, String), Error> {
+        let mut run = self.with(fault, timeout);
+        for (disk, copy) in run.disks.iter_mut().zip(copies) {
             if let Some(copy) = copy {
                 rerun::replace_image(disk, copy, false);
             }
         }
-        let is_first = matches!(request.way, Way::First { .. });
+        let is_first = matches!(way, Way::First { .. });
         if !is_first {
             run.forget_output_files();
         }
@@ -61,21 +62,15 @@ impl Rerun for Described<'_> {
         let input = self.options.input.as_ref().filter(|_| is_first);
         let input = input.map(|file| file.try_clone()).transpose()?;
         let remind = rerun::reminder(run.timeout.is_none(), console, control);
-        let start = self.shortcuts.prepare(&mut run, request.way);
-        let places = (console, request.directory);
-        let (mut report, output) = rerun::quietly(&run, (input, start), places, control, remind)?;
+        let start = self.shortcuts.prepare(&mut run, way);
+        let places = (console, directory);
+        let (report, output) = rerun::quietly(&run, (input, start), places, control, remind)?;
         self.piped_input.get_or_init(|| report.piped_input.clone());
-        let exit = Exit::Status(report.verdict.status.code().into());
-        Ok(Attempt {
-            finished: Finished { exit, output },
-            observed: observe(&report),
-            taken: self.shortcuts.taken_by(&report),
-            skipped: report.skipped,
-            remains: Some(Remains::of(&mut report)),
-        })
+        Ok((report, output))
     }
 
-    fn repeat(&self, fault: Option<&Rule>, timeout: Option<Duration>, outcome: Outcome) -> String {
+    /// The command with which a user repeats a run.
+    pub(super) fn repeat(&self, fault: Option<&Rule>, timeout: Option<Duration>, outcome: Outcome) -> String {
         let check = (self.options.check.as_ref())
             .filter(|_| outcome == Outcome::FailedCheck)
             .and_then(|check| Some((check.shell_command()?, check.timeout)));
@@ -96,28 +91,17 @@ impl Rerun for Described<'_> {
     }
 }
 
-fn observe(report: &Report) -> Observed {
-    let swept = report.setup.rules.last();
-    let mut observed = Observed {
-        fired: swept.is_some_and(|rule| rule.firings > Some(0)),
-        in_firmware: swept.is_some_and(|rule| rule.in_firmware),
-        findings: report.findings.clone(),
-        broke_protocol: report.verdict.strict_failed,
-        guest_time: report.elapsed,
-        ..Observed::default()
-    };
+/// The commands of a run that a fault can strike.
+pub(super) fn commands(report: &Report) -> Commands {
+    let mut commands = Commands::new();
     for (number, disk) in report.setup.disks.iter().enumerate() {
         let Some(activity) = &disk.activity else {
             continue;
         };
         for (&op, &count) in &activity.commands {
-            let unswept = activity
-                .commands_before_start
-                .get(&op)
-                .copied()
-                .unwrap_or(0);
-            observed.commands.insert((number, op), count - unswept);
+            let unswept = activity.commands_before_start.get(&op).unwrap_or(&0);
+            commands.insert((number, op), count - unswept);
         }
     }
-    observed
+    commands
 }
