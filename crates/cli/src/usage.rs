@@ -48,7 +48,9 @@ pub(crate) fn parse(words: &[OsString]) -> Result<Cli, clap::Error> {
 /// The files that the arguments name for the command's result. It finds them even among arguments
 /// that cannot be parsed.
 pub(crate) fn result_files(words: &[OsString]) -> impl Iterator<Item = &Path> {
-    let ours = words.iter().take_while(|word| *word != "--" && *word != "--qemu");
+    let ours = words
+        .iter()
+        .take_while(|word| *word != "--" && *word != "--qemu");
     ours.enumerate().filter_map(|(index, word)| {
         let mut parts = word.as_bytes().splitn(2, |&byte| byte == b'=');
         let is_result = matches!(parts.next()?, b"--report" | b"--junit" | b"--html");
@@ -59,7 +61,11 @@ pub(crate) fn result_files(words: &[OsString]) -> impl Iterator<Item = &Path> {
 }
 
 fn improve(mut error: clap::Error, words: impl Iterator<Item = OsString>) -> clap::Error {
-    for kind in [ContextKind::InvalidArg, ContextKind::InvalidValue, ContextKind::InvalidSubcommand] {
+    for kind in [
+        ContextKind::InvalidArg,
+        ContextKind::InvalidValue,
+        ContextKind::InvalidSubcommand,
+    ] {
         if let Some(ContextValue::String(word)) = error.get(kind) {
             error.insert(kind, ContextValue::String(printable(word)));
         }

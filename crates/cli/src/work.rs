@@ -160,9 +160,14 @@ impl WorkOptions {
 /// The files that a shell command may read or run, since one of its words names them.
 fn files_named_by(command: &str) -> Vec<PathBuf> {
     let words = shlex::split(command).unwrap_or_default();
-    let parts = words.iter().flat_map(|word| word.split(|c: char| c.is_whitespace() || ";&|<>()`=".contains(c)));
+    let parts = words
+        .iter()
+        .flat_map(|word| word.split(|c: char| c.is_whitespace() || ";&|<>()`=".contains(c)));
     let names = words.iter().map(String::as_str).chain(parts);
-    names.map(PathBuf::from).filter(|path| path.is_file()).collect()
+    names
+        .map(PathBuf::from)
+        .filter(|path| path.is_file())
+        .collect()
 }
 
 /// Each job keeps a few dozen files open, and the usual soft limit is 1,024 or less.

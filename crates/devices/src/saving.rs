@@ -76,7 +76,9 @@ impl Storage {
         let drives = self.ide.drives_mut().chain(self.ahci.drives_mut());
         Ok((
             devices,
-            drives.map(|drive| drive.save_disk(&mut most_bytes)).collect::<Result<_, _>>()?,
+            drives
+                .map(|drive| drive.save_disk(&mut most_bytes))
+                .collect::<Result<_, _>>()?,
         ))
     }
 

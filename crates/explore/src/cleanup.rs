@@ -108,7 +108,10 @@ impl Marked {
             if found.is_empty() {
                 return;
             }
-            for pid in found.into_iter().filter_map(|pid| Pid::from_raw(pid.cast_signed())) {
+            for pid in found
+                .into_iter()
+                .filter_map(|pid| Pid::from_raw(pid.cast_signed()))
+            {
                 let _ = kill_process(pid, Signal::KILL);
             }
         }
@@ -118,7 +121,10 @@ impl Marked {
     /// a cycle, and the watchdog finds any process that a whole turn of it hides here.
     fn younger_processes(&self) -> Vec<u32> {
         let load = fs::read_to_string("/proc/loadavg").unwrap_or_default();
-        let latest = load.split_whitespace().last().and_then(|it| it.parse().ok());
+        let latest = load
+            .split_whitespace()
+            .last()
+            .and_then(|it| it.parse().ok());
         let age = |pid: u32| pid.wrapping_sub(self.first.as_raw_pid().cast_unsigned());
         let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
         let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());

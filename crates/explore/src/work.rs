@@ -1,7 +1,7 @@
 //! Spreading work over threads and machines.
 
-use std::io::{ErrorKind, Write};
 use std::fmt;
+use std::io::{ErrorKind, Write};
 use std::num::NonZeroUsize;
 use std::str::FromStr;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};

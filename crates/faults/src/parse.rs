@@ -171,8 +171,7 @@ impl Draft {
         let kind = self.rule.kind.name();
         let mut settings = self.rule.kind.settings().into_iter();
         let Some((_, setting)) = settings.find(|(name, _)| *name == key) else {
-            let owners = Kind::ALL.iter()
-                .filter(|kind| kind.keys().contains(&key));
+            let owners = Kind::ALL.iter().filter(|kind| kind.keys().contains(&key));
             let owners = Vec::from_iter(owners.map(|kind| kind.name())).join(" and ");
             return Err(Problem::ForeignKey { key, kind, owners });
         };

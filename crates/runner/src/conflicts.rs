@@ -53,7 +53,9 @@ pub(crate) fn check(run: &Run) -> Result<(), Error> {
         return Err(refusal!("{complaint}"));
     }
     match run.append.as_ref().filter(|_| run.is_built_in()) {
-        Some(line) => headcrash_workloads::check(line).map(drop).map_err(|error| refusal!("--append: {error}")),
+        Some(line) => headcrash_workloads::check(line)
+            .map(drop)
+            .map_err(|error| refusal!("--append: {error}")),
         None => Ok(()),
     }
 }

@@ -15,13 +15,16 @@ use crate::{Error, Run};
 
 /// Refuses a run whose workload would overwrite a file system, or anything else with a signature.
 pub(crate) fn check(run: &Run, drives: &mut [DriveConfig]) -> Result<(), Error> {
-    let overwrite = (run.append.as_deref()).and_then(|line| headcrash_workloads::check(line).ok()?);
+    let overwrite =
+        (run.append.as_deref()).and_then(|line| headcrash_workloads::check(line).ok()?);
     let is_ours = || run.is_built_in() || run.kernel.as_deref().is_some_and(is_built_in_image);
     let Some(overwrite) = overwrite.filter(|_| is_ours()) else {
         return Ok(());
     };
     for (number, (spec, drive)) in run.disks.iter().zip(drives).enumerate() {
-        let is_chosen = overwrite.disk.is_none_or(|only| usize::from(only) == number);
+        let is_chosen = overwrite
+            .disk
+            .is_none_or(|only| usize::from(only) == number);
         if let Some(path) = spec.path().filter(|_| is_chosen && spec.keeps_writes())
             && let Some(what) = at_risk(&mut drive.disk, overwrite.keeps_table)
         {
@@ -46,8 +49,17 @@ fn is_built_in_image(kernel: &Path) -> bool {
 /// Names something that writes to the disk would destroy.
 fn at_risk(disk: &mut Disk, keeps_table: bool) -> Option<String> {
     let (size, sector_size) = (disk.size(), u64::from(disk.sector_size()));
-    let partitions = if keeps_table { partitions(disk) } else { Vec::new() };
-    for &Partition { number, start, sectors } in &partitions {
+    let partitions = if keeps_table {
+        partitions(disk)
+    } else {
+        Vec::new()
+    };
+    for &Partition {
+        number,
+        start,
+        sectors,
+    } in &partitions
+    {
         let bytes = start * sector_size..(start + sectors) * sector_size;
         if let Some(what) = signature(disk, bytes, &[]) {
             return Some(format!("{what} in partition {number}"));
@@ -55,17 +67,24 @@ fn at_risk(disk: &mut Disk, keeps_table: bool) -> Option<String> {
     }
     // The table may be meant for the other size of sector, so that its partitions lie elsewhere.
     let other_size = if sector_size == 512 { 4096 } else { 512 };
-    let elsewhere = (partitions.iter()).find_map(|it| signature(disk, it.start * other_size..size, &[]));
+    let elsewhere =
+        (partitions.iter()).find_map(|it| signature(disk, it.start * other_size..size, &[]));
     // A table that is kept is no loss, but a file system can span it, as on a hybrid ISO image.
     let table = [510..512, sector_size..sector_size + 8];
-    let hidden = if partitions.is_empty() { &[][..] } else { &table };
+    let hidden = if partitions.is_empty() {
+        &[][..]
+    } else {
+        &table
+    };
     (signature(disk, 0..size, hidden).or(elsewhere)).map(String::from)
 }
 
 /// The partitions that the guest will find.
 fn partitions(disk: &mut Disk) -> Vec<Partition> {
     let (size, sector_size) = (disk.size(), disk.sector_size());
-    let table = partition::parse(size, sector_size, |offset, bytes| disk.read(offset, bytes).is_ok());
+    let table = partition::parse(size, sector_size, |offset, bytes| {
+        disk.read(offset, bytes).is_ok()
+    });
     table.map(|table| table.partitions).unwrap_or_default()
 }
 

@@ -15,7 +15,10 @@ const RULES_SHOWN: usize = 50;
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let repeat = self.how_to_repeat();
-        let mut lines = self.summary().into_iter().chain(repeat.iter().map(|line| printable(line)));
+        let mut lines = self
+            .summary()
+            .into_iter()
+            .chain(repeat.iter().map(|line| printable(line)));
         lines.try_for_each(|line| writeln!(f, "headcrash: {line}"))
     }
 }

@@ -24,7 +24,10 @@ pub fn quote(word: &OsStr) -> String {
                 true => char::from(*byte).into(),
                 false => format!("\\{byte:03o}"),
             };
-            format!("$'{}'", String::from_iter(word.as_bytes().iter().map(spell)))
+            format!(
+                "$'{}'",
+                String::from_iter(word.as_bytes().iter().map(spell))
+            )
         }
     }
 }

@@ -112,6 +112,6 @@ fn pages() -> Vec<PathBuf> {
     let docs = fs::read_dir(project_path("docs")).unwrap();
     let docs = docs.map(|entry| entry.unwrap().path());
     docs.filter(|path| path.extension().is_some_and(|extension| extension == "md"))
-        .chain([project_path("README.md")])
+        .chain(["README.md", "CHANGELOG.md"].map(project_path))
         .collect()
 }

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::unix::process::CommandExt;
 use std::{mem, ptr};
 
 use super::kernel::Kernel;
@@ -73,6 +74,18 @@ fn a_signal_stops_a_hosted_guest_and_leaves_a_report() {
 }
 
 #[test]
+fn under_nohup_a_hangup_does_not_stop_the_guest() {
+    let sandbox = Sandbox::new();
+    let run = "exec nohup headcrash run --backend hosted --disk size=1T --report r.json";
+    let mut run = shell(&sandbox, run).spawn();
+    run.wait_until("the report file", |_| sandbox.path("r.json").exists());
+    run.signal(libc::SIGHUP);
+    run.signal(libc::SIGTERM);
+    run.wait().has_status(128 + libc::SIGTERM);
+    assert_eq!(sandbox.json("r.json")["exit_status"], 128 + libc::SIGTERM);
+}
+
+#[test]
 #[ignore = "needs /dev/kvm"]
 fn kvm_a_signal_flushes_reports_and_restores_the_terminal() {
     for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
@@ -83,7 +96,14 @@ fn kvm_a_signal_flushes_reports_and_restores_the_terminal() {
         let kernel = Kernel::default().write_sector(0x5a).print("written");
         let run = kernel.run(&sandbox, "--disk a.img,bus=ide --report r --trace t");
         let input = terminal.try_clone().unwrap();
-        let mut run = run.with(|run| run.stdin(input)).spawn();
+        // Under `nohup`, the tests inherit SIGHUP as ignored.
+        let reset = || {
+            // SAFETY: it sets no handler.
+            unsafe { libc::signal(libc::SIGHUP, libc::SIG_DFL) };
+            Ok(())
+        };
+        // SAFETY: `signal` may be called between `fork` and `exec`.
+        let mut run = run.with(|run| unsafe { run.stdin(input).pre_exec(reset) }).spawn();
         run.wait_for("written");
         assert_eq!(local_modes(&terminal) & libc::ICANON, 0);
         assert_eq!(sandbox.read_at("a.img", 0, 512), [0; 512]);

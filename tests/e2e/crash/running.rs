@@ -1,8 +1,9 @@
 //! What `crash` and `sweep` share: shards, jobs, timeouts, signals and mistakes.
 
 use std::fs;
+use std::time::{Duration, Instant};
 
-use crate::support::{Cmd, Sandbox};
+use crate::support::{Cmd, Sandbox, shell};
 
 /// `subcommand` on a guest that writes, and that needs nothing installed.
 fn verify(sandbox: &Sandbox, subcommand: &str) -> Cmd {
@@ -72,17 +73,86 @@ fn an_interruption_prints_what_was_found_and_leaves_no_files_or_processes() {
     }
 }
 
+/// Leaves its session, its parent and its environment, and writes its id to the file `escaped`.
+const ESCAPE: &str = "(env -i setsid sh -c 'echo $$ > new; mv new escaped; exec sleep 600' &)
+                      until [ -e escaped ]; do sleep 0.01; done";
+
 #[test]
-fn a_guest_does_not_outlive_a_command_that_is_killed() {
+fn nothing_outlives_a_command_that_is_killed() {
+    for subcommand in ["crash", "sweep", "audit"] {
+        let sandbox = Sandbox::new();
+        let temporary = sandbox.path("tmp");
+        fs::create_dir(&temporary).unwrap();
+        let check = format!("mktemp; {ESCAPE}; echo $$ > new; mv new pid; exec sleep 600");
+        let command = verify(&sandbox, subcommand).args(["--jobs", "1", "--check", &check]);
+        let mut running = command.env("TMPDIR", &temporary).spawn();
+        running.wait_until("the check", |_| sandbox.path("pid").exists());
+        running.signal(libc::SIGKILL);
+        running.wait().has_status(-libc::SIGKILL);
+
+        let deadline = Instant::now() + Duration::from_secs(120);
+        while fs::read_dir(&temporary).unwrap().count() > 0
+            || ["pid", "escaped"].iter().any(|name| is_running(&sandbox.text(name)))
+        {
+            assert!(Instant::now() < deadline, "{subcommand} left something");
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+}
+
+#[test]
+fn a_process_that_leaves_its_checks_session_ends_with_that_check() {
     let sandbox = Sandbox::new();
-    let endless = "crash --backend hosted --disk size=1T --check true --trace t.jsonl";
-    let command = sandbox.headcrash(endless).env("TMPDIR", sandbox.root());
-    let mut running = command.spawn();
-    running.wait_until("the guest", |_| sandbox.path("t.jsonl").exists());
-    // The guest is a part of the command's own process, so it cannot be left behind.
-    running.has_no_children();
-    running.signal(libc::SIGKILL);
-    running.wait().has_status(-libc::SIGKILL);
+    // Each later check waits for the death of what the first one started.
+    let check = format!(
+        "mkdir first 2>/dev/null && {{ {ESCAPE}; exit; }}
+         while grep -qs '^State:.[^Z]' /proc/$(cat escaped)/status; do sleep 0.01; done"
+    );
+    let crash = verify(&sandbox, "crash --max-states 2 --jobs 1");
+    crash.args(["--check", &check]).passes();
+    assert!(!is_running(&sandbox.text("escaped")));
+}
+
+#[test]
+fn a_check_that_fails_whatever_the_disks_hold_is_the_users_mistake() {
+    let sandbox = Sandbox::new();
+    for subcommand in ["crash --max-states 5", "sweep", "audit"] {
+        let check = "no-such-fsck -fy {}; test $? -le 1";
+        let refused = verify(&sandbox, subcommand).args(["--check", check]).exits(2);
+        refused.stderr_has("untouched disks too").stderr_has("no-such-fsck");
+    }
+}
+
+#[test]
+fn an_audits_budget_holds_against_a_check_that_never_ends() {
+    let sandbox = Sandbox::new();
+    let audit = |check| verify(&sandbox, "audit --budget 1s --check-timeout 1h").args(["--check", check]);
+    audit("sleep 600").exits(2).stderr_has("--budget");
+    let later = audit("mkdir first || sleep 600").run();
+    later.stdout_has("budget").never_says("FAIL");
+}
+
+#[test]
+fn many_jobs_fit_under_a_low_soft_limit_on_open_files() {
+    let sweep = "ulimit -Sn 32; headcrash sweep --backend hosted --disk size=256K --append verify";
+    let sweep = format!("{sweep} --jobs 16 --kinds icrc --max-runs 16 --check 'sleep 0.2 < {{}}'");
+    shell(&Sandbox::new(), &sweep).passes();
+}
+
+#[test]
+#[ignore = "needs unshare, and the right to make namespaces"]
+fn unshare_a_full_tmpdir_is_named() {
+    let sandbox = Sandbox::new();
+    fs::create_dir(sandbox.path("tmp")).unwrap();
+    for size in ["4k", "64k", "600k"] {
+        for words in ["crash --check true", "sweep --check 'true {}'", "audit --check 'true {}'"] {
+            let script = format!(
+                "unshare -rm sh -c \"mount -t tmpfs -o size={size} none tmp && TMPDIR=$PWD/tmp \
+                 headcrash {words} --backend hosted --disk size=4M --append verify\""
+            );
+            shell(&sandbox, &script).exits(2).stderr_has("$TMPDIR");
+        }
+    }
 }
 
 #[test]

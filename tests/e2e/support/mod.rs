@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 pub(crate) use browser::in_browser;
 pub(crate) use process::{Cmd, Finished, Running};
 pub(crate) use sandbox::Sandbox;
-pub(crate) use tools::{mke2fs, pasted, qemu_img};
+pub(crate) use tools::{mke2fs, pasted, qemu_img, shell};
 
 /// The binary under test.
 pub(crate) const HEADCRASH: &str = env!("CARGO_BIN_EXE_headcrash");

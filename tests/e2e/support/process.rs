@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fmt;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{Seek, Write};
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::ExitStatusExt;
@@ -126,15 +126,6 @@ impl Running {
         // SAFETY: `kill` takes no pointer.
         let result = unsafe { libc::kill(self.id().cast_signed(), signal) };
         assert_eq!(result, 0);
-    }
-
-    /// Asserts that none of its threads has a child process.
-    #[track_caller]
-    pub(crate) fn has_no_children(&self) {
-        for thread in fs::read_dir(format!("/proc/{}/task", self.id())).unwrap() {
-            let children = fs::read_to_string(thread.unwrap().path().join("children"));
-            assert_eq!(children.unwrap_or_default(), "");
-        }
     }
 
     /// Standard output so far, and then standard error.

@@ -58,7 +58,10 @@ impl clap::FromArgMatches for Steps {
         given.sort_by_key(|(position, _)| *position);
         let files = matches.get_raw("input-file").into_iter().flatten();
         Ok(Steps {
-            steps: given.into_iter().flat_map(|(_, steps)| steps.clone()).collect(),
+            steps: given
+                .into_iter()
+                .flat_map(|(_, steps)| steps.clone())
+                .collect(),
             files: files.map(PathBuf::from).collect(),
         })
     }

@@ -43,13 +43,17 @@ impl Disk {
     pub fn save(&mut self, room: &mut u64) -> io::Result<SavedDisk> {
         let changes = self.image.changes.take();
         let changes = changes.ok_or_else(|| io::Error::other("the disk's changes are unknown"))?;
-        let written = changes.iter().filter(|(_, change)| *change == Change::Written);
+        let written = changes
+            .iter()
+            .filter(|(_, change)| *change == Change::Written);
         let written: u64 = written.map(|(range, _)| range.end - range.start).sum();
         let earlier = self.layers.iter().flat_map(|layer| layer.iter());
         let earlier: usize = earlier.map(|(_, data)| data.len()).sum();
         let cache = self.cache.save();
-        *room = (room.checked_sub(written + (earlier + cache.data.len()) as u64))
-            .ok_or_else(|| io::Error::other("the guest has written more than checkpoints may hold"))?;
+        *room =
+            (room.checked_sub(written + (earlier + cache.data.len()) as u64)).ok_or_else(|| {
+                io::Error::other("the guest has written more than checkpoints may hold")
+            })?;
         let mut layer = Layer::new();
         for (range, change) in changes.iter() {
             let mut data = Vec::new();

@@ -52,7 +52,9 @@ pub fn audit_run(run: &Run, options: &Options, control: &Control) -> Result<Repo
     if clean.status() == Status::Passed {
         bench.shortcuts.settle(|| {
             let again = bench.attempt(&Trial::default(), clean.limit, Way::Saving, control);
-            again.map(|again| again.status() == Status::Passed).map_err(blame_budget)
+            again
+                .map(|again| again.status() == Status::Passed)
+                .map_err(blame_budget)
         })?;
     }
     let run = bench.run.clone();
@@ -110,7 +112,9 @@ fn make_clean_run(bench: &Bench, options: &Options, control: &Control) -> Result
     if let Some((check, failure)) = bench.check.zip(clean.check.as_ref())
         && (!has_mistake || check::did_not_start(failure))
     {
-        bench.within_budget(control, |it| check.ensure_it_judges(failure, bench.disks, it))?;
+        bench.within_budget(control, |it| {
+            check.ensure_it_judges(failure, bench.disks, it)
+        })?;
     }
     if clean.status() == Status::Passed || has_mistake {
         return Ok(clean);

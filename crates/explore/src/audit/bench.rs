@@ -50,7 +50,11 @@ pub(super) struct Evidence {
 
 impl Bench<'_> {
     /// Calls `check` with a control that is stopped when the budget is spent.
-    pub(super) fn within_budget<T>(&self, control: &Control, check: impl FnOnce(&Control) -> T) -> T {
+    pub(super) fn within_budget<T>(
+        &self,
+        control: &Control,
+        check: impl FnOnce(&Control) -> T,
+    ) -> T {
         control.until(self.deadline.max(Instant::now() + LEAST_CHECK_TIME), check)
     }
 
@@ -136,7 +140,8 @@ impl Bench<'_> {
         let is_settled = !traffic.0.iter().any(Command::is_unfinished);
         let mut checked = None;
         if let Some(check) = check.filter(|_| report.passed() && is_settled) {
-            let run = |control: &Control| check.run_on_copies(copies, &console, &temporary, control);
+            let run =
+                |control: &Control| check.run_on_copies(copies, &console, &temporary, control);
             checked = Some(self.within_budget(control, run)?);
         }
         Ok(Evidence {

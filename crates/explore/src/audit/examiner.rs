@@ -67,7 +67,9 @@ impl<'a> Examiner<'a> {
     /// The time that a trial itself takes from the guest.
     fn due(&self, trial: &Trial) -> Duration {
         let mut due = match trial.rule.as_ref().map(|rule| rule.kind()) {
-            Some(kind) if !matches!(kind, Kind::Delay { .. }) => kind.stall().saturating_sub(RECOVERY),
+            Some(kind) if !matches!(kind, Kind::Delay { .. }) => {
+                kind.stall().saturating_sub(RECOVERY)
+            }
             Some(kind) => kind.stall(),
             None => Duration::ZERO,
         };

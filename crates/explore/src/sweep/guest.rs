@@ -70,7 +70,12 @@ impl Guest<'_> {
     }
 
     /// The command with which a user repeats a run.
-    pub(super) fn repeat(&self, fault: Option<&Rule>, timeout: Option<Duration>, outcome: Outcome) -> String {
+    pub(super) fn repeat(
+        &self,
+        fault: Option<&Rule>,
+        timeout: Option<Duration>,
+        outcome: Outcome,
+    ) -> String {
         let check = (self.options.check.as_ref())
             .filter(|_| outcome == Outcome::FailedCheck)
             .and_then(|check| Some((check.shell_command()?, check.timeout)));

@@ -137,7 +137,8 @@ impl Sweeper<'_> {
             && baseline.noise.is_none()
         {
             let date_ahead = Duration::from_millis(skipped);
-            baseline.noise = self.noise(baseline.remains, self.timeout(None, baseline), date_ahead)?;
+            baseline.noise =
+                self.noise(baseline.remains, self.timeout(None, baseline), date_ahead)?;
         }
         let judge = |(result, fault): (Option<(Run, _)>, &&Rule)| {
             let (mut run, deviation) = result?;

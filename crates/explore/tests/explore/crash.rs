@@ -144,7 +144,8 @@ fn a_missing_barrier_is_found_and_its_image_written() {
     assert_eq!(fs::metadata(&image).unwrap().len(), SIZE);
     assert_eq!(fs::read(console).unwrap(), b"hello\n");
     for impossible in ["6:1", "6:9", "6:3.1", "3", "7"] {
-        let result = recording.write_state(&impossible.parse().unwrap(), false, &[], None, &control);
+        let result =
+            recording.write_state(&impossible.parse().unwrap(), false, &[], None, &control);
         assert!(
             matches!(result, Err(Error::NoSuchState { .. })),
             "{impossible}"

@@ -13,7 +13,12 @@ fn injector(specs: &[&str]) -> Injector {
 /// The numbers, from 1, of the reads among the next `count` that fail.
 fn failing_reads(injector: &mut Injector, count: u64) -> Vec<u64> {
     (1..=count)
-        .filter(|_| injector.decide(Op::Read, None, once(0..8)).outcome.is_some())
+        .filter(|_| {
+            injector
+                .decide(Op::Read, None, once(0..8))
+                .outcome
+                .is_some()
+        })
         .collect()
 }
 

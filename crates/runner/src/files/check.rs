@@ -72,7 +72,10 @@ pub fn check_outputs(
         let Some(identity) = Identity::of(path) else {
             continue;
         };
-        let mut inputs = inputs.iter().map(AsRef::as_ref).chain([Path::new("/dev/stdin")]);
+        let mut inputs = inputs
+            .iter()
+            .map(AsRef::as_ref)
+            .chain([Path::new("/dev/stdin")]);
         if let Some(input) = inputs.find(|input| Identity::of(input).as_ref() == Some(&identity)) {
             let input = input.display();
             return Err(refusal!(
@@ -84,7 +87,9 @@ pub fn check_outputs(
                 "{flag} {shown} would overwrite the file of {other}; choose another name"
             ));
         }
-        if let Some(what) = content::must_be_kept(path, flag).filter(|_| standard_stream(path).is_none()) {
+        if let Some(what) =
+            content::must_be_kept(path, flag).filter(|_| standard_stream(path).is_none())
+        {
             return Err(refusal!(
                 "{flag} {shown} would overwrite {what}; choose another name, or remove it first"
             ));

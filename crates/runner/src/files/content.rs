@@ -31,7 +31,8 @@ pub(super) fn must_be_kept(path: &Path, flag: &str) -> Option<&'static str> {
     let mut read_at = |offset, bytes: &mut [u8]| file.read_exact_at(bytes, offset).is_ok();
     let is_program = start.starts_with(b"#!") || start.starts_with(b"\x7fELF");
     // A raw image need have no signature. Only its size then tells it from an earlier console log.
-    let is_binary = start.contains(&0) || str::from_utf8(&start).is_err_and(|it| it.error_len().is_some());
+    let is_binary =
+        start.contains(&0) || str::from_utf8(&start).is_err_and(|it| it.error_len().is_some());
     let unit = if is_binary { 512 } else { 64 << 10 };
     headcrash_disk::signature(&mut read_at, len)
         .or(is_program.then_some("a program"))
@@ -86,5 +87,6 @@ fn is_result(start: &[u8]) -> bool {
 
 fn is_page(start: &[u8], kind: &str) -> bool {
     let text = String::from_utf8_lossy(start);
-    text.starts_with("<!doctype html>") && text.contains(&format!("<title>Headcrash {kind}</title>"))
+    text.starts_with("<!doctype html>")
+        && text.contains(&format!("<title>Headcrash {kind}</title>"))
 }

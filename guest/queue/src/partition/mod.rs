@@ -68,7 +68,11 @@ impl core::error::Error for TableError {}
 /// # Panics
 ///
 /// If `sector_size` is less than 512.
-pub fn parse(size: u64, sector_size: u32, read_at: impl FnMut(u64, &mut [u8]) -> bool + Send) -> Result<Table, TableError> {
+pub fn parse(
+    size: u64,
+    sector_size: u32,
+    read_at: impl FnMut(u64, &mut [u8]) -> bool + Send,
+) -> Result<Table, TableError> {
     assert!(sector_size >= 512, "a sector holds an MBR");
     let geometry = Geometry {
         sector_size,
@@ -93,7 +97,9 @@ struct Immediate<F>(F);
 
 impl<F: FnMut(u64, &mut [u8]) -> bool + Send> Source for Immediate<F> {
     async fn read(&mut self, position: u64, bytes: &mut [u8]) -> Result<(), IoError> {
-        (self.0)(position, bytes).then_some(()).ok_or(IoError::OutOfRange)
+        (self.0)(position, bytes)
+            .then_some(())
+            .ok_or(IoError::OutOfRange)
     }
 }
 

@@ -65,7 +65,8 @@ fn parse(image: &[u8], sector_size: usize) -> Result<Vec<(u16, u64, u64)>, Table
     let found = partition::parse(image.len() as u64, sector_size as u32, |position, bytes| {
         bytes.copy_from_slice(&image[position as usize..][..bytes.len()]);
         true
-    })?.partitions;
+    })?
+    .partitions;
     Ok(found
         .iter()
         .map(|p| (p.number, p.start, p.sectors))
