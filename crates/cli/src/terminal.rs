@@ -22,10 +22,12 @@ pub(crate) fn attach(run: &Run, is_taken: bool) -> anyhow::Result<(Io, Option<Ke
     };
     // The built-in guest reads no input, so it leaves that to whoever comes next.
     let (keyboard, input) = (!run.is_built_in()).then(Keyboard::take).flatten().unzip();
-    let mut attached = Io::default();
-    attached.console = Box::new(console.context("cannot use standard output")?);
-    attached.messages = Box::new(io::stderr());
-    attached.input = input.map(Into::into);
+    let attached = Io {
+        console: Box::new(console.context("cannot use standard output")?),
+        messages: Box::new(io::stderr()),
+        input: input.map(Into::into),
+        ..Io::default()
+    };
     Ok((attached, keyboard))
 }
 

@@ -19,7 +19,6 @@ const MAX_CACHE_BYTES: usize = 4 << 30;
 
 /// How to open a [`Disk`]. Start from the default and set fields.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct OpenOptions {
     /// Refuse writes.
     pub read_only: bool,

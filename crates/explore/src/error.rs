@@ -8,7 +8,6 @@ use headcrash_disk::log::LogError;
 
 /// Why an exploration cannot go on. Each message is complete.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "the messages describe the variants")]
 pub enum Error {
     #[error(transparent)]

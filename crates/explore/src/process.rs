@@ -28,7 +28,6 @@ const PROLOGUE: &str = "read -r _ || exit; exec </dev/null; ";
 /// How a program ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
 pub enum Exit {
     /// By itself, with this status.
     Status(i32),
@@ -66,7 +65,6 @@ impl fmt::Display for Exit {
 
 /// A program that has ended.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
 pub struct Finished {
     /// How.
     pub exit: Exit,

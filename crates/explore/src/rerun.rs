@@ -28,10 +28,14 @@ pub(crate) fn quietly(
     on_tick: impl FnMut() + Send,
 ) -> Result<(Report, String), Error> {
     let messages = directory.join("messages");
-    let mut io = Io::default();
-    io.console = Box::new(File::create(console)?);
-    io.messages = Box::new(File::create(&messages)?);
-    (io.input, io.start, io.disks_are_copies) = (input, start, true);
+    let io = Io {
+        console: Box::new(File::create(console)?),
+        messages: Box::new(File::create(&messages)?),
+        input,
+        start,
+        disks_are_copies: true,
+        ..Io::default()
+    };
     let report = control
         .execute(run, io, on_tick)
         .map_err(|error| match error {

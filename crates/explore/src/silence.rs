@@ -32,7 +32,6 @@ pub(crate) struct Deviation {
 
 /// What shows of a failure that the guest never made good.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Difference {
     /// What failed, such as `the write of LBA 9 on disk 0`.
     pub unmended: String,
@@ -44,7 +43,6 @@ pub struct Difference {
 
 /// Consecutive sectors of one disk.
 #[derive(Clone, Copy, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Sectors {
     /// The disk's number.
     pub disk: usize,

@@ -65,7 +65,6 @@ impl Serialize for Shard {
 
 /// How far the work is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Progress {
     /// States checked, or runs made.
     pub done: usize,
@@ -78,7 +77,6 @@ pub struct Progress {
 }
 
 /// How to carry work out. Start from the default and set fields.
-#[non_exhaustive]
 pub struct Control {
     /// How many things to do at once. The default is the number of CPUs.
     pub jobs: NonZeroUsize,

@@ -15,7 +15,6 @@ use crate::{Kind, Op, Rule};
 
 /// One rule striking one command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Firing {
     /// The rule's position in the list that the injector was given.
     pub rule: usize,
@@ -29,7 +28,6 @@ pub struct Firing {
 
 /// What happens to one command. All `None` is a healthy command.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Verdict {
     /// An error, a silent fault, or something that keeps the command from completing.
     pub outcome: Option<Firing>,

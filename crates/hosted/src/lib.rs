@@ -40,7 +40,6 @@ use crate::board::Board;
 
 /// What to run. Start from the default and set fields.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Config {
     /// The guest's command line.
     pub command_line: String,
@@ -71,7 +70,6 @@ impl Default for Config {
 
 /// How a run went.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Outcome {
     /// Why it ended. A panic is a crash, and a deadlock is a timeout.
     pub ending: Ending,
@@ -83,7 +81,6 @@ pub struct Outcome {
 
 /// Why a run could not start.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// The disks, rules or quirks do not go together.
     #[error(transparent)]

@@ -164,13 +164,14 @@ fn run_hosted(
     monitor: Monitor,
     stop: &Stop,
 ) -> Result<Outcome, Error> {
-    let mut config = headcrash_hosted::Config::default();
-    config.command_line = run.append.clone().unwrap_or_default();
-    config.memory = run.memory;
-    config.cpus = run.cpus;
-    config.seed = run.seed;
-    config.timeout = run.timeout;
-    config.stop = stop.hosted.clone();
+    let config = headcrash_hosted::Config {
+        command_line: run.append.clone().unwrap_or_default(),
+        memory: run.memory,
+        cpus: run.cpus,
+        seed: run.seed,
+        timeout: run.timeout,
+        stop: stop.hosted.clone(),
+    };
     let outcome = headcrash_hosted::run(config, storage, Box::new(monitor))?;
     Ok(Outcome {
         ending: outcome.ending,

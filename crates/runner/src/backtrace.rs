@@ -13,7 +13,6 @@ use crate::{Error, Run, Status, Verdict};
 
 /// What one CPU was doing at a moment of the run.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
 pub struct Backtrace {
     /// When that was.
     pub moment: Moment,
@@ -27,7 +26,6 @@ pub struct Backtrace {
 /// When a [`Backtrace`] was taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-#[non_exhaustive]
 pub enum Moment {
     /// The guest issued the first command that a fault struck.
     Fault,

@@ -21,7 +21,6 @@ const CDROM_KEYS: [&str; 6] = ["bus", "port", "format", "model", "serial", "file
 
 /// One disk or CD-ROM drive. Each field is a key of `--disk`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct DiskSpec {
     /// What it stores.
     pub medium: Medium,
@@ -47,7 +46,6 @@ pub struct DiskSpec {
 
 /// What a disk stores.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Medium {
     /// An image file or a block device.
     Image(PathBuf),

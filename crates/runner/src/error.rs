@@ -4,7 +4,6 @@ use std::io;
 
 /// Why a run could not start. Each message is complete, and names options as the command does.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// An option is wrong, or does not go with another.
     #[error("{0}")]

@@ -82,7 +82,8 @@ fn last_command(command: &CommandRecord) -> String {
         CommandResult::Error => format!("failed with status {status:02X}h and error {error:02X}h"),
         CommandResult::Unfinished => "never completed".into(),
         CommandResult::Reset => "was ended by a reset".into(),
-        _ => String::from("was lost"),
+        CommandResult::Aborted => "was aborted".into(),
+        CommandResult::Lost | CommandResult::PowerCut => String::from("was lost"),
     };
     let faults = String::from_iter(
         command

@@ -9,7 +9,6 @@ use std::sync::{Arc, OnceLock};
 use crate::Start;
 
 /// Where a run's words go, and what can reach it. The default is silent, and has no input.
-#[non_exhaustive]
 pub struct Io {
     /// Takes what the guest prints, as it does.
     pub console: Box<dyn Write + Send>,

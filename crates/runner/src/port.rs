@@ -9,7 +9,6 @@ const APPEND: &str = ",append";
 
 /// Where a port leads. The default is nowhere.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Port {
     /// Whether it is part of the console.
     pub console: bool,

@@ -16,7 +16,6 @@ const VERSION: u32 = 1;
 
 /// What was run. A trace begins with it, before the counts are known.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Setup {
     /// The shell command that repeats the run.
     pub command: String,
@@ -32,7 +31,6 @@ pub struct Setup {
 
 /// One disk of a run.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct DiskReport {
     /// `None` for a scratch disk.
     pub path: Option<String>,
@@ -51,7 +49,6 @@ pub struct DiskReport {
 
 /// One fault rule of a run.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct RuleReport {
     /// The rule.
     #[serde(serialize_with = "as_text")]
@@ -67,7 +64,6 @@ pub struct RuleReport {
 /// All that is known of a finished run. It serializes as `--report` writes it, and displays as the
 /// summary that the command prints.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Report {
     format: &'static str,
     version: u32,
@@ -211,7 +207,7 @@ fn ending_name(ending: &Ending) -> &'static str {
         Ending::Crash(_) => "crash",
         Ending::Timeout => "timeout",
         Ending::PowerCut => "power-cut",
-        _ => "stopped",
+        Ending::Stopped => "stopped",
     }
 }
 

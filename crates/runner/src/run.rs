@@ -15,7 +15,6 @@ use crate::{DiskSpec, Error, Port, Step};
 /// Each field is an option of `headcrash run`, where the manual describes it. Start from
 /// [`Run::kernel`], [`Run::built_in`] or the default, and set fields.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Run {
     /// The kernel to boot. With nothing else to boot, the built-in guest runs.
     pub kernel: Option<PathBuf>,
@@ -130,7 +129,6 @@ pub struct Run {
 /// What runs a guest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
-#[non_exhaustive]
 pub enum Backend {
     /// KVM if it can be used; otherwise the built-in guest runs hosted.
     #[default]

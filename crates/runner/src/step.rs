@@ -31,7 +31,6 @@ const CHARACTER_KEYS: [(&str, &[u8]); 4] = [
 
 /// One step of driving a guest.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Step {
     /// Types these bytes, which include the Enter if there is one.
     Input(Vec<u8>),

@@ -19,7 +19,6 @@ const FOR_THE_CALLER: &str = "is for the caller to judge";
 
 /// Whether a run passed, and why.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Verdict {
     /// What the `headcrash` command would exit with.
     pub status: Status,
@@ -212,7 +211,7 @@ fn by_ending(outcome: &Outcome, run: &Run, stop: &Stop) -> (Status, String) {
             Status::PowerCut,
             "a fault stopped the machine, as planned".into(),
         ),
-        _ => (
+        Ending::Stopped => (
             stop.signal().map_or(Status::Failed, Status::Interrupted),
             "the guest was stopped".into(),
         ),

@@ -12,7 +12,6 @@ use crate::{Boot, Gdb, Picture, Symbols};
 
 /// A machine, apart from its disks.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Config {
     /// What the machine starts.
     pub boot: Boot,
@@ -72,7 +71,6 @@ pub struct Config {
 
 /// What a BIOS boots.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum BootDevice {
     /// The first hard disk.
     #[default]
@@ -93,7 +91,6 @@ impl BootDevice {
 
 /// How a serial port is connected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Line {
     /// The machine has no such port.
     Absent,
@@ -177,7 +174,6 @@ impl Stop {
 
 /// How a run went.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Outcome {
     /// What ended it. A crash carries its cause and the registers, on several lines.
     pub ending: Ending,
@@ -215,7 +211,6 @@ pub struct Outcome {
 
 /// Guest accesses that left KVM for the VMM.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
-#[non_exhaustive]
 pub struct Exits {
     /// For an I/O port.
     pub port: u64,

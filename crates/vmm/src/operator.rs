@@ -10,7 +10,6 @@ use crate::{Checkpoint, Error};
 
 /// Where a guest's text comes out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
 pub enum Source {
     /// A serial port: 0 is COM1.
     Serial(usize),
@@ -61,7 +60,6 @@ pub trait Operator: Send {
 
 /// What an [`Operator`] wants. The default is nothing.
 #[derive(Clone, Debug, Default)]
-#[non_exhaustive]
 pub struct Orders {
     /// Typed after all earlier input. Each byte waits until the guest listens.
     pub input: Vec<u8>,

@@ -103,7 +103,9 @@ fn kvm_a_signal_flushes_reports_and_restores_the_terminal() {
             Ok(())
         };
         // SAFETY: `signal` may be called between `fork` and `exec`.
-        let mut run = run.with(|run| unsafe { run.stdin(input).pre_exec(reset) }).spawn();
+        let mut run = run
+            .with(|run| unsafe { run.stdin(input).pre_exec(reset) })
+            .spawn();
         run.wait_for("written");
         assert_eq!(local_modes(&terminal) & libc::ICANON, 0);
         assert_eq!(sandbox.read_at("a.img", 0, 512), [0; 512]);

@@ -53,7 +53,11 @@ fn verify_and_bench_destroy_a_file_system_only_on_the_users_word() {
 
     // Empty partitions, and what an earlier run wrote, are no loss.
     for _ in 0..2 {
-        hosted(&sandbox, "--disk table.img --disk blank.img --append verify").passes();
+        hosted(
+            &sandbox,
+            "--disk table.img --disk blank.img --append verify",
+        )
+        .passes();
     }
 }
 
@@ -118,7 +122,11 @@ fn each_output_replaces_its_own_earlier_one_and_view_keeps_an_audits_page() {
     let sandbox = Sandbox::new();
     for _ in 0..2 {
         let outputs = "--record w.log --trace t.jsonl --report r.json";
-        sandbox.headcrash("run").words(GUEST).words(outputs).passes();
+        sandbox
+            .headcrash("run")
+            .words(GUEST)
+            .words(outputs)
+            .passes();
         sandbox.headcrash("view t.jsonl").passes();
         sandbox.headcrash("guest --output guest.bin").passes();
     }
@@ -133,7 +141,8 @@ fn each_output_replaces_its_own_earlier_one_and_view_keeps_an_audits_page() {
 #[test]
 fn copies_of_an_images_data_are_as_private_as_the_image() {
     let sandbox = Sandbox::new();
-    let set_mode = |name, mode| fs::set_permissions(sandbox.path(name), Permissions::from_mode(mode));
+    let set_mode =
+        |name, mode| fs::set_permissions(sandbox.path(name), Permissions::from_mode(mode));
     sandbox.image("a.img", 64 << 10);
     sandbox.write("old.log", "");
     set_mode("old.log", 0o666).unwrap();
@@ -155,13 +164,24 @@ fn copies_of_an_images_data_are_as_private_as_the_image() {
 fn a_command_that_ends_without_a_result_leaves_no_earlier_one() {
     let sandbox = Sandbox::new();
     for (words, files) in [
-        ("audit --only unchanged --report r --junit j --html=h", "r j h"),
+        (
+            "audit --only unchanged --report r --junit j --html=h",
+            "r j h",
+        ),
         ("sweep --kinds abrt,op=flush --report r --junit j", "r j"),
-        ("crash --check true --max-states 1 --report r --junit j", "r j"),
+        (
+            "crash --check true --max-states 1 --report r --junit j",
+            "r j",
+        ),
         ("run --report r", "r"),
     ] {
         let command = || sandbox.headcrash(words).words(GUEST);
-        let left = || files.split(' ').filter(|name| sandbox.path(name).exists()).count();
+        let left = || {
+            files
+                .split(' ')
+                .filter(|name| sandbox.path(name).exists())
+                .count()
+        };
         for mistake in ["--disk absent.img", "--no-such-option"] {
             command().passes();
             command().arg("--help").passes();
@@ -178,7 +198,11 @@ fn a_command_that_ends_without_a_result_leaves_no_earlier_one() {
     running.wait_until("the clean run", |_| sandbox.path("begun").exists());
     running.signal(libc::SIGKILL);
     running.wait();
-    assert!(["r", "j", "h"].iter().all(|name| !sandbox.path(name).exists()));
+    assert!(
+        ["r", "j", "h"]
+            .iter()
+            .all(|name| !sandbox.path(name).exists())
+    );
 }
 
 #[test]
@@ -186,7 +210,10 @@ fn control_characters_in_a_files_name_are_spelt_out() {
     let sandbox = Sandbox::new();
     let name = "a\x1b[2J\nforged line";
     sandbox.image(&format!("{name}.img"), 64 << 10);
-    sandbox.write(&format!("{name}.toml"), "[[fault]]\nkind = \"abrt\"\nop = \"trim\"\n");
+    sandbox.write(
+        &format!("{name}.toml"),
+        "[[fault]]\nkind = \"abrt\"\nop = \"trim\"\n",
+    );
     sandbox.write("silent.sh", r#"! grep -q synced "$HEADCRASH_CONSOLE""#);
     Kernel::default().exit(0).save(&sandbox);
     for (words, ending) in [
@@ -201,13 +228,22 @@ fn control_characters_in_a_files_name_are_spelt_out() {
         ("view", ".img"),
         ("cachesim --blocks 1", ".toml"),
         ("crash --check true --disk size=64K --log", ".img"),
-        ("crash --backend hosted --append verify --max-states 20 --check sh<silent.sh --disk", ".img"),
-        ("sweep --backend hosted --kinds unc --fail-on-error --disk", ".img"),
+        (
+            "crash --backend hosted --append verify --max-states 20 --check sh<silent.sh --disk",
+            ".img",
+        ),
+        (
+            "sweep --backend hosted --kinds unc --fail-on-error --disk",
+            ".img",
+        ),
     ] {
         let command = sandbox.headcrash(words).arg(format!("{name}{ending}"));
         let finished = command.run();
         finished.never_says("\x1b").never_says("\nforged");
         let said = [&finished.stdout, &finished.stderr];
-        assert!(said.iter().any(|text| text.contains("forged")), "{finished}");
+        assert!(
+            said.iter().any(|text| text.contains("forged")),
+            "{finished}"
+        );
     }
 }

@@ -92,7 +92,9 @@ fn nothing_outlives_a_command_that_is_killed() {
 
         let deadline = Instant::now() + Duration::from_secs(120);
         while fs::read_dir(&temporary).unwrap().count() > 0
-            || ["pid", "escaped"].iter().any(|name| is_running(&sandbox.text(name)))
+            || ["pid", "escaped"]
+                .iter()
+                .any(|name| is_running(&sandbox.text(name)))
         {
             assert!(Instant::now() < deadline, "{subcommand} left something");
             std::thread::sleep(Duration::from_millis(5));
@@ -118,15 +120,20 @@ fn a_check_that_fails_whatever_the_disks_hold_is_the_users_mistake() {
     let sandbox = Sandbox::new();
     for subcommand in ["crash --max-states 5", "sweep", "audit"] {
         let check = "no-such-fsck -fy {}; test $? -le 1";
-        let refused = verify(&sandbox, subcommand).args(["--check", check]).exits(2);
-        refused.stderr_has("untouched disks too").stderr_has("no-such-fsck");
+        let refused = verify(&sandbox, subcommand)
+            .args(["--check", check])
+            .exits(2);
+        refused
+            .stderr_has("untouched disks too")
+            .stderr_has("no-such-fsck");
     }
 }
 
 #[test]
 fn an_audits_budget_holds_against_a_check_that_never_ends() {
     let sandbox = Sandbox::new();
-    let audit = |check| verify(&sandbox, "audit --budget 1s --check-timeout 1h").args(["--check", check]);
+    let audit =
+        |check| verify(&sandbox, "audit --budget 1s --check-timeout 1h").args(["--check", check]);
     audit("sleep 600").exits(2).stderr_has("--budget");
     let later = audit("mkdir first || sleep 600").run();
     later.stdout_has("budget").never_says("FAIL");
@@ -145,7 +152,11 @@ fn unshare_a_full_tmpdir_is_named() {
     let sandbox = Sandbox::new();
     fs::create_dir(sandbox.path("tmp")).unwrap();
     for size in ["4k", "64k", "600k"] {
-        for words in ["crash --check true", "sweep --check 'true {}'", "audit --check 'true {}'"] {
+        for words in [
+            "crash --check true",
+            "sweep --check 'true {}'",
+            "audit --check 'true {}'",
+        ] {
             let script = format!(
                 "unshare -rm sh -c \"mount -t tmpfs -o size={size} none tmp && TMPDIR=$PWD/tmp \
                  headcrash {words} --backend hosted --disk size=4M --append verify\""

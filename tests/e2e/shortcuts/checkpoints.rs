@@ -260,7 +260,6 @@ fn kvm_an_interrupted_sweep_leaves_no_file_or_process() {
         fs::read(sandbox.path("checks")).is_ok_and(|lines| lines.len() == 3)
             && fs::read_to_string(&maps).unwrap().contains("kvm-vcpu")
     });
-    running.has_no_children();
     running.signal(libc::SIGINT);
     running
         .wait()

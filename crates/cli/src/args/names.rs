@@ -53,7 +53,7 @@ pub(super) const BOOT_DEVICES: Names<BootDevice> = Names {
     name: BootDevice::name,
     description: |device| match device {
         BootDevice::Cdrom => "The first CD, or else the first disk",
-        _ => "The first disk, or else the first CD",
+        BootDevice::Disk => "The first disk, or else the first CD",
     },
 };
 
@@ -66,7 +66,7 @@ pub(crate) const BACKENDS: Names<Backend> = Names {
         Backend::Hosted => {
             "The built-in guest in this process, on a simulated clock: exactly repeatable"
         }
-        _ => "KVM if it can be used; otherwise the built-in guest runs hosted",
+        Backend::Auto => "KVM if it can be used; otherwise the built-in guest runs hosted",
     },
 };
 

@@ -59,9 +59,11 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn execute(mut args: Args) -> Result<Status> {
-    let mut options = audit::Options::default();
-    options.waived = args.run.take_waivers();
-    options.skip_idle = !args.run.no_skip_idle;
+    let mut options = audit::Options {
+        waived: args.run.take_waivers(),
+        skip_idle: !args.run.no_skip_idle,
+        ..audit::Options::default()
+    };
     let mut run = args.run.into_run()?;
     (args.work).prepare(&mut run, None, &[("--html", args.html.as_deref())])?;
     piped::take_lines_as_inputs(&mut run)?;

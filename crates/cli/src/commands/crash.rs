@@ -144,9 +144,13 @@ impl Args {
         }
 
         let check = (self.reboot).check(check, run, report.as_ref(), self.work.check_timeout);
-        let mut options = crash::Options::default();
-        options.in_order = self.in_order;
-        (options.torn, options.max_states, options.seed) = (self.torn, self.max_states, run.seed);
+        let mut options = crash::Options {
+            in_order: self.in_order,
+            torn: self.torn,
+            max_states: self.max_states,
+            seed: run.seed,
+            ..crash::Options::default()
+        };
         options.start_at.clone_from(&run.start_at);
         let recording = Recording::of_run(log, run, control)?;
         let mut report = match crash::explore(&recording, &check, &options, control) {

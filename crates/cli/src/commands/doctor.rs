@@ -55,7 +55,7 @@ pub(crate) fn execute(_args: Args) -> anyhow::Result<Status> {
     let shortcuts = match headcrash_vmm::time_control() {
         TimeControl::Full => "work, and every clock follows",
         TimeControl::AllButTsc => "work, but rdtsc keeps the host's time",
-        _ => "need Linux 5.16 or later",
+        TimeControl::None => "need Linux 5.16 or later",
     };
     row("Checkpoints and --skip-idle", shortcuts)?;
 

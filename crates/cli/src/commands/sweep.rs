@@ -64,8 +64,10 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn execute(mut args: Args) -> Result<Status> {
-    let mut options = sweep::Options::default();
-    options.skip_idle = !args.run.no_skip_idle;
+    let mut options = sweep::Options {
+        skip_idle: !args.run.no_skip_idle,
+        ..sweep::Options::default()
+    };
     let mut run = args.run.into_run()?;
     args.work.prepare(&mut run, None, &[])?;
     piped::take_lines_as_inputs(&mut run)?;

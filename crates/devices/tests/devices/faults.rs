@@ -216,7 +216,7 @@ fn an_unplugged_drive_is_gone_through_resets_until_it_returns() {
     matrix("unplug,for=2s", |via, bench, cmd| {
         let presence = |bench: &mut Bench| match via.bus() {
             Bus::Ide => bench.inb(0x1F7).into(),
-            _ => bench.get(PX_TFD) & 0xFF | bench.get(PX_SSTS) << 8,
+            Bus::Ahci => bench.get(PX_TFD) & 0xFF | bench.get(PX_SSTS) << 8,
         };
         via.start(bench, cmd);
         assert_eq!(bench.get(PX_IS) != 0, via.bus() == Bus::Ahci);

@@ -152,7 +152,7 @@ pub(crate) fn run(bus: Bus, bytes: &[u8], disk: Option<Disk>, is_optical: bool) 
                 let (packet, dma) = (program.packet(), program.byte() < 128);
                 match bus {
                     Bus::Ide => bench.ide_packet(&packet, dma, program.number() as u16),
-                    _ => bench.ahci_packet(&packet, dma, &program.prds()),
+                    Bus::Ahci => bench.ahci_packet(&packet, dma, &program.prds()),
                 }
             }
             step if bus == Bus::Ide => ide_step(step, &mut program, &mut bench),

@@ -78,7 +78,7 @@ impl Transport {
         bench.poke(BUFFER, &cmd.data);
         match self.bus() {
             Bus::Ide => bench.ide_start(cmd),
-            _ => bench.ahci_start(0, cmd, BUFFER),
+            Bus::Ahci => bench.ahci_start(0, cmd, BUFFER),
         }
     }
 
@@ -86,7 +86,7 @@ impl Transport {
     pub(crate) fn reply(self, bench: &mut Bench, cmd: &Cmd) -> Option<Reply> {
         match self.bus() {
             Bus::Ide => bench.ide_reply(cmd),
-            _ => bench.ahci_reply(cmd),
+            Bus::Ahci => bench.ahci_reply(cmd),
         }
     }
 

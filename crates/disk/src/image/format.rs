@@ -12,7 +12,6 @@ use crate::error::quoted;
 
 /// How an image file stores a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Format {
     /// Byte for byte.
     Raw,

@@ -61,7 +61,6 @@ const CHANGES: [(u8, bool, Durability, Standing); 10] = [
 
 /// What a [`Change`] says about its sectors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Standing {
     /// The guest's command succeeded.
     Completed,
@@ -93,7 +92,6 @@ impl LogClock {
 
 /// Why a log cannot be used.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "the messages describe the variants")]
 pub enum LogError {
     #[error("not a write log; make one with `headcrash run --record FILE`")]
@@ -131,7 +129,6 @@ impl From<io::Error> for LogError {
 
 /// A disk as it was when recording began.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Base {
     /// In bytes.
     pub size: u64,

@@ -12,7 +12,6 @@ use crate::{Disk, Durability};
 
 /// A write or a trim.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Change {
     /// The disk's number.
     pub disk: usize,

@@ -11,7 +11,7 @@ use super::traffic::{Command, Traffic};
 use super::trial::Trial;
 use crate::shortcuts::{Shortcuts, Taken, Way};
 use crate::silence::Remains;
-use crate::{Check, Control, Error, Finished, Source, check, files, rerun};
+use crate::{Check, Control, Error, Finished, Source, check, rerun};
 
 /// A check has this long even after a clean run that has used the budget up.
 const LEAST_CHECK_TIME: Duration = Duration::from_secs(2);

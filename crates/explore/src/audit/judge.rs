@@ -17,7 +17,6 @@ use crate::{Error, Source};
 /// How a problem shows, from the worst down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
 pub enum Symptom {
     /// The check failed, or a boot on a crash state did.
     FailedCheck,

@@ -13,7 +13,6 @@ use crate::Check;
 
 /// What to audit. Start from the default and set fields.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Options {
     /// How long the audit may take. The default is two minutes. The first run is never cut short.
     pub budget: Duration,

@@ -4,7 +4,6 @@ use serde::Serialize;
 
 /// How much of what is possible was chosen.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-#[non_exhaustive]
 pub struct Coverage {
     /// Every distinct state.
     pub exhaustive: bool,

@@ -11,7 +11,6 @@ use crate::{Error, Finished, files};
 
 /// A failing state, shrunk.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Failure {
     /// The state.
     pub state: State,
@@ -35,7 +34,6 @@ pub struct Failure {
 
 /// A write or trim that a state loses.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
 pub struct LostChange {
     /// Writes and trims are numbered together, from 1.
     pub number: u64,

@@ -4,7 +4,6 @@ use std::num::NonZeroUsize;
 
 /// Which states to explore. Start from the default and set fields.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Options {
     /// Whether any of a write's sectors may survive without the others.
     pub torn: bool,

@@ -17,7 +17,6 @@ const CHUNK_BYTES: u64 = 256 << 10;
 
 /// What a log holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each counts the commands that it names")]
 pub struct Totals {
     pub writes: u64,

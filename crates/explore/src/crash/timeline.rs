@@ -13,7 +13,6 @@ use crate::{Control, Error};
 
 /// A completed flush.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
 pub struct Flush {
     /// Counted from 1.
     pub number: u64,

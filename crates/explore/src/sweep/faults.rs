@@ -52,7 +52,6 @@ impl FromStr for Pattern {
 
 /// One kind of fault, at each command of one class on one disk.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Series {
     /// The kind, with its settings.
     pub kind: String,

@@ -12,7 +12,6 @@ use crate::Check;
 
 /// What to sweep. Start from the default and set fields.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Options {
     /// The faults to try.
     pub patterns: Vec<Pattern>,

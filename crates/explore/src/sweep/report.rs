@@ -20,7 +20,6 @@ const LISTED_RUNS: usize = 5;
 /// How a run ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
 pub enum Outcome {
     /// The guest passed despite the fault, and so did the check.
     Passed,
@@ -63,7 +62,6 @@ impl fmt::Display for Outcome {
 
 /// One run of the guest.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Run {
     /// The rule that was added. The clean run has none.
     pub fault: Option<String>,
@@ -111,7 +109,6 @@ impl Run {
 
 /// What a sweep found.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Report {
     format: &'static str,
     version: u32,

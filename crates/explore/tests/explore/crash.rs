@@ -59,10 +59,11 @@ fn check(script: &str) -> Check {
 }
 
 fn options(max_states: usize, torn: bool) -> Options {
-    let mut options = Options::default();
-    options.max_states = max_states.try_into().unwrap();
-    options.torn = torn;
-    options
+    Options {
+        max_states: max_states.try_into().unwrap(),
+        torn,
+        ..Options::default()
+    }
 }
 
 fn run(script: &str, check: &Check, options: &Options) -> Result<Report, Error> {

@@ -169,7 +169,7 @@ impl Driver {
         let (via, bench) = (self.model.case.via, &mut self.bench);
         let unfinished = |bench: &mut Bench| match via.bus() {
             Bus::Ide => u32::from(bench.inb(0x1F7) & 0x89 != 0),
-            _ => bench.get(PX_CI) | bench.get(PX_SACT),
+            Bus::Ahci => bench.get(PX_CI) | bench.get(PX_SACT),
         };
         let halts = self.random.bool();
         for _ in 0..20 {

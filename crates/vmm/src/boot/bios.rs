@@ -117,7 +117,7 @@ fn boot_order(drives: &[Place], wiring: &Wiring) -> Vec<u8> {
     }
     let path = |&Place { bus, port, .. }: &Place| match bus {
         Bus::Ide => format!("/pci@i0cf8/ide@1,1/drive@{}/disk@{}", port / 2, port % 2),
-        _ => format!("/pci@i0cf8{ahci}/drive@{port:x}/disk@0"),
+        Bus::Ahci => format!("/pci@i0cf8{ahci}/drive@{port:x}/disk@0"),
     };
     (Vec::from_iter(drives.iter().map(path)).join("\n") + "\0").into_bytes()
 }

@@ -147,7 +147,7 @@ impl AhciDrive {
         let mut interrupt = pin!(self.port.signal().raised());
         let either = poll_fn(|context| match interrupt.as_mut().poll(context) {
             Poll::Pending => Pin::new(&mut more_work).poll(context),
-            ready => ready,
+            ready @ Poll::Ready(_) => ready,
         });
         let runtime = &self.port.runtime;
         let _ = runtime.timeout_at(self.next_watchdog, either).await;

@@ -16,7 +16,6 @@ pub(super) const VERSION: u32 = 1;
 
 /// What an audit found.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Report {
     pub(super) format: &'static str,
     pub(super) version: u32,
@@ -45,7 +44,6 @@ pub struct Report {
 
 /// The run that an audit starts from.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct CleanRun {
     /// The command that repeats it.
     pub command: String,
@@ -59,7 +57,6 @@ pub struct CleanRun {
 
 /// Something that will go wrong on real hardware.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Problem {
     /// A quirk, a finding, or a word such as `read-error`. Each bus can have one of a name.
     pub name: String,
@@ -102,7 +99,6 @@ pub struct Problem {
 
 /// One kind of trial.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Area {
     /// Such as `quirks` or `errors`.
     pub name: &'static str,

@@ -13,7 +13,6 @@ use crate::{Finished, Shard};
 
 /// What an exploration found.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Report {
     format: &'static str,
     version: u32,
@@ -45,7 +44,6 @@ pub struct Report {
 
 /// Why a guest that never flushes fails, and whether it fails for other reasons too.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct NeverFlushed {
     /// The disks' numbers.
     pub disks: Vec<usize>,
@@ -59,7 +57,6 @@ pub struct NeverFlushed {
 
 /// One state that was checked.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Checked {
     /// Identifies its content, among states of the same base images.
     pub digest: String,
