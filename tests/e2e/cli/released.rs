@@ -1,14 +1,15 @@
-//! Files that the first release wrote still open, and its reports keep every key.
+//! Files that each release wrote still open, and their reports keep every key.
 
 use serde_json::Value;
 
-use crate::support::{Sandbox, project_path};
+use crate::support::{Sandbox, project_path, shell};
 
 const GUEST: &str = "--backend hosted --disk size=8K --append verify";
 
-fn sandbox() -> Sandbox {
+/// A sandbox in which `old` has the files of that release.
+fn sandbox(release: u32) -> Sandbox {
     let sandbox = Sandbox::new();
-    let fixtures = project_path("tests/fixtures/release-1");
+    let fixtures = project_path(&format!("tests/fixtures/release-{release}"));
     std::os::unix::fs::symlink(fixtures, sandbox.path("old")).unwrap();
     sandbox
 }
@@ -48,7 +49,7 @@ fn assert_like_released(sandbox: &Sandbox, name: &str) {
 
 #[test]
 fn a_plan_and_its_seed_strike_as_they_did() {
-    let sandbox = sandbox();
+    let sandbox = sandbox(1);
     let run = sandbox.headcrash("run --faults old/plan.toml --seed 3 --report run.json");
     run.words(GUEST).passes();
     assert_like_released(&sandbox, "run.json");
@@ -60,7 +61,7 @@ fn a_plan_and_its_seed_strike_as_they_did() {
 
 #[test]
 fn a_trace_is_drawn() {
-    let sandbox = sandbox();
+    let sandbox = sandbox(1);
     let view = sandbox.headcrash("view old/trace.jsonl -o -").passes();
     view.stdout_has("WRITE_FPDMA_QUEUED")
         .never_says("has no end");
@@ -68,21 +69,34 @@ fn a_trace_is_drawn() {
 
 #[test]
 fn a_write_log_has_the_states_that_it_had() {
-    let sandbox = sandbox();
-    let crash = sandbox.headcrash("crash --log old/writes.log --disk size=8K --report crash.json");
-    crash
-        .args(["--check", "cmp -s -n 512 {} /dev/zero"])
-        .exits(1);
-    assert_like_released(&sandbox, "crash.json");
-    assert_eq!(
-        sandbox.json("crash.json")["states"],
-        sandbox.json("old/crash.json")["states"]
-    );
+    // The second has the records that version 2 added for failed writes and for a lost cache.
+    for (release, disk, zeros) in [(1, "size=8K", 512), (2, "size=16K", 8192)] {
+        let sandbox = sandbox(release);
+        assert_eq!(sandbox.read_at("old/writes.log", 8, 4), release.to_le_bytes());
+        let crash = sandbox.headcrash("crash --log old/writes.log --report crash.json");
+        let check = format!("cmp -s -n {zeros} {{}} /dev/zero");
+        crash.args(["--disk", disk, "--check", &check]).exits(1);
+        assert_like_released(&sandbox, "crash.json");
+        assert_eq!(
+            sandbox.json("crash.json")["states"],
+            sandbox.json("old/crash.json")["states"]
+        );
+    }
+}
+
+#[test]
+fn the_command_in_an_audit_report_finds_its_problem_again() {
+    let sandbox = sandbox(2);
+    let problem = &sandbox.json("old/audit.json")["problems"][0];
+    let command = problem["command"].as_str().unwrap();
+    shell(&sandbox, &format!("{command} --report audit.json")).exits(1);
+    assert_like_released(&sandbox, "audit.json");
+    assert_eq!(sandbox.json("audit.json")["problems"][0]["name"], problem["name"]);
 }
 
 #[test]
 fn sweep_and_cachesim_report_as_they_did() {
-    let sandbox = sandbox();
+    let sandbox = sandbox(1);
     sandbox
         .headcrash("sweep --kinds abrt --report sweep.json")
         .words(GUEST)
