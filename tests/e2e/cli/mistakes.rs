@@ -76,7 +76,8 @@ fn an_endless_or_huge_input_is_refused_before_it_fills_memory() {
             "headcrash run --kernel kernel --symbols /dev/zero",
             "regular file",
         ),
-        ("headcrash run --faults /dev/zero", "16 MiB"),
+        ("headcrash run --faults /dev/zero", "never ends"),
+        ("headcrash run --faults <(yes)", "16 MiB"),
         ("headcrash cachesim --blocks 8 /dev/zero", "never ends"),
         (
             "headcrash cachesim --blocks 8 - </dev/urandom",

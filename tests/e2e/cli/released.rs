@@ -72,7 +72,10 @@ fn a_write_log_has_the_states_that_it_had() {
     // The second has the records that version 2 added for failed writes and for a lost cache.
     for (release, disk, zeros) in [(1, "size=8K", 512), (2, "size=16K", 8192)] {
         let sandbox = sandbox(release);
-        assert_eq!(sandbox.read_at("old/writes.log", 8, 4), release.to_le_bytes());
+        assert_eq!(
+            sandbox.read_at("old/writes.log", 8, 4),
+            release.to_le_bytes()
+        );
         let crash = sandbox.headcrash("crash --log old/writes.log --report crash.json");
         let check = format!("cmp -s -n {zeros} {{}} /dev/zero");
         crash.args(["--disk", disk, "--check", &check]).exits(1);
@@ -91,7 +94,10 @@ fn the_command_in_an_audit_report_finds_its_problem_again() {
     let command = problem["command"].as_str().unwrap();
     shell(&sandbox, &format!("{command} --report audit.json")).exits(1);
     assert_like_released(&sandbox, "audit.json");
-    assert_eq!(sandbox.json("audit.json")["problems"][0]["name"], problem["name"]);
+    assert_eq!(
+        sandbox.json("audit.json")["problems"][0]["name"],
+        problem["name"]
+    );
 }
 
 #[test]

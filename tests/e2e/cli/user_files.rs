@@ -1,6 +1,6 @@
 //! No default destroys a user's file, shows it to others, or lets its name act on a terminal.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
 use super::kernel::Kernel;
@@ -69,8 +69,9 @@ fn no_output_replaces_a_disk_image_or_a_program() {
     qemu_img(&sandbox, "create -q -f qcow2 a.qcow2 1M");
     sandbox.image("zeros.img", 1 << 20);
     sandbox.write("script", "#!/bin/sh\n");
-    let holder = File::open(sandbox.write("locked", "text")).unwrap();
-    holder.lock_shared().unwrap();
+    sandbox.write("locked", [b'x'; 4096]);
+    let mut holder = hosted(&sandbox, "--disk size=1T --disk locked,snapshot").spawn();
+    holder.wait_for("disk 1");
     hosted(&sandbox, "--disk size=64K --record w.log --trace t.jsonl").passes();
     for (file, said) in [
         ("fs.img", "ext4 file system"),
@@ -149,7 +150,7 @@ fn copies_of_an_images_data_are_as_private_as_the_image() {
     for mode in [0o644, 0o640, 0o600] {
         set_mode("a.img", mode).unwrap();
         let script = "umask 022; rm -f new.log state.img
-            run='headcrash run --backend hosted --disk a.img,snapshot --append verify --record'
+            run='headcrash run --backend hosted --disk a.img,snapshot --append scan --record'
             $run new.log && $run old.log &&
             headcrash crash --log new.log --disk a.img --state 0 --output state.img";
         shell(&sandbox, script).passes();
@@ -210,10 +211,7 @@ fn control_characters_in_a_files_name_are_spelt_out() {
     let sandbox = Sandbox::new();
     let name = "a\x1b[2J\nforged line";
     sandbox.image(&format!("{name}.img"), 64 << 10);
-    sandbox.write(
-        &format!("{name}.toml"),
-        "[[fault]]\nkind = \"abrt\"\nop = \"trim\"\n",
-    );
+    sandbox.write(&format!("{name}.toml"), "[[fault]]\nkind = \"unc\"\n");
     sandbox.write("silent.sh", r#"! grep -q synced "$HEADCRASH_CONSOLE""#);
     Kernel::default().exit(0).save(&sandbox);
     for (words, ending) in [

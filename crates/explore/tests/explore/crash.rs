@@ -324,7 +324,9 @@ fn a_check_is_killed_with_all_it_started() {
 #[test]
 #[ignore = "needs python3"]
 fn guest_text_stays_text_in_junit() {
-    let rude = Check::new(r#"cat "$HEADCRASH_CONSOLE"; printf '\0\377\033[2J\357\277\277'; false"#);
+    let rude = Check::new(
+        r#"cat "$HEADCRASH_CONSOLE"; printf '\0\377\033[2J\357\277\277'; ! test -s "$HEADCRASH_CONSOLE""#,
+    );
     let report = run("</failure>]]><b>&amp;\"", &rude, &Options::default()).unwrap();
     let texts = crate::xml_texts(&report.junit(), "failure");
     assert!(
