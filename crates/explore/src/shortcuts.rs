@@ -118,7 +118,9 @@ impl Shortcuts {
             checkpoints.clear();
         }
         if let Some(problem) = checkpoints.problem() {
-            self.note(&format!("some runs had to boot: {problem}"));
+            self.note(&format!(
+                "some runs had to boot, or to start from an early checkpoint: {problem}"
+            ));
         }
         Ok(())
     }

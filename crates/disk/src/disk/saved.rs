@@ -93,3 +93,24 @@ impl Disk {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Durability;
+    use crate::log::LogPosition;
+
+    #[test]
+    fn a_save_counts_the_earlier_ones_and_refuses_more_than_its_room() {
+        let mut disk = Disk::in_memory(1 << 20);
+        disk.prepare_to_save();
+        for (offset, left) in [(0, Some(6000)), (4096, Some(1904)), (8192, None)] {
+            let now = LogPosition::default();
+            disk.write(offset, &[1; 4096], Durability::Cached, now)
+                .unwrap();
+            disk.flush().unwrap();
+            let mut room = 10_096;
+            assert_eq!(disk.save(&mut room).ok().map(|_| room), left);
+        }
+    }
+}
