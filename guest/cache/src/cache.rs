@@ -11,10 +11,11 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use headcrash_rt::block::{BlockIo, DeviceId, Geometry, IoError};
 use headcrash_rt::sync::atomic::AtomicBool;
+use headcrash_rt::sync::deferred;
 use headcrash_rt::{Runtime, SpinLock};
 
 use crate::hits::Hits;
-use crate::mailroom::Mailroom;
+use crate::mailroom::OpenMailroom;
 use crate::pool::{Blocked, Outbox, Pool, SpaceId, Turn};
 use crate::{
     BlockSize, Error, PAGE_SIZE, Settings, SettingsError, Stats, Writes, flushers, operations,
@@ -53,7 +54,7 @@ struct Shared {
     io: Arc<dyn BlockIo>,
     runtime: Runtime,
     settings: Settings,
-    mailroom: Arc<Mailroom>,
+    mailroom: OpenMailroom,
     /// As the pool was last left. They spare a call the lock just to ask.
     is_at_dirty_limit: AtomicBool,
     owes_zeros: AtomicBool,
@@ -86,6 +87,8 @@ impl Cache {
         settings: Settings,
     ) -> Result<Self, SettingsError> {
         settings.check()?;
+        // An earlier cache may have left its memory to requests that have ended since.
+        deferred::collect();
         let pages = settings.starting_pages();
         let memory = pages.checked_mul(PAGE_SIZE);
         let memory = memory.and_then(|len| io.allocate(len)).ok_or_else(|| {
@@ -109,7 +112,7 @@ impl Cache {
                 io,
                 runtime,
                 settings: settings.clone(),
-                mailroom: Mailroom::new(),
+                mailroom: OpenMailroom::new(),
                 is_at_dirty_limit: AtomicBool::new(false),
                 owes_zeros: AtomicBool::new(false),
                 pool: OwnLine(SpinLock::new(pool)),
@@ -318,12 +321,6 @@ impl Shared {
             }
         }
         pool.leave()
-    }
-}
-
-impl Drop for Shared {
-    fn drop(&mut self) {
-        self.mailroom.flusher_alarm.wake_all();
     }
 }
 

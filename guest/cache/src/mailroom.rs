@@ -7,12 +7,12 @@
 //! which comes back when the driver has let go of both that buffer and the completer.
 
 use alloc::sync::{Arc, Weak};
-use alloc::vec::Vec;
 use core::mem;
+use core::ops::Deref;
 use core::ptr::NonNull;
 
 use headcrash_rt::block::{Completer, Completion, IoError, Op, Request};
-use headcrash_rt::sync::{Inbox, Letter};
+use headcrash_rt::sync::{Inbox, Letter, deferred};
 use headcrash_rt::{DmaBuffer, SpinLock, WaitQueue};
 
 use crate::pool::{Channel, Errand, Transfer};
@@ -23,8 +23,6 @@ pub(crate) struct Mailroom {
     inbox: Inbox<Slip>,
     queues: [WaitQueue; Channel::QUEUES],
     pub(crate) flusher_alarm: Arc<WaitQueue>,
-    /// Letters that were read while their sender still held them. It must not be the one to free them.
-    lingering: SpinLock<Vec<Arc<Letter<Slip>>>>,
 }
 
 struct Parcel {
@@ -32,7 +30,8 @@ struct Parcel {
     op: Op,
     buffer: DmaBuffer,
     outcome: SpinLock<Outcome>,
-    mailroom: Weak<Mailroom>,
+    /// `None` once the parcel is back.
+    mailroom: Option<Arc<Mailroom>>,
 }
 
 /// A request's completer, and then the letter that tells of its end.
@@ -47,16 +46,41 @@ struct Contents {
     returned: Option<DmaBuffer>,
 }
 
-impl Mailroom {
-    pub(crate) fn new() -> Arc<Self> {
-        Arc::new(Self {
+/// The cache's own reference. When it drops, the mailroom stays until the last request is back, so
+/// that completing one frees nothing.
+pub(crate) struct OpenMailroom(Option<Arc<Mailroom>>);
+
+impl OpenMailroom {
+    pub(crate) fn new() -> Self {
+        Self(Some(Arc::new(Mailroom {
             inbox: Inbox::default(),
             queues: [const { WaitQueue::new() }; Channel::QUEUES],
             flusher_alarm: Arc::default(),
-            lingering: SpinLock::default(),
-        })
+        })))
     }
+}
 
+impl Deref for OpenMailroom {
+    type Target = Arc<Mailroom>;
+
+    fn deref(&self) -> &Arc<Mailroom> {
+        self.0.as_ref().expect("only `drop` takes it")
+    }
+}
+
+impl Drop for OpenMailroom {
+    fn drop(&mut self) {
+        if let Some(mailroom) = self.0.take() {
+            mailroom.flusher_alarm.wake_all();
+            deferred::drop_when(move || {
+                mailroom.deliver(|_, _, _| ());
+                Arc::strong_count(&mailroom) == 1
+            });
+        }
+    }
+}
+
+impl Mailroom {
     pub(crate) fn queue(&self, number: usize) -> &WaitQueue {
         &self.queues[number]
     }
@@ -67,13 +91,14 @@ impl Mailroom {
 
     #[allow(unsafe_code)]
     pub(crate) fn request(self: &Arc<Self>, transfer: Transfer) -> Request {
+        deferred::collect();
         let len = transfer.buffer.len();
         let parcel = Arc::new(Parcel {
             errand: transfer.errand,
             op: transfer.op,
             buffer: transfer.buffer,
             outcome: SpinLock::new(Err(IoError::Dropped)),
-            mailroom: Arc::downgrade(self),
+            mailroom: Some(self.clone()),
         });
         let start = NonNull::new(parcel.buffer.start()).filter(|_| len > 0);
         let buffer = start.map_or(DmaBuffer::empty(), |start| {
@@ -88,10 +113,7 @@ impl Mailroom {
             position: transfer.position,
             buffer,
             urgency: transfer.urgency,
-            completion: Completion {
-                completer: Slip::letter(parcel),
-                token: 0,
-            },
+            completion: Completion::new(Slip::letter(parcel)),
         }
     }
 
@@ -109,17 +131,15 @@ impl Mailroom {
     /// Reads the letters. Each request comes back once, with the buffer that it was made from.
     pub(crate) fn deliver(&self, mut receive: impl FnMut(Errand, DmaBuffer, Outcome)) {
         while self.has_letters() {
-            let mut lingering = self.lingering.lock();
             self.inbox.take_all(|letter| {
                 if let Some(mut parcel) = letter.open() {
-                    parcel.mailroom = Weak::new();
+                    parcel.mailroom = None;
                     let outcome = *parcel.outcome.lock();
                     receive(parcel.errand, mem::take(&mut parcel.buffer), outcome);
                 }
-                lingering.push(letter);
+                // The handler that posted it may not have let go of it yet.
+                deferred::drop_last(letter);
             });
-            lingering.retain(|letter| Arc::strong_count(letter) > 1);
-            lingering.shrink_to(8);
         }
     }
 }
@@ -161,13 +181,13 @@ impl Slip {
 }
 
 impl Completer for Slip {
-    fn complete(&self, _token: u64, buffer: DmaBuffer, outcome: Outcome) {
+    fn complete(&self, buffer: DmaBuffer, outcome: Outcome) {
         let mut contents = self.contents.lock();
         let Some(parcel) = &contents.parcel else {
             return;
         };
         *parcel.outcome.lock() = outcome;
-        let (errand, mailroom) = (parcel.errand, parcel.mailroom.upgrade());
+        let (errand, mailroom) = (parcel.errand, parcel.mailroom.clone());
         contents.returned = Some(buffer);
         drop(contents);
         if let Some((mailroom, letter)) = mailroom.zip(self.this.upgrade()) {
@@ -176,15 +196,15 @@ impl Completer for Slip {
     }
 }
 
-/// The driver has dropped the request, or the last of its buffer.
+/// The driver kept some of the buffer after the request ended, and has now dropped it.
 impl Drop for Parcel {
     fn drop(&mut self) {
-        if let Some(mailroom) = self.mailroom.upgrade() {
+        if let Some(mailroom) = self.mailroom.take() {
             let outcome = *self.outcome.lock();
             let parcel = Arc::new(Self {
                 buffer: mem::take(&mut self.buffer),
                 outcome: SpinLock::new(outcome),
-                mailroom: Weak::new(),
+                mailroom: None,
                 ..*self
             });
             mailroom.post(Slip::letter(parcel), self.errand, outcome);

@@ -5,6 +5,7 @@ use alloc::sync::Arc;
 use core::ops::Range;
 use core::ptr::NonNull;
 
+use crate::sync::deferred;
 use crate::{DmaBuffer, SpinLock};
 
 const PAGE: usize = 4096;
@@ -37,6 +38,7 @@ impl DmaArena {
 
     /// The bytes that are not lent out.
     pub fn available(&self) -> usize {
+        deferred::collect();
         self.0.free.lock().values().sum()
     }
 
@@ -45,6 +47,8 @@ impl DmaArena {
         if len == 0 {
             return Some(DmaBuffer::empty());
         }
+        // The buffers of abandoned requests come back only now.
+        deferred::collect();
         let pages = self.take(len.checked_next_multiple_of(PAGE)?)?;
         let memory = self.0.memory.lock();
         let start = NonNull::new(memory.start().wrapping_add(pages.start))?;

@@ -7,7 +7,7 @@ use core::task::{Context, Poll};
 
 use crate::DmaBuffer;
 use crate::oneshot::Oneshot;
-use crate::sync::Letter;
+use crate::sync::{Letter, deferred};
 
 /// A device number: a whole drive, or one of its partitions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -140,30 +140,45 @@ pub enum Urgency {
     DelayedWrite,
 }
 
-/// Receives finished requests.
+/// Receives a finished request.
 pub trait Completer: Send + Sync {
     /// Takes back a request's buffer, exactly once. It must not sleep, and may submit requests.
-    fn complete(&self, token: u64, buffer: DmaBuffer, result: Result<(), IoError>);
+    fn complete(&self, buffer: DmaBuffer, result: Result<(), IoError>);
 }
 
 impl<T: Completer> Completer for Letter<T> {
-    fn complete(&self, token: u64, buffer: DmaBuffer, result: Result<(), IoError>) {
-        T::complete(self, token, buffer, result);
+    fn complete(&self, buffer: DmaBuffer, result: Result<(), IoError>) {
+        T::complete(self, buffer, result);
     }
 }
 
-/// Whom to tell when a request is done.
-pub struct Completion {
-    /// The receiver.
-    pub completer: Arc<dyn Completer>,
-    /// Tells the receiver which request it was.
-    pub token: u64,
+/// Whom to tell when a request is done. Dropping it tells of [`IoError::Dropped`], with an empty
+/// buffer.
+pub struct Completion(Option<Arc<dyn Completer>>);
+
+impl Completion {
+    /// One that tells `completer`.
+    pub fn new(completer: Arc<dyn Completer>) -> Self {
+        Self(Some(completer))
+    }
+
+    fn tell(&mut self, buffer: DmaBuffer, result: Result<(), IoError>) {
+        if let Some(completer) = self.0.take() {
+            completer.complete(buffer, result);
+        }
+    }
+}
+
+impl Drop for Completion {
+    fn drop(&mut self) {
+        self.tell(DmaBuffer::empty(), Err(IoError::Dropped));
+    }
 }
 
 /// One transfer or flush. It owns its buffer until it completes.
 ///
-/// A request from the cache or from this module may be completed in an interrupt handler. If it is
-/// dropped instead, it fails with [`IoError::Dropped`].
+/// A request from the cache or from this module may be completed in an interrupt handler, even if
+/// its submitter has gone. If it is dropped instead, it fails with [`IoError::Dropped`].
 pub struct Request {
     /// The drive or partition.
     pub device: DeviceId,
@@ -181,9 +196,8 @@ pub struct Request {
 
 impl Request {
     /// Ends the request, and gives the buffer back to its completer.
-    pub fn complete(self, result: Result<(), IoError>) {
-        let Completion { completer, token } = self.completion;
-        completer.complete(token, self.buffer, result);
+    pub fn complete(mut self, result: Result<(), IoError>) {
+        self.completion.tell(self.buffer, result);
     }
 }
 
@@ -247,20 +261,17 @@ fn start(
     position: u64,
     buffer: DmaBuffer,
 ) -> InFlight {
+    deferred::collect();
     let done = Arc::new(Oneshot::new());
-    let completion = Completion {
-        completer: Arc::new(Sender(done.clone())),
-        token: 0,
-    };
     io.submit(Request {
         device,
         op,
         position,
         buffer,
         urgency: Urgency::WaitedFor,
-        completion,
+        completion: Completion::new(done.clone()),
     });
-    InFlight(done)
+    InFlight(Some(done))
 }
 
 /// Reads into `buffer`. The request is submitted at once, not when awaited.
@@ -318,27 +329,29 @@ type Finished = (DmaBuffer, Result<(), IoError>);
 ///
 /// After [`IoError::Dropped`] the buffer is empty, since it went with the request.
 #[must_use = "the request's result is lost unless this is awaited"]
-pub struct InFlight(Arc<Oneshot<Finished>>);
+pub struct InFlight(Option<Arc<Oneshot<Finished>>>);
 
 impl Future for InFlight {
     type Output = Finished;
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Finished> {
-        self.0.poll(context)
+        let done = self.0.as_ref().expect("only `drop` takes it");
+        done.poll(context)
     }
 }
 
-/// Only its request holds it, so it is dropped with that.
-struct Sender(Arc<Oneshot<Finished>>);
-
-impl Completer for Sender {
-    fn complete(&self, _token: u64, buffer: DmaBuffer, result: Result<(), IoError>) {
-        self.0.send((buffer, result));
-    }
-}
-
-impl Drop for Sender {
+/// The request may yet end in an interrupt handler, which must not be left anything to free.
+impl Drop for InFlight {
     fn drop(&mut self) {
-        self.0.send((DmaBuffer::empty(), Err(IoError::Dropped)));
+        if let Some(done) = self.0.take() {
+            done.forget_receiver();
+            deferred::drop_last(done);
+        }
+    }
+}
+
+impl Completer for Oneshot<Finished> {
+    fn complete(&self, buffer: DmaBuffer, result: Result<(), IoError>) {
+        self.send((buffer, result));
     }
 }

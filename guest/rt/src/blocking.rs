@@ -2,13 +2,12 @@
 
 use alloc::sync::Arc;
 use alloc::task::Wake;
-use alloc::vec::Vec;
 use core::pin::{Pin, pin};
 use core::task::{Context, Poll, Waker};
 use core::time::Duration;
 
-use crate::sync::Once;
-use crate::{EventLoop, Executor, Halt, Order, Runtime, SpinLock};
+use crate::sync::{Once, deferred};
+use crate::{EventLoop, Executor, Halt, Order, Runtime};
 
 /// What such a kernel provides: sleep, wake-up and a clock.
 pub trait Threads: Send + Sync + 'static {
@@ -46,9 +45,6 @@ pub struct Blocking<T: Threads> {
     kernel: Arc<Kernel<T>>,
     /// Keeps the background tasks and the timers.
     executor: Executor,
-    /// Wakers that someone may still be using. That may be an interrupt handler, which must not be
-    /// the one to free them.
-    spent: SpinLock<Vec<Arc<Sleeper<T>>>>,
 }
 
 struct Kernel<T: Threads> {
@@ -68,7 +64,6 @@ impl<T: Threads> Blocking<T> {
         let kernel = Arc::new(Kernel { threads, server });
         Self {
             executor: Executor::new(kernel.clone(), Order::Fifo),
-            spent: SpinLock::default(),
             kernel,
         }
     }
@@ -105,9 +100,10 @@ impl<T: Threads> Blocking<T> {
                     .sleep_until(self.executor.helper().fire_timers()),
             }
         };
-        let mut spent = self.spent.lock();
-        spent.retain(|sleeper| Arc::strong_count(sleeper) > 1);
-        spent.push(sleeper);
+        // An interrupt handler may still be using the waker.
+        drop(waker);
+        deferred::collect();
+        deferred::drop_last(sleeper);
         output
     }
 

@@ -23,13 +23,16 @@ impl<T> Oneshot<T> {
         }
     }
 
-    /// Only the first value counts.
+    /// It may be called once.
     pub(crate) fn send(&self, value: T) {
-        if !self.is_sent.load(SeqCst) {
-            *self.value.lock() = Some(value);
-            self.is_sent.store(true, SeqCst);
-            self.receiver.wake();
-        }
+        *self.value.lock() = Some(value);
+        self.is_sent.store(true, SeqCst);
+        self.receiver.wake();
+    }
+
+    /// Drops the waker of a receiver that has stopped waiting.
+    pub(crate) fn forget_receiver(&self) {
+        self.receiver.take();
     }
 
     pub(crate) fn poll(&self, context: &Context<'_>) -> Poll<T> {

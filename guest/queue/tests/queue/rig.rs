@@ -101,9 +101,13 @@ pub(crate) type Ended = (u64, DmaBuffer, Result<(), IoError>);
 #[derive(Default)]
 struct Results(Mutex<Vec<Ended>>);
 
-impl Completer for Results {
-    fn complete(&self, token: u64, buffer: DmaBuffer, result: Result<(), IoError>) {
-        self.0.lock().unwrap().push((token, buffer, result));
+/// Adds the end of the request with this number to the results.
+struct Numbered(u64, Arc<Results>);
+
+impl Completer for Numbered {
+    fn complete(&self, buffer: DmaBuffer, result: Result<(), IoError>) {
+        let Self(number, results) = self;
+        results.0.lock().unwrap().push((*number, buffer, result));
     }
 }
 
@@ -190,10 +194,7 @@ impl Rig {
 
     /// Submits a request to [`DISK`]. Requests are numbered from 0.
     pub(crate) fn submit(&mut self, op: Op, position: u64, buffer: DmaBuffer, urgency: Urgency) {
-        let completion = Completion {
-            completer: self.results.clone(),
-            token: self.submitted,
-        };
+        let completion = Completion::new(Arc::new(Numbered(self.submitted, self.results.clone())));
         self.submitted += 1;
         self.queue.submit(Request {
             device: DISK,

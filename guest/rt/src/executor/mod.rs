@@ -10,6 +10,7 @@ use core::time::Duration;
 
 use self::shared::Shared;
 use self::task::Job;
+use crate::sync::deferred;
 use crate::{Runtime, SpinLock};
 
 /// An [`Executor`]'s clock, and its source of wake-ups from outside.
@@ -114,14 +115,21 @@ impl Executor {
     /// Runs `future`, and the spawned tasks beside it, until it is done.
     /// Unfinished tasks go on in the next call.
     pub fn block_on<F: Future>(&mut self, future: F) -> Result<F::Output, Halt> {
-        let mut future = core::pin::pin!(future);
         let main = Job::for_main(&self.shared);
+        let outcome = self.run_until(future, &main);
+        // An interrupt handler may still be using one of its wakers.
+        deferred::drop_last(main);
+        outcome
+    }
+
+    fn run_until<F: Future>(&mut self, future: F, main: &Arc<Job>) -> Result<F::Output, Halt> {
+        let mut future = core::pin::pin!(future);
         let waker = main.clone().into();
         main.wake_up();
         loop {
             let job = self.shared.next_ready(0, self.rng.as_mut())?;
-            if !Arc::ptr_eq(&job, &main) {
-                self.shared.run(&job);
+            if !Arc::ptr_eq(&job, main) {
+                self.shared.run(job);
             } else if let Poll::Ready(output) =
                 job.take_turn(|| future.as_mut().poll(&mut Context::from_waker(&waker)))
             {
@@ -134,6 +142,7 @@ impl Executor {
 impl Drop for Executor {
     fn drop(&mut self) {
         self.shared.drop_tasks();
+        deferred::collect();
     }
 }
 
@@ -150,7 +159,7 @@ impl Helper {
         assert!(cpu < Self::MAX_CPUS, "there can be no CPU {cpu}");
         loop {
             match self.0.next_ready(cpu, None) {
-                Ok(job) => self.0.run(&job),
+                Ok(job) => self.0.run(job),
                 Err(halt) => return halt,
             }
         }

@@ -8,9 +8,9 @@ use core::time::Duration;
 
 use super::task::{ANY_CPU, Job, TaskState};
 use super::{EventLoop, Halt};
-use crate::sync::Inbox;
 use crate::sync::atomic::AtomicUsize;
 use crate::sync::atomic::Ordering::{Relaxed, SeqCst};
+use crate::sync::{Inbox, deferred};
 use crate::{Scheduler, SpinLock, SpinLockGuard, Task, Timer};
 
 pub(super) struct Shared {
@@ -94,6 +94,7 @@ impl Shared {
             if let Some(job) = self.pop_ready(cpu, rng.as_deref_mut()) {
                 return Ok(job);
             }
+            deferred::collect();
             self.idle.fetch_or(1 << cpu, SeqCst);
             let slept = self.sleep_unless_needed(cpu);
             self.idle.fetch_and(!(1 << cpu), SeqCst);
@@ -130,10 +131,13 @@ impl Shared {
         ready.remove(ready.iter().position(|job| may_run(job, cpu))?)
     }
 
-    pub(super) fn run(&self, job: &Arc<Job>) {
+    pub(super) fn run(&self, job: Arc<Job>) {
         if job.poll().is_ready() {
             job.drop_future();
             job.id.and_then(|id| self.state.lock().tasks.remove(&id));
+            // An interrupt handler may still be using one of its wakers.
+            deferred::collect();
+            deferred::drop_last(job);
         }
     }
 

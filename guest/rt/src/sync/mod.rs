@@ -2,6 +2,7 @@
 //!
 //! Under `--cfg shuttle` the locks and atomics are Shuttle's, which then chooses the interleaving.
 
+pub mod deferred;
 mod inbox;
 #[cfg(shuttle)]
 mod model;
