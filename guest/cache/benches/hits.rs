@@ -94,8 +94,10 @@ fn deals() -> [Vec<Vec<u64>>; 4] {
 type Subject<'a> = (&'a str, Box<dyn Fn(&[Vec<u64>]) -> f64>);
 
 fn cache(cpus: usize, block_size: usize) -> BlockingCache<Kernel> {
-    let mut settings = Settings::default();
-    settings.block_size = BlockSize::new(block_size).unwrap();
+    let settings = Settings {
+        block_size: BlockSize::new(block_size).unwrap(),
+        ..Settings::default()
+    };
     let disk = OneDisk::new(1 << 35, |request: Request| request.complete(Ok(())));
     let start = Instant::now();
     BlockingCache::new(Kernel { start, cpus }, disk, settings).unwrap()

@@ -4,8 +4,10 @@ use alloc::boxed::Box;
 
 use headcrash_rt::block::IoError;
 
+use crate::operations::NO_BLOCK;
+use crate::pool::{JobId, Pool, Progress};
 use crate::sectors::{DeviceSector, Placement, Run, Sectors};
-use crate::{AddressSpace, Error, Superblock};
+use crate::{AddressSpace, Error, OnLocked};
 
 /// The block that a write is to use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,7 +18,8 @@ pub enum Allocation {
     New(u64),
 }
 
-/// Where a file's blocks lie on its device, in units of the [`Superblock`]'s block size.
+/// Where a file's blocks lie on its device, in units of the block size of its
+/// [`Superblock`](crate::Superblock).
 ///
 /// A map is lent to each call and never stored, so it may borrow a locked inode. The cache holds
 /// no page while it calls one, and write-back never does, so a map may use the cache freely. The
@@ -71,6 +74,8 @@ pub(crate) struct Allocated<'a> {
     pub(crate) index: u64,
     pub(crate) placement: Placement,
     pub(crate) new: Sectors,
+    /// The device's `invalidated_at`, from before the first block was allocated.
+    invalidated_at: JobId,
 }
 
 impl Allocated<'_> {
@@ -83,7 +88,12 @@ impl Drop for Allocated<'_> {
     fn drop(&mut self) {
         if !self.new.is_empty() {
             let (page, new) = (self.space.name(self.index), self.placement.only(self.new));
-            self.space.cache().with(|pool| pool.owe_zeros(page, new));
+            self.space.cache().with(|pool| {
+                // After an invalidation, the blocks are those of a medium that has gone.
+                if pool.device(self.space.device()).invalidated_at == self.invalidated_at {
+                    pool.owe_zeros(page, new);
+                }
+            });
         }
     }
 }
@@ -100,12 +110,13 @@ impl AddressSpace {
             index,
             placement: Placement::default(),
             new: Sectors::empty(),
+            invalidated_at: self.cache().invalidated_at(self.device()),
         };
         let all = async {
-            for (block, part) in self.superblock.blocks_of(index, sectors) {
+            for (block, part) in self.blocks_of(index, sectors) {
                 let allocation = map.allocate(block).await?;
                 let (Allocation::Existing(on_device) | Allocation::New(on_device)) = allocation;
-                blocks.placement.add(self.superblock.run(part, on_device)?);
+                blocks.placement.add(self.run(part, on_device)?);
                 (blocks.new).set(part, matches!(allocation, Allocation::New(_)));
             }
             Ok(())
@@ -114,27 +125,30 @@ impl AddressSpace {
         (blocks, result)
     }
 
-    /// Zeroes the new blocks that an earlier write left unfilled. Every call on a file starts so.
-    pub(crate) async fn pay_zeros(&self) -> Result<(), Error> {
-        self.pay_zeros_before(u64::MAX).await
-    }
-
-    /// The same for the blocks that hold some of the file's first `size` bytes.
-    pub(crate) async fn pay_zeros_before(&self, size: u64) -> Result<(), Error> {
+    /// Zeroes the new blocks that an earlier write left unfilled, among the sectors that `wanted`
+    /// gives for each page's index. Only with [`OnLocked::Wait`] does it wait for a locked page.
+    pub(crate) async fn pay_zeros(
+        &self,
+        on_locked: OnLocked,
+        wanted: impl Fn(u64) -> Sectors,
+    ) -> Result<(), Error> {
         let cache = self.cache();
         if cache.owes_zeros() {
             for page in cache.with(|pool| pool.pages_owed_zeros(self.id())) {
-                let sectors = !self.block_size().beyond(page.index, size);
-                let paid = cache.attempt(|pool, progress| pool.pay_zeros(page, sectors, progress));
+                let sectors = wanted(page.index);
+                let step = |pool: &mut Pool, progress: &mut Progress| {
+                    if on_locked != OnLocked::Wait && pool.is_locked(page) {
+                        return Ok(());
+                    }
+                    pool.pay_zeros(page, sectors, progress)
+                };
                 // Boxed, since it is rare and would make every call's future larger.
-                Box::pin(paid).await?;
+                Box::pin(cache.attempt(step)).await?;
             }
         }
         Ok(())
     }
-}
 
-impl Superblock {
     /// Looks up `sectors` of a file's page. Blocks past the file's end are holes.
     pub(crate) async fn look_up_page<M: BlockMap>(
         &self,
@@ -162,7 +176,15 @@ impl Superblock {
     }
 
     fn run(&self, sectors: Sectors, on_device: u64) -> Result<Run, Error> {
-        if on_device >= self.blocks() {
+        if self.has_operations {
+            // Its operations know where the page lies, so the map's number is not used.
+            let start = DeviceSector::of_page(0);
+            return Ok(Run { sectors, start });
+        }
+        if on_device == NO_BLOCK {
+            return Err(Error::NoPageOperations);
+        }
+        if on_device >= self.superblock.blocks() {
             return Err(IoError::OutOfRange.into());
         }
         let start = DeviceSector::of_block(on_device, self.block_size());

@@ -306,13 +306,27 @@ impl Buffer {
 
     /// Writes it and waits. After an error it stays dirty. This does not flush the drive's cache.
     ///
-    /// It is dirty from this call on, even if the future is dropped at once.
-    pub fn bwrite(mut self) -> impl Future<Output = Result<(), Error>> + Send {
-        self.mark_dirty();
+    /// It is dirty from this call on, even if the future is dropped at once. If the device has been
+    /// [invalidated](Cache::invalidate_buffers) since it was locked, this fails with
+    /// [`IoError::NoDevice`].
+    pub fn bwrite(self) -> impl Future<Output = Result<(), Error>> + Send {
+        let (device, invalidated_at) = self.0.cache.with(|pool| {
+            self.mark_dirty_in(pool);
+            let device = pool.device_page(self.0.frame()).device;
+            let is_current = !pool.is_stale(self.0.frame(), self.sectors());
+            (
+                device,
+                is_current.then(|| pool.device(device).invalidated_at),
+            )
+        });
         async move {
             // The reference keeps the result from being lost with the frame.
             let (hold, target) = self.start_write(Urgency::WaitedFor);
-            Ok(hold.cache.wait_written(target).await?)
+            hold.cache.wait_written(target).await?;
+            match invalidated_at == Some(hold.cache.invalidated_at(device)) {
+                true => Ok(()),
+                false => Err(IoError::NoDevice.into()),
+            }
         }
     }
 

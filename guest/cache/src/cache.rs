@@ -16,7 +16,7 @@ use headcrash_rt::{Runtime, SpinLock};
 
 use crate::hits::Hits;
 use crate::mailroom::OpenMailroom;
-use crate::pool::{Blocked, Outbox, Pool, SpaceId, Turn};
+use crate::pool::{Blocked, JobId, Outbox, Pool, SpaceId, Turn};
 use crate::{
     BlockSize, Error, PAGE_SIZE, Settings, SettingsError, Stats, Writes, flushers, operations,
 };
@@ -185,6 +185,11 @@ impl Cache {
         self.0.shared.owes_zeros.load(Relaxed)
     }
 
+    /// It changes whenever a device that has been opened is invalidated.
+    pub(crate) fn invalidated_at(&self, device: DeviceId) -> JobId {
+        self.with(|pool| pool.device(device).invalidated_at)
+    }
+
     pub(crate) fn io(&self) -> &dyn BlockIo {
         &*self.0.shared.io
     }
@@ -200,10 +205,9 @@ impl Cache {
     /// A device's own space and its size, which the first call asks the device for.
     pub(crate) fn open(&self, device: DeviceId) -> Result<(SpaceId, Geometry), Error> {
         let known = self.with(|pool| pool.find_device(device).map(|d| (d.space, d.geometry)));
-        known.map_or_else(|| self.measure(device), Ok)
-    }
-
-    pub(crate) fn measure(&self, device: DeviceId) -> Result<(SpaceId, Geometry), Error> {
+        if let Some(known) = known {
+            return Ok(known);
+        }
         let geometry = self.io().geometry(device).ok_or(IoError::NoDevice)?;
         Ok((
             self.with(|pool| pool.add_device(device, geometry)),
@@ -213,9 +217,18 @@ impl Cache {
 
     /// Runs `action` under the lock, then sends the requests and wake-ups that it caused.
     pub(crate) fn with<T>(&self, action: impl FnOnce(&mut Pool) -> T) -> T {
+        self.before_completions(|pool| {
+            let mailroom = &self.0.shared.mailroom;
+            mailroom.deliver(|errand, buffer, result| pool.complete(errand, buffer, result));
+            action(pool)
+        })
+    }
+
+    /// [`with`](Self::with), without first telling the pool of the requests that have ended.
+    pub(crate) fn before_completions<T>(&self, action: impl FnOnce(&mut Pool) -> T) -> T {
         let shared = &*self.0.shared;
         let mut pool = shared.pool.0.lock();
-        shared.catch_up(&mut pool);
+        pool.learn_of_hits();
         let value = action(&mut pool);
         let outbox = shared.publish(&mut pool);
         drop(pool);
@@ -304,12 +317,6 @@ impl WeakCache {
 }
 
 impl Shared {
-    /// Tells the pool what has happened without its lock.
-    fn catch_up(&self, pool: &mut Pool) {
-        pool.learn_of_hits();
-        (self.mailroom).deliver(|errand, buffer, result| pool.complete(errand, buffer, result));
-    }
-
     /// Shows the pool's state to those who do without its lock.
     fn publish(&self, pool: &mut Pool) -> Outbox {
         for (copy, value) in [

@@ -6,19 +6,21 @@ use headcrash_rt::block::IoError;
 
 /// Why a call on the cache failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Error {
     /// The device failed a request, is missing, or ends before the block.
     Io(IoError),
     /// The pool has no room, because its pages are in use or cannot be written, for this reason.
     Clogged(IoError),
+    /// [`FileSize`](crate::FileSize) was lent to a file that has no page operations.
+    NoPageOperations,
 }
 
 impl Error {
-    /// The device's error.
+    /// The device's error, or the nearest to it.
     pub fn cause(self) -> IoError {
         match self {
             Self::Io(cause) | Self::Clogged(cause) => cause,
+            Self::NoPageOperations => IoError::OutOfRange,
         }
     }
 }
@@ -33,6 +35,9 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Io(cause) => cause.fmt(f),
+            Self::NoPageOperations => f.write_str(
+                "the file has neither blocks nor page operations: open it with address_space_with",
+            ),
             Self::Clogged(cause) => {
                 write!(
                     f,

@@ -225,7 +225,7 @@ impl Crew {
             Job::Periodic(device) => {
                 // What fails here stays owed, and the next sync reports why.
                 let _ = cache.write_super(device).await;
-                let _ = cache.pay_zeros(device).await;
+                let _ = cache.pay_zeros(device, OnLocked::Skip).await;
                 let control = WritebackControl {
                     device: Some(device),
                     older_than: Some(self.settings.expire),

@@ -176,6 +176,7 @@ impl Cache {
     ) -> Result<Hold, Error> {
         let mut meanwhile = Some(meanwhile);
         let grant = self.attempt(|pool, progress| {
+            pool.pay_zeros(access.page, Sectors::all(), progress)?;
             let outcome = pool.acquire(access, progress);
             let has_frame = outcome.is_ok() || progress.frame.is_some();
             if let Some(action) = meanwhile.take_if(|_| has_frame) {

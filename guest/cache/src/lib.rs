@@ -7,10 +7,11 @@
 //! # The caller's contract
 //!
 //! - A [`Buffer`] or [`LockedPage`] is locked until it drops. A task waits for ever if it asks
-//!   again for what it holds, or syncs while it holds something dirty.
+//!   again for what it holds, or syncs while it holds something that it has marked dirty.
 //! - Tasks that hold several at once take them in one order, and leave a page of the pool free.
 //! - A change is written only if it is marked: [`Buffer::mark_dirty`].
 //! - A file system keeps writes and truncation of a file apart from its other calls on that file.
+//!   [`AddressSpace::dirty_page`] is a write.
 //!
 //! In return, a disk block is cached in one place only, whether a file or its device asks for it;
 //! a failed write stays dirty, and the next sync reports it; every waiter gets its turn; and a
@@ -99,6 +100,7 @@ mod stats;
 mod superblock;
 mod sync;
 mod truncate;
+mod write_super;
 mod writeback;
 
 pub use block_map::{Allocation, BlockMap};

@@ -26,7 +26,14 @@ pub trait PageOperations: Send + Sync {
     fn write_page<'a>(&'a self, index: u64, page: &'a [u8]) -> PageIo<'a>;
 }
 
+/// What [`FileSize`] gives for every block. It lies past the end of any device, and is not all
+/// ones, which a damaged map may give.
+pub(crate) const NO_BLOCK: u64 = u64::MAX - 1;
+
 /// The [`BlockMap`] to lend to calls on a file that has [`PageOperations`]: its length in bytes.
+///
+/// It names no block of the device. So on any other file, a call that needs a block fails with
+/// [`Error::NoPageOperations`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FileSize(pub u64);
 
@@ -37,14 +44,14 @@ impl BlockMap for FileSize {
         self.0
     }
 
-    async fn lookup(&mut self, page: u64) -> Result<Option<u64>, Error> {
-        Ok(Some(page))
+    async fn lookup(&mut self, _page: u64) -> Result<Option<u64>, Error> {
+        Ok(Some(NO_BLOCK))
     }
 
     async fn allocate(&mut self, page: u64) -> Result<Allocation, Error> {
         Ok(match page < self.0.div_ceil(PAGE_SIZE as u64) {
-            true => Allocation::Existing(page),
-            false => Allocation::New(page),
+            true => Allocation::Existing(NO_BLOCK),
+            false => Allocation::New(NO_BLOCK),
         })
     }
 }

@@ -6,7 +6,7 @@ use core::ops::{Deref, DerefMut, Range};
 use crate::hold::Hold;
 use crate::pool::{Access, Blocked, FrameId, Grant, Pool, RivalWrites};
 use crate::sectors::{PagePart, Sectors};
-use crate::{AddressSpace, BlockMap, Error, PAGE_SIZE};
+use crate::{AddressSpace, BlockMap, Cache, Error, PAGE_SIZE};
 
 impl AddressSpace {
     /// The page at `index`, if it is in the pool.
@@ -16,13 +16,12 @@ impl AddressSpace {
 
     /// The page at `index`, without reading it. It is not up to date if it had to be made.
     pub async fn find_or_create_page(&self, index: u64) -> Result<LockedPage, Error> {
-        self.pay_zeros().await?;
         let access = Access {
             needed: Sectors::empty(),
             ..Access::reading(self.name(index), self.block_size(), 0..PAGE_SIZE)
         };
         let hold = self.cache().acquire(&access).await?;
-        Ok(LockedPage { hold, index })
+        Ok(LockedPage::new(hold, index))
     }
 
     /// The page at `index`, read if it is not up to date. Holes are zero.
@@ -31,12 +30,11 @@ impl AddressSpace {
         map: &mut M,
         index: u64,
     ) -> Result<LockedPage, M::Error> {
-        self.pay_zeros().await?;
         let bytes = 0..PAGE_SIZE;
         let hold = self
             .lock_for_reading(map, PagePart { index, bytes })
             .await?;
-        Ok(LockedPage { hold, index })
+        Ok(LockedPage::new(hold, index))
     }
 
     /// Makes the blocks that hold these `bytes` of a page up to date and dirty, once the caller has
@@ -44,7 +42,14 @@ impl AddressSpace {
     ///
     /// Whole blocks are written. So to change part of one, get the page from
     /// [`read_page`](Self::read_page). To leave a gap after the file's end,
-    /// [`truncate`](Self::truncate) first. After an error, only the first few blocks may be dirty.
+    /// [`truncate`](Self::truncate) first.
+    ///
+    /// If this fails or is dropped, only the first few blocks may be dirty. The caller may try
+    /// again. Otherwise its changes to the other blocks are dropped when it unlocks the page,
+    /// unless they were dirty already. It fails with [`IoError::NoDevice`] if the device has been
+    /// [invalidated](Cache::invalidate_buffers) since the page was locked.
+    ///
+    /// [`IoError::NoDevice`]: headcrash_rt::block::IoError::NoDevice
     ///
     /// # Panics
     ///
@@ -64,12 +69,20 @@ impl AddressSpace {
         if bytes.is_empty() {
             return Ok(());
         }
-        cache.throttle().await;
         let sectors = self.block_size().covering(&bytes);
+        let changes = page.changes.get_or_insert_with(|| Changes {
+            cache: cache.clone(),
+            frame,
+            sectors,
+        });
+        changes.sectors |= sectors;
+        cache.throttle().await;
+        cache.with(|pool| pool.check_not_stale(frame, sectors))?;
         let (blocks, allocated) = self.allocate_page(map, page.index, sectors).await;
         let mut writes = RivalWrites::NotStarted;
         let step = |pool: &mut Pool| pool.claim_and_dirty(frame, blocks.placement, &mut writes);
         cache.run(step).await?;
+        changes.sectors -= blocks.placement.mapped;
         blocks.filled();
         allocated
     }
@@ -123,13 +136,13 @@ impl Page {
     /// Waits until no task or device has any of it, and locks it.
     pub async fn lock(&self) -> LockedPage {
         let (hold, index) = (self.lock_part(Sectors::all()).await, self.index);
-        LockedPage { hold, index }
+        LockedPage::new(hold, index)
     }
 
     /// Locks it, unless that would mean waiting.
     pub fn try_lock(&self) -> Option<LockedPage> {
         let (hold, index) = (self.try_lock_part(Sectors::all())?, self.index);
-        Some(LockedPage { hold, index })
+        Some(LockedPage::new(hold, index))
     }
 
     pub(crate) async fn lock_part(&self, sectors: Sectors) -> Hold {
@@ -157,11 +170,40 @@ impl Page {
 ///
 /// A change is kept only after [`AddressSpace::dirty_page`], which finds blocks for it.
 pub struct LockedPage {
+    // Fields drop in order, so this goes while the page is still locked.
+    changes: Option<Changes>,
     hold: Hold,
     index: u64,
 }
 
+/// Sectors that the holder of a page has changed, and `dirty_page` has not made dirty. If they
+/// stayed cached, the file would show one thing now and another after an eviction.
+struct Changes {
+    cache: Cache,
+    frame: FrameId,
+    sectors: Sectors,
+}
+
+impl Drop for Changes {
+    fn drop(&mut self) {
+        if !self.sectors.is_empty() {
+            self.cache.with(|pool| {
+                let clean = self.sectors - pool.frame(self.frame).dirty;
+                pool.discard(self.frame, clean);
+            });
+        }
+    }
+}
+
 impl LockedPage {
+    fn new(hold: Hold, index: u64) -> Self {
+        Self {
+            changes: None,
+            hold,
+            index,
+        }
+    }
+
     /// Drops its contents, dirty or not. Its memory is free once nothing refers to it.
     pub fn remove(self) {
         let (cache, frame) = (&self.hold.cache, self.hold.frame());
@@ -170,7 +212,12 @@ impl LockedPage {
 
     /// Gives up the lock, and keeps the page in the pool.
     pub fn unlock(self) -> Page {
-        let Self { mut hold, index } = self;
+        let Self {
+            changes,
+            mut hold,
+            index,
+        } = self;
+        drop(changes);
         hold.unlock_and(|_, _| ());
         Page { hold, index }
     }

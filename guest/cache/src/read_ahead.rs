@@ -94,11 +94,7 @@ impl AddressSpace {
         // The map may sleep, so it is asked first: requests that go out together can be merged.
         let mut placements = Vec::with_capacity(missing.len());
         for index in missing {
-            match self
-                .superblock
-                .look_up_page(map, index, Sectors::all())
-                .await
-            {
+            match self.look_up_page(map, index, Sectors::all()).await {
                 Ok(placement) if placement.mapped.is_empty() => {}
                 Ok(placement) => placements.push((self.name(index), placement)),
                 Err(_) => break,

@@ -1,15 +1,17 @@
 //! Address spaces: reading and writing a file or a device through its pages.
 
+use alloc::sync::Arc;
+use alloc::vec::Vec;
 use core::ops::Range;
 
 use headcrash_rt::block::{DeviceId, IoError};
 
 use crate::block_map::Identity;
 use crate::hold::Hold;
-use crate::pool::{Access, PageName, SpaceId};
+use crate::pool::{Access, PageName, Pool, SpaceId};
 use crate::sectors::{PAGE_BYTES, PagePart, Sectors, page_parts};
 use crate::truncate::LastBlock;
-use crate::{BlockMap, BlockSize, Cache, Error, Superblock};
+use crate::{BlockMap, BlockSize, Cache, Error, PageOperations, Superblock};
 
 /// The cached pages of a file, from [`Superblock::address_space`]. Clones share them.
 ///
@@ -22,21 +24,48 @@ pub struct AddressSpace {
 }
 
 impl AddressSpace {
-    pub(crate) fn open(superblock: Superblock, inode: Option<u64>) -> Self {
-        let device = superblock.device();
-        let (id, has_operations) = superblock.cache().with(|pool| {
-            let id = pool.open_space(device, inode);
-            (id, pool.space(id).page_operations.is_some())
-        });
-        let superblock = match has_operations {
-            true => superblock.of_whole_pages(),
-            false => superblock,
-        };
+    pub(crate) fn open(superblock: &Superblock, inode: Option<u64>) -> Self {
+        (superblock.cache()).with(|pool| Self::open_in(pool, superblock, inode))
+    }
+
+    /// Lists files and opens them in one step. One that was forgotten in between would be opened
+    /// anew without its operations.
+    pub(crate) fn open_each(
+        superblock: &Superblock,
+        inodes: fn(&Pool, DeviceId) -> Vec<u64>,
+    ) -> Vec<Self> {
+        superblock.cache().with(|pool| {
+            let inodes = inodes(pool, superblock.device()).into_iter();
+            Vec::from_iter(inodes.map(|inode| Self::open_in(pool, superblock, Some(inode))))
+        })
+    }
+
+    fn open_in(pool: &mut Pool, superblock: &Superblock, inode: Option<u64>) -> Self {
+        let id = pool.open_space(superblock.device(), inode);
         Self {
+            superblock: superblock.clone(),
+            id,
+            has_operations: pool.space(id).page_operations.is_some(),
+        }
+    }
+
+    /// `None` if the file is in use without operations.
+    pub(crate) fn open_with(
+        superblock: Superblock,
+        inode: u64,
+        operations: Arc<dyn PageOperations>,
+    ) -> Option<Self> {
+        // In one step, or another CPU could open the file in between and find none.
+        let (id, has_operations) = superblock.cache().with(|pool| {
+            let id = pool.open_space(superblock.device(), Some(inode));
+            (id, pool.set_page_operations(id, operations))
+        });
+        let space = Self {
             superblock,
             id,
             has_operations,
-        }
+        };
+        has_operations.then_some(space)
     }
 
     /// The device that holds the file.
@@ -53,7 +82,10 @@ impl AddressSpace {
     }
 
     pub(crate) fn block_size(&self) -> BlockSize {
-        self.superblock.block_size()
+        match self.has_operations {
+            true => BlockSize::PAGE,
+            false => self.superblock.block_size(),
+        }
     }
 
     pub(crate) fn name(&self, index: u64) -> PageName {
@@ -86,7 +118,6 @@ impl AddressSpace {
         done: &mut usize,
     ) -> Result<(), M::Error> {
         let end = (position + bytes.len() as u64).div_ceil(PAGE_BYTES);
-        self.pay_zeros().await?;
         for part in page_parts(position, bytes.len()) {
             self.read_ahead(map, part.index..end).await;
             let mut hold = self.lock_for_reading(map, part.clone()).await?;
@@ -108,9 +139,7 @@ impl AddressSpace {
         if let Some(grant) = cache.wait(|pool| pool.acquire_cached(&access)).await {
             return Ok(Hold::locked(cache, grant));
         }
-        let lookup = self
-            .superblock
-            .look_up_page(map, part.index, Sectors::all());
+        let lookup = self.look_up_page(map, part.index, Sectors::all());
         access.placement = lookup.await?;
         Ok(cache.acquire(&access).await?)
     }
@@ -173,7 +202,6 @@ impl AddressSpace {
         if position.checked_add(len as u64).is_none() {
             return Err(Error::Io(IoError::OutOfRange).into());
         }
-        self.pay_zeros().await?;
         let size = map.size();
         if len > 0 && position > size {
             let last = self.lock_last_block(map, size).await?;
@@ -218,20 +246,34 @@ impl Cache {
     }
 
     /// Drops all that is cached of a device and its files, dirty or not, and asks again for its
-    /// size: for when the medium has changed. It waits for what is locked.
+    /// size: for when the medium has changed. A superblock that was marked dirty is not written.
+    ///
+    /// It takes effect when first polled, and then waits for what is locked or being written. What
+    /// is locked is dropped at its release, changes and all, even if this future has gone. Requests
+    /// that the driver already has are not recalled, and other calls go on with the new medium.
     pub async fn invalidate_buffers(&self, device: DeviceId) {
-        let Ok(superblock) = self.superblock(device, BlockSize::PAGE) else {
+        let geometry = self.io().geometry(device);
+        // A write that has failed would otherwise be tried again first, on the new medium.
+        let is_known = self.before_completions(|pool| {
+            // A device that has gone keeps its old size, and its requests fail.
+            if let Some(geometry) = geometry {
+                pool.add_device(device, geometry);
+            }
+            let is_known = pool.find_device(device).is_some();
+            if is_known {
+                pool.invalidate(device);
+            }
+            is_known
+        });
+        if !is_known {
             return;
-        };
-        superblock.remove_files().await;
-        let own = AddressSpace::open(superblock, None);
-        for index in self.with(|pool| pool.indexes(own.id)) {
-            self.wait(|pool| pool.forget(own.name(index), Sectors::all()))
-                .await;
         }
-        self.with(|pool| pool.device(device).failed_flush = None);
-        // A device that has gone keeps its old size, and its requests fail.
-        let _ = self.measure(device);
+        if self.wait_for_write_super(device).await {
+            // A call that was running on another CPU may have dirtied a buffer before it stopped.
+            self.with(|pool| pool.invalidate(device));
+        }
+        self.wait(|pool| pool.wait_for_stale(device)).await;
+        self.wait_for_direct_writes(device).await;
     }
 
     fn device_space(
@@ -249,7 +291,7 @@ impl Cache {
             return Err(IoError::OutOfRange.into());
         }
         let sector = BlockSize::new(geometry.sector_size as usize).unwrap_or(BlockSize::SECTOR);
-        let space = AddressSpace::open(self.superblock(device, sector)?, None);
+        let space = AddressSpace::open(&self.superblock(device, sector)?, None);
         Ok((space, Identity { size }))
     }
 }

@@ -4,7 +4,6 @@ use core::fmt;
 
 /// What a cache has done since it was made, and what it holds now.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Stats {
     /// Requests for a block or page whose contents were cached, or already on their way.
     pub hits: u64,

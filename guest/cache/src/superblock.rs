@@ -7,7 +7,7 @@ use core::pin::Pin;
 use headcrash_rt::block::DeviceId;
 
 use crate::buffer::Address;
-use crate::sectors::PAGE_BYTES;
+use crate::pool::Pool;
 use crate::{AddressSpace, BlockSize, Buffer, BufferRef, Cache, Error, PageOperations};
 
 /// What the cache asks of a mounted file system.
@@ -16,6 +16,7 @@ pub trait SuperOperations: Send + Sync {
     /// starts their writes with [`Buffer::bawrite`].
     ///
     /// Flushers and syncs call it after [`Superblock::mark_dirty`], perhaps at the same time.
+    /// [`Cache::invalidate_buffers`] drops the future of a call that is under way.
     fn write_super(&self) -> Pin<Box<dyn Future<Output = Result<(), Error>> + Send + '_>>;
 }
 
@@ -38,22 +39,6 @@ impl Cache {
             block_size,
             blocks: geometry.bytes() / block_size.bytes() as u64,
         })
-    }
-
-    /// Calls the device's `write_super`, if it is owed.
-    pub(crate) async fn write_super(&self, device: DeviceId) -> Result<(), Error> {
-        let (owed, operations) = self.with(|pool| {
-            let device = pool.device(device);
-            (device.superblock, device.operations.clone())
-        });
-        if owed.is_owed()
-            && let Some(operations) = operations.and_then(|weak| weak.upgrade())
-        {
-            self.with(|pool| pool.stats.superblock_writes += 1);
-            operations.write_super().await?;
-        }
-        self.with(|pool| pool.device(device).superblock.settle(owed));
-        Ok(())
     }
 }
 
@@ -84,15 +69,6 @@ impl Superblock {
             device,
             number,
             size,
-        }
-    }
-
-    /// The view of a file whose pages have [`PageOperations`]: one block a page, and no end.
-    pub(crate) fn of_whole_pages(self) -> Self {
-        Self {
-            block_size: BlockSize::PAGE,
-            blocks: u64::MAX / PAGE_BYTES,
-            ..self
         }
     }
 
@@ -133,11 +109,12 @@ impl Superblock {
     /// The pages of a file. They outlive the handle, and the same number finds them again: so
     /// [`truncate`](AddressSpace::truncate) a file to nothing when it is deleted.
     pub fn address_space(&self, inode: u64) -> AddressSpace {
-        AddressSpace::open(self.clone(), Some(inode))
+        AddressSpace::open(self, Some(inode))
     }
 
     /// [`address_space`](Self::address_space), for a file whose pages `operations` read and write.
     /// They are kept for as long as the file has a page or a handle, or until this call replaces them.
+    /// Its pages may be evicted at any time, so open such a file with this call every time.
     ///
     /// # Panics
     ///
@@ -147,32 +124,37 @@ impl Superblock {
         inode: u64,
         operations: Arc<dyn PageOperations>,
     ) -> AddressSpace {
-        let plain = self.address_space(inode);
-        let is_set = (self.cache).with(|pool| pool.set_page_operations(plain.id(), operations));
-        assert!(is_set, "file {inode} is in use without page operations");
-        self.address_space(inode)
+        AddressSpace::open_with(self.clone(), inode, operations)
+            .unwrap_or_else(|| panic!("file {inode} is in use without page operations"))
     }
 
-    /// For the end of an unmount: writes whatever is still dirty on the device, and then forgets the
-    /// pages of its files and its clean buffers. After an error nothing is forgotten.
+    /// For the end of an unmount: does what [`Cache::sync_dev`] does, if that would be anything,
+    /// and then forgets the pages of the device's files and its clean buffers.
+    ///
+    /// It never forgets what is dirty, even if it fails or is dropped. It waits for
+    /// [`write_super`](SuperOperations::write_super), so its caller must hold no lock that the latter takes.
     pub async fn unmount(&self) -> Result<(), Error> {
         let (cache, device) = (&self.cache, self.device);
-        if cache.with(|pool| pool.has_unclean_pages(device)) {
-            cache.sync_dev(device).await?;
+        let needs_sync = || cache.with(|pool| pool.needs_sync(device));
+        loop {
+            // A flusher's call may be under way too, and must not write after this returns.
+            let mut result = cache.write_super(device).await;
+            cache.wait_for_write_super(device).await;
+            if needs_sync() {
+                result = result.and(cache.sync_dev(device).await);
+            }
+            result?;
+            // The holder of a page may leave more to write.
+            let mut was_busy = false;
+            for file in AddressSpace::open_each(self, Pool::inodes) {
+                was_busy |= file.remove_clean_pages().await;
+            }
+            if !(was_busy && needs_sync()) {
+                break;
+            }
         }
-        self.remove_files().await;
-        cache.with(|pool| {
-            let space = pool.device(device).space;
-            pool.free_clean_pages(Some(space));
-        });
+        cache.with(|pool| pool.forget_clean(device));
         Ok(())
-    }
-
-    /// Forgets all that is known of the device's files.
-    pub(crate) async fn remove_files(&self) {
-        for inode in self.cache.with(|pool| pool.inodes(self.device)) {
-            self.address_space(inode).remove_pages().await;
-        }
     }
 
     /// Sets the file system that writes this device's superblock.

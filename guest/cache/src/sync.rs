@@ -6,7 +6,8 @@ use headcrash_rt::DmaBuffer;
 use headcrash_rt::block::{DeviceId, IoError, Op, Urgency};
 
 use crate::hold::Job;
-use crate::pool::{PageName, Pool, Selection, Target};
+use crate::pool::{Blocked, Channel, PageName, Pool, Selection, Target};
+use crate::sectors::Sectors;
 use crate::{AddressSpace, BlockSize, Cache, Change, Error, OnLocked};
 
 impl Cache {
@@ -30,7 +31,7 @@ impl Cache {
         let mut result = Ok(());
         for &device in devices {
             result = result.and(self.write_super(device).await);
-            result = result.and(self.pay_zeros(device).await);
+            result = result.and(self.pay_zeros(device, OnLocked::Wait).await);
         }
         let targets = self.with(|pool| pool.select(devices, Selection::UNCLEAN));
         result = result.and(self.write_and_wait(&targets).await);
@@ -48,13 +49,15 @@ impl Cache {
     }
 
     /// Pays every file on a device the zeros that it is owed.
-    pub(crate) async fn pay_zeros(&self, device: DeviceId) -> Result<(), Error> {
+    pub(crate) async fn pay_zeros(
+        &self,
+        device: DeviceId,
+        on_locked: OnLocked,
+    ) -> Result<(), Error> {
         let mut result = Ok(());
-        for inode in self.with(|pool| pool.inodes_owed_zeros(device)) {
-            let file = self
-                .superblock(device, BlockSize::PAGE)?
-                .address_space(inode);
-            result = result.and(file.pay_zeros().await);
+        let superblock = self.superblock(device, BlockSize::PAGE)?;
+        for file in AddressSpace::open_each(&superblock, Pool::inodes_owed_zeros) {
+            result = result.and(file.pay_zeros(on_locked, |_| Sectors::all()).await);
         }
         result
     }
@@ -82,12 +85,35 @@ impl Cache {
         result
     }
 
+    /// Waits for the direct writes that are under way now. Their callers may have been dropped.
+    pub(crate) async fn wait_for_direct_writes(&self, device: DeviceId) {
+        let mut last = None;
+        self.wait(|pool| {
+            let last = *last.get_or_insert_with(|| pool.direct_writes(device).last());
+            match pool.direct_writes(device).next() {
+                Some(job) if Some(job) <= last => Err(Blocked::Sleep(Channel::Ended(job))),
+                _ => Ok(()),
+            }
+        })
+        .await;
+    }
+
     async fn flush(&self, device: DeviceId) -> Result<(), Error> {
-        let space = self.with(|pool| pool.device(device).space);
+        self.wait_for_direct_writes(device).await;
+        let (space, unflushed) = self.with(|pool| {
+            let record = pool.device(device);
+            (record.space, record.unflushed)
+        });
         let (_, flushed) = Job::start(self, space, Op::Flush, 0, DmaBuffer::empty())
             .end()
             .await;
-        let earlier = self.with(|pool| pool.device(device).failed_flush);
+        let earlier = self.with(|pool| {
+            let record = pool.device(device);
+            if flushed.is_ok() {
+                record.unflushed.settle(unflushed);
+            }
+            record.failed_flush
+        });
         flushed.map_err(Error::from).and(reported(earlier))
     }
 }
@@ -109,7 +135,8 @@ impl AddressSpace {
 
     async fn sync(&self, least: Change) -> Result<(), Error> {
         let (cache, device) = (self.cache(), self.device());
-        let data = self.pay_zeros().await.and(self.write_pages().await);
+        let zeros = self.pay_zeros(OnLocked::Wait, |_| Sectors::all()).await;
+        let data = zeros.and(self.write_pages().await);
 
         let (orphans, buffers) = cache.with(|pool| {
             let orphans = pool.device(device).orphaned_metadata;

@@ -4,8 +4,8 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use crate::hold::Hold;
-use crate::sectors::{PAGE_BYTES, PagePart, Sectors};
-use crate::{AddressSpace, BlockMap, LockedPage};
+use crate::sectors::{PAGE_BYTES, PagePart};
+use crate::{AddressSpace, BlockMap, OnLocked};
 
 /// The locked block in which a file ends, and the bytes of its page that follow that end.
 pub(crate) struct LastBlock {
@@ -32,7 +32,10 @@ impl AddressSpace {
     pub async fn truncate<M: BlockMap>(&self, map: &mut M, size: u64) -> Result<(), M::Error> {
         let (cache, block_size) = (self.cache(), self.block_size());
         let kept = size.min(map.size());
-        self.pay_zeros_before(size).await?;
+        // The file system may free the blocks past the old end, and a later payment would then
+        // overwrite their next owner's data.
+        let added = |index| block_size.beyond(index, kept) - block_size.beyond(index, size);
+        self.pay_zeros(OnLocked::Wait, added).await?;
         let last = self.lock_last_block(map, kept).await?;
         let mut doomed = self.lock_beyond(kept).await;
 
@@ -95,20 +98,22 @@ impl AddressSpace {
         locked
     }
 
-    /// Forgets all that is known of the file, dirty or not.
-    pub(crate) async fn remove_pages(&self) {
-        self.cache().with(|pool| {
-            for page in pool.pages_owed_zeros(self.id()) {
-                pool.forgive_zeros(page, Sectors::all());
+    /// Forgets the file's pages but for the dirty ones. Returns whether any was locked or dirty.
+    pub(crate) async fn remove_clean_pages(&self) -> bool {
+        let mut was_busy = false;
+        for page in self.pages_from(0) {
+            let locked = match page.try_lock() {
+                Some(locked) => locked,
+                None => {
+                    was_busy = true;
+                    page.lock().await
+                }
+            };
+            match page.is_dirty() {
+                true => was_busy = true,
+                false => locked.remove(),
             }
-        });
-        for page in self.pages_from(0) {
-            page.try_lock().into_iter().for_each(LockedPage::remove);
         }
-        for page in self.pages_from(0) {
-            page.lock().await.remove();
-        }
-        self.cache()
-            .with(|pool| pool.space(self.id()).unreported = None);
+        was_busy
     }
 }

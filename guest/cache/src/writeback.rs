@@ -22,7 +22,6 @@ pub enum OnLocked {
 
 /// Which pages [`Cache::writeback`] writes. The default is all that are dirty and unlocked.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct WritebackControl {
     /// Only those of this device and its files.
     pub device: Option<DeviceId>,
@@ -38,7 +37,6 @@ pub struct WritebackControl {
 
 /// What [`Cache::writeback`] did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct WritebackReport {
     /// Pages whose writes it started.
     pub started: usize,

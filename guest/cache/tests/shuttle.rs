@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::task::Waker;
+use std::task::{Context, Waker};
 use std::time::Duration;
 
 use headcrash_cache::{BlockSize, Cache, Settings};
@@ -190,6 +190,30 @@ fn the_last_holder_may_be_a_hit() {
         let buffer = block_on(cache.bread(DISK, 0)).unwrap();
         let release = Box::new(move || assert_eq!(buffer[1], 0));
         together([release, Box::new(move || drop(cache))]);
+    });
+}
+
+#[test]
+fn an_invalidation_drops_the_changes_of_a_hit_that_is_held() {
+    explore(|| {
+        let (cache, medium) = numbered(2, "buffers=2 write=on-release");
+        let mut buffer = block_on(cache.bread(DISK, 0)).unwrap();
+        let other = cache.clone();
+        let mut invalidate = Box::pin(async move { other.invalidate_buffers(DISK).await });
+        let first = invalidate
+            .as_mut()
+            .poll(&mut Context::from_waker(Waker::noop()));
+        assert!(first.is_pending());
+        let change = Box::new(move || {
+            buffer[0] = 1;
+            buffer.bawrite();
+        });
+        together([
+            change,
+            Box::new(|| block_on(invalidate)),
+            look(&cache, &[0, 1]),
+        ]);
+        assert_eq!(counts(&cache, &medium, [0]), [0]);
     });
 }
 

@@ -31,7 +31,6 @@ pub enum Interrupts {
 
 /// How the drivers use the hardware. Start from the default and set fields.
 #[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
 pub struct Settings {
     /// How AHCI controllers interrupt.
     pub interrupts: Interrupts,

@@ -4,7 +4,6 @@ use core::time::Duration;
 
 /// How a [`Queue`](crate::Queue) works. Start from the default and set fields.
 #[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
 pub struct Settings {
     /// Make one command of adjacent requests.
     pub merge: bool,

@@ -5,7 +5,6 @@ use core::iter::Sum;
 
 /// What a queue has done.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Stats {
     /// Requests accepted.
     pub requests: u64,

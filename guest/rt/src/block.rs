@@ -58,7 +58,6 @@ impl Geometry {
 
 /// Why a request failed, once retries are spent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum IoError {
     /// A sector cannot be read or written (UNC).
     Media {

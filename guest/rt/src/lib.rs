@@ -21,6 +21,8 @@
 #![no_std]
 
 extern crate alloc;
+#[cfg(shuttle)]
+extern crate std;
 
 mod arena;
 pub mod block;

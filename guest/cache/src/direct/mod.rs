@@ -14,7 +14,7 @@ use crate::hold::Job;
 use crate::pool::{Blocked, Copies, Pool, RivalWrites};
 use crate::sectors::{PagePart, Placement, Sectors, page_parts};
 use crate::space::{mapped_bytes, readable, short_count};
-use crate::{AddressSpace, BlockMap, Error};
+use crate::{AddressSpace, BlockMap, Error, OnLocked};
 
 /// The most pages in a request, which bounds the DMA memory that it borrows.
 const BATCH_PAGES: usize = 64;
@@ -91,7 +91,6 @@ impl AddressSpace {
         if self.has_operations {
             return self.read(map, position, into.bytes()).await;
         }
-        self.pay_zeros().await?;
         let len = readable(map.size(), position, into.bytes().len());
         let (mut parts, mut done, mut result) = (page_parts(position, len), 0, Ok(()));
         while done < len && result.is_ok() {
@@ -108,13 +107,11 @@ impl AddressSpace {
         into: &mut Destination<'_>,
         done: &mut usize,
     ) -> Result<(), M::Error> {
+        self.pay_zeros_in(batch).await?;
         let (mut stretches, mut end) = (Stretches::default(), *done);
         for part in batch {
             let sectors = self.block_size().covering(&part.bytes);
-            let placement = self
-                .superblock
-                .look_up_page(map, part.index, sectors)
-                .await?;
+            let placement = self.look_up_page(map, part.index, sectors).await?;
             self.write_copies(part.index, placement, Sectors::empty(), Copies::Keep)
                 .await?;
             for run in placement.runs() {
@@ -206,6 +203,7 @@ impl AddressSpace {
         from: &mut Source<'_>,
         done: &mut usize,
     ) -> Result<(), M::Error> {
+        self.pay_zeros_in(batch).await?;
         let mut stretches = Stretches {
             list: Vec::new(),
             avoids_copies: matches!(from, Memory::Dma(_)),
@@ -264,6 +262,15 @@ impl AddressSpace {
         let result;
         (*buffer, result) = job.end().await;
         Ok(result?)
+    }
+
+    /// Direct I/O makes no access to its pages, which would have paid them their zeros.
+    async fn pay_zeros_in(&self, batch: &[PagePart]) -> Result<(), Error> {
+        let wanted = |index| match batch.iter().any(|part| part.index == index) {
+            true => Sectors::all(),
+            false => Sectors::empty(),
+        };
+        self.pay_zeros(OnLocked::Wait, wanted).await
     }
 
     fn allocate(&self, len: usize) -> Result<DmaBuffer, IoError> {

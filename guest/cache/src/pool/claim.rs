@@ -47,10 +47,12 @@ impl Pool {
     }
 
     /// Claims sectors for a read that nobody has asked for, and returns those to read. Such a read
-    /// is not worth a wait, so it leaves out what is locked, awaited or has a rival, and what is valid.
+    /// is not worth a wait, so it leaves out what is locked, awaited, has a rival or is owed zeros,
+    /// and what is valid.
     pub(super) fn claim_uncontested(&mut self, id: FrameId, placement: Placement) -> Sectors {
         let frame = self.seize(id);
-        let missing = placement.mapped - frame.valid - frame.locked - self.line.promised(id);
+        let (page, absent) = (frame.name(), placement.mapped - frame.valid - frame.locked);
+        let missing = absent - self.line.promised(id) - self.sectors_owed_zeros(page);
         if missing.is_empty() {
             return missing;
         }
@@ -108,6 +110,7 @@ impl Pool {
         placement: Placement,
         writes: &mut RivalWrites,
     ) -> Result<(), Blocked> {
+        (self.check_not_stale(id, placement.mapped)).map_err(Blocked::Failed)?;
         // They are overwritten whole, so no other copy is worth keeping.
         self.claim(id, placement, placement.mapped, writes)?;
         self.mark_dirty(id, placement.mapped);

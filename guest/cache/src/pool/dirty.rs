@@ -132,9 +132,15 @@ impl Pool {
             .any(|space| self.spaces[space].pages.tags.contains(Tags::DIRTY))
     }
 
-    /// Whether a sync would write or wait for any page.
-    pub(crate) fn has_unclean_pages(&self, device: DeviceId) -> bool {
-        self.unclean_spaces(device).next().is_some() || !self.inodes_owed_zeros(device).is_empty()
+    /// Whether a sync of the device would write, wait for, flush or report anything.
+    pub(crate) fn needs_sync(&self, device: DeviceId) -> bool {
+        let record = &self.devices[&device];
+        record.superblock.is_owed()
+            || record.unflushed.is_owed()
+            || record.unreported.or(record.failed_flush).is_some()
+            || self.unclean_spaces(device).next().is_some()
+            || self.direct_writes(device).next().is_some()
+            || !self.inodes_owed_zeros(device).is_empty()
     }
 
     fn unclean_spaces(&self, device: DeviceId) -> impl Iterator<Item = SpaceId> {

@@ -28,6 +28,12 @@ enum State {
 }
 
 impl Pool {
+    /// A number that is higher than that of any job so far.
+    pub(crate) fn new_job_id(&mut self) -> JobId {
+        self.last_job += 1;
+        self.last_job
+    }
+
     /// Starts a request on the device of `space`.
     pub(crate) fn start_job(
         &mut self,
@@ -39,10 +45,10 @@ impl Pool {
         self.stats.flushes += u64::from(op == Op::Flush);
         self.stats.direct_requests += u64::from(op != Op::Flush);
         self.reopen_space(space);
-        self.last_job += 1;
+        let id = self.new_job_id();
         let (bytes, state) = (position..position + buffer.len() as u64, State::Awaited);
         self.jobs.insert(
-            self.last_job,
+            id,
             Job {
                 space,
                 op,
@@ -56,32 +62,38 @@ impl Pool {
             position,
             buffer,
             urgency: Urgency::WaitedFor,
-            errand: Errand::Job(self.last_job),
+            errand: Errand::Job(id),
             page_operations: None,
         });
-        self.last_job
+        id
     }
 
     pub(super) fn end_job(&mut self, id: JobId, result: JobResult) {
         let job = self.jobs.get_mut(&id).expect("a job stays until it ends");
         let (op, space, outcome) = (job.op, job.space, result.1);
+        let device = self.spaces[space].device;
         if let State::Abandoned = core::mem::replace(&mut job.state, State::Done(result)) {
             self.abandon_job(id);
+        }
+        if op == Op::Write {
+            self.device(device).unflushed.add();
         }
         if let Err(error) = outcome
             && op == Op::Flush
             && error.is_from_drive()
         {
-            self.note_failed_flush(self.spaces[space].device, error);
+            self.note_failed_flush(id, device, error);
         }
         self.wake(Channel::Ended(id));
     }
 
-    fn note_failed_flush(&mut self, device: DeviceId, error: IoError) {
+    fn note_failed_flush(&mut self, id: JobId, device: DeviceId, error: IoError) {
         // Its partitions share the drive's cache.
         let devices = self.devices.iter_mut();
         for (_, other) in devices.filter(|(other, _)| other.drive() == device.drive()) {
-            other.failed_flush.get_or_insert(error);
+            if other.invalidated_at < id {
+                other.failed_flush.get_or_insert(error);
+            }
         }
     }
 
@@ -123,6 +135,14 @@ impl Pool {
         (self.jobs.get(&id)).is_some_and(|job| !matches!(job.state, State::Done(_)))
     }
 
+    /// The direct writes to a device that have not ended.
+    pub(crate) fn direct_writes(&self, device: DeviceId) -> impl Iterator<Item = JobId> {
+        let writes = self.jobs.iter().filter(move |&(&id, job)| {
+            job.op == Op::Write && self.spaces[job.space].device == device && self.is_under_way(id)
+        });
+        writes.map(|(&id, _)| id)
+    }
+
     /// A direct write that is changing some of these sectors. What is read meanwhile may be stale.
     pub(super) fn direct_write_on(&self, device: DeviceId, placement: Placement) -> Option<JobId> {
         let overlaps = |job: &Job, run: Run| {
@@ -130,13 +150,8 @@ impl Pool {
             let len = run.sectors.each().count() * SECTOR_SIZE;
             start < job.bytes.end && job.bytes.start < start + len as u64
         };
-        let mut writes = self.jobs.iter().filter(|(_, job)| job.op == Op::Write);
-        let (&id, _) = writes.find(|&(&id, job)| {
-            self.spaces[job.space].device == device
-                && self.is_under_way(id)
-                && placement.runs().any(|run| overlaps(job, run))
-        })?;
-        Some(id)
+        self.direct_writes(device)
+            .find(|id| placement.runs().any(|run| overlaps(&self.jobs[id], run)))
     }
 
     pub(super) fn wait_for_direct_writes(

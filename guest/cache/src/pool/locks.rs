@@ -6,7 +6,7 @@
 use headcrash_rt::block::Urgency;
 
 use super::frame::Flags;
-use super::{FrameId, Grant, Pool};
+use super::{FrameId, Grant, PageName, Pool};
 use crate::Writes;
 use crate::memory::Lease;
 use crate::sectors::Sectors;
@@ -21,6 +21,12 @@ impl Pool {
     /// their write until the frame's last reference is gone.
     pub(crate) fn share(&mut self, id: FrameId, sectors: Sectors) {
         self.frames[id as usize].shared |= sectors;
+    }
+
+    /// Whether a task or a device has some of a page.
+    pub(crate) fn is_locked(&mut self, page: PageName) -> bool {
+        self.find(page)
+            .is_some_and(|id| !self.seize(id).locked.is_empty())
     }
 
     /// Locks unlocked sectors, for a caller that has a reference.
@@ -39,6 +45,7 @@ impl Pool {
         let sectors = bytes.sectors();
         self.seize(id);
         self.hits.gate(id).memory.take_back(bytes);
+        self.discard_if_stale(id, sectors);
         self.update(id, |frame| frame.locked -= sectors);
         if self.frame(id).flags.contains(Flags::DEFERRED) {
             self.write_deferred(id);

@@ -69,7 +69,7 @@ use crate::cache::WeakCache;
 use crate::hits::Hits;
 use crate::policy::{self, Replacement};
 use crate::read_ahead::Streams;
-use crate::sectors::{Placement, SECTORS_PER_PAGE};
+use crate::sectors::{Placement, SECTORS_PER_PAGE, Sectors};
 use crate::slab::Slab;
 use crate::{Error, PageOperations, Settings, Stats};
 
@@ -88,7 +88,7 @@ pub(crate) enum Channel {
     Written,
     /// Some of this frame has been unlocked.
     Unlocked(FrameId),
-    /// A flush or a direct request has ended.
+    /// A flush, a direct request or a call of `write_super` has ended.
     Ended(JobId),
 }
 
@@ -152,6 +152,8 @@ pub(crate) struct Pool {
     jobs: BTreeMap<JobId, Job>,
     last_job: JobId,
     owed_zeros: BTreeMap<PageName, Placement>,
+    /// Sectors that were locked when their device was invalidated, and still are.
+    stale: BTreeMap<FrameId, Sectors>,
     devices: BTreeMap<DeviceId, Device>,
     spaces: Slab<Space>,
     names: BTreeMap<(DeviceId, Option<u64>), SpaceId>,
@@ -203,6 +205,7 @@ impl Pool {
             jobs: BTreeMap::new(),
             last_job: 0,
             owed_zeros: BTreeMap::new(),
+            stale: BTreeMap::new(),
             devices: BTreeMap::new(),
             spaces: Slab::with_capacity(0),
             names: BTreeMap::new(),
@@ -236,7 +239,7 @@ impl Pool {
         self.sleeping |= 1 << channel.queue();
     }
 
-    fn wake(&mut self, channel: Channel) {
+    pub(crate) fn wake(&mut self, channel: Channel) {
         let sleepers = self.sleeping & 1 << channel.queue();
         self.sleeping &= !sleepers;
         self.outbox.queues |= sleepers;
@@ -250,12 +253,6 @@ impl Pool {
         }
         let closest = self.forest.closest(space.pages, name.index);
         closest.filter(|&frame| self.frame(frame).index == name.index)
-    }
-
-    /// The indexes of a space's pages, by a search of the whole pool.
-    pub(crate) fn indexes(&self, space: SpaceId) -> Vec<u64> {
-        let frames = self.frames.iter().filter(|frame| frame.space == space);
-        frames.map(|frame| frame.index).collect()
     }
 
     /// A file's first page at or after `from`.

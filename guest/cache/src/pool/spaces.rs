@@ -1,13 +1,13 @@
 //! The records of devices and address spaces.
 
-use alloc::collections::BTreeMap;
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::sync::{Arc, Weak};
 use alloc::vec::Vec;
 
 use headcrash_rt::block::{DeviceId, Geometry, IoError};
 
-use super::Pool;
 use super::radix::Tree;
+use super::{JobId, Pool};
 use crate::sectors::Sectors;
 use crate::{BlockSize, Change, PageOperations, SuperOperations};
 
@@ -46,6 +46,12 @@ pub(crate) struct Device {
     pub(crate) failed_flush: Option<IoError>,
     pub(crate) operations: Option<Weak<dyn SuperOperations>>,
     pub(crate) superblock: Backlog,
+    /// The calls of `write_super` that are under way.
+    pub(crate) write_super_calls: BTreeSet<JobId>,
+    /// Writes that have ended, and may be only in the drive's cache.
+    pub(crate) unflushed: Backlog,
+    /// Jobs and calls with lower numbers began before the device was last invalidated.
+    pub(crate) invalidated_at: JobId,
     /// Files that were forgotten with buffers still to write. Until all the device's buffers have
     /// been written, any `fsync` may need them.
     pub(crate) orphaned_metadata: Backlog,
@@ -106,6 +112,9 @@ impl Pool {
             failed_flush: None,
             operations: None,
             superblock: Backlog::default(),
+            write_super_calls: BTreeSet::new(),
+            unflushed: Backlog::default(),
+            invalidated_at: 0,
             orphaned_metadata: Backlog::default(),
         };
         self.devices.insert(device, record);

@@ -131,6 +131,12 @@ impl Pool {
         let (id, sectors) = (ticket.frame, ticket.sectors);
         let space = self.seize(id).space;
         self.hits.gate(id).memory.take_buffer_back(sectors, buffer);
+        if ticket.write {
+            self.device(self.spaces[space].device).unflushed.add();
+        }
+        if self.is_stale(id, sectors) {
+            return self.complete_stale(ticket, result);
+        }
         match result {
             Ok(()) => self.clear_failures(id, sectors),
             Err(error) if self.retry_block_by_block(ticket, error) => return,
@@ -154,6 +160,23 @@ impl Pool {
                 }
                 Err(_) => frame.flags |= Flags::DISCARD,
             }
+        });
+    }
+
+    /// The request was for the medium before this one, so it is not tried again and its data goes.
+    fn complete_stale(&mut self, ticket: Ticket, result: Result<(), IoError>) {
+        let (id, sectors) = (ticket.frame, ticket.sectors);
+        if let Err(error) = result {
+            self.stats.errors += 1;
+            if ticket.write {
+                let device = self.device(self.spaces[self.frame(id).space].device);
+                device.unreported.get_or_insert(error);
+            }
+        }
+        self.discard_if_stale(id, sectors);
+        self.update(id, |frame| {
+            frame.locked -= sectors;
+            frame.writing -= sectors;
         });
     }
 

@@ -1,7 +1,7 @@
 //! Blocks that a file was given by a write that then failed, or was dropped.
 //!
-//! On the disk they hold a previous owner's data. So the pool *owes* them zeros, and each call on
-//! the file pays that before it does anything else.
+//! On the disk they hold a previous owner's data. So the pool *owes* them zeros, and an access to
+//! their page pays that first. Accesses to other pages do not, since this one may be locked.
 
 use alloc::vec::Vec;
 
@@ -18,6 +18,11 @@ impl Pool {
         let owed = self.owed_zeros.entry(page).or_default();
         placement.runs().for_each(|run| owed.add(run));
         self.outbox.wake_flushers = true;
+    }
+
+    /// The sectors of a page that are owed any.
+    pub(crate) fn sectors_owed_zeros(&self, page: PageName) -> Sectors {
+        (self.owed_zeros.get(&page)).map_or(Sectors::empty(), |owed| owed.mapped)
     }
 
     pub(crate) fn owes_zeros(&self) -> bool {

@@ -15,7 +15,6 @@ const MAX_FLUSHERS: usize = 64;
 
 /// A named set of [`Settings`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Profile {
     /// Scan-resistant, with flushers, long read-ahead and clustered writes.
     #[default]
@@ -54,7 +53,6 @@ impl Profile {
 
 /// Which page gives way to a new one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Policy {
     /// Keeps the pages with the shortest gaps between uses, so that scans and loops pass by.
     #[default]
@@ -84,7 +82,6 @@ impl Policy {
 
 /// When a dirty page is written, other than by a sync or as a victim.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Writes {
     /// At its last release.
     OnRelease,
@@ -109,7 +106,6 @@ impl Writes {
 
 /// How many hash chains there are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Buckets {
     /// About one for each page, so that a lookup is O(1).
     Auto,
@@ -121,7 +117,6 @@ pub enum Buckets {
 
 /// The settings of [`Writes::Flushers`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Flushers {
     /// The fewest tasks.
     pub min: usize,
@@ -155,7 +150,6 @@ impl Default for Flushers {
 
 /// How a [`Cache`](crate::Cache) behaves. Start from a profile, then change fields.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Settings {
     /// The profile that these began as. The cache does not look at it.
     pub profile: Profile,

@@ -7,7 +7,7 @@ use crate::file::{File, Path, free_list};
 use crate::rig::{DISK, Rig, cancel_at, run};
 
 /// Runs `test` once for each point at which its call can be cancelled. It says if the call ended.
-fn at_every_await(words: &str, test: impl AsyncFn(Rig, usize) -> bool) {
+pub(crate) fn at_every_await(words: &str, test: impl AsyncFn(Rig, usize) -> bool) {
     let first_uncancelled = (0..200).find(|&point| run(words, async |rig| test(rig, point).await));
     assert!(matches!(first_uncancelled, Some(2..)));
 }
@@ -31,6 +31,7 @@ fn a_cancelled_write_into_a_hole_never_shows_what_the_blocks_held() {
         (Path::Cached, 1024),
         (Path::Direct, 4096),
         (Path::Direct, 1024),
+        (Path::Dma, 1024),
     ] {
         at_every_await("buffers=2", async |rig, point| {
             let mut file = File::create(&rig.superblock(block_size), 1, &free_list(100..200));

@@ -2,8 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
-use headcrash_cache::{AddressSpace, Allocation, BlockMap, Error, Superblock};
+use headcrash_cache::{AddressSpace, Allocation, BlockMap, Error, FileSize, PAGE_SIZE, Superblock};
+use headcrash_rt::{DmaBuffer, Runtime};
+
+use crate::scrambled::Scrambled;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum FileError {
@@ -30,7 +34,20 @@ pub(crate) struct Inode {
     pub(crate) size: u64,
     pub(crate) blocks: BTreeMap<u64, u64>,
     pub(crate) lookups: usize,
+    /// With this, the map sleeps for every third block, as if it had to read an indirect one.
+    pub(crate) sleeps_on: Option<Runtime>,
+    /// With these, the file has no blocks, and its map is [`FileSize`].
+    pub(crate) operations: Option<Arc<Scrambled>>,
     free: FreeList,
+}
+
+impl Inode {
+    async fn find(&mut self, block: u64) -> Option<u64> {
+        if let Some(runtime) = self.sleeps_on.as_ref().filter(|_| block % 3 == 2) {
+            runtime.sleep(Duration::from_micros(20)).await;
+        }
+        self.blocks.get(&block).copied()
+    }
 }
 
 impl BlockMap for Inode {
@@ -42,12 +59,19 @@ impl BlockMap for Inode {
 
     async fn lookup(&mut self, block: u64) -> Result<Option<u64>, FileError> {
         self.lookups += 1;
-        Ok(self.blocks.get(&block).copied())
+        let found = self.find(block).await;
+        match self.operations {
+            Some(_) => Ok(FileSize(self.size).lookup(block).await?),
+            None => Ok(found),
+        }
     }
 
     async fn allocate(&mut self, block: u64) -> Result<Allocation, FileError> {
-        if let Some(&existing) = self.blocks.get(&block) {
+        if let Some(existing) = self.find(block).await {
             return Ok(Allocation::Existing(existing));
+        }
+        if self.operations.is_some() {
+            return Ok(FileSize(self.size).allocate(block).await?);
         }
         let new = self.free.lock().unwrap().pop().ok_or(FileError::DiskFull)?;
         self.blocks.insert(block, new);
@@ -59,6 +83,13 @@ impl BlockMap for Inode {
 pub(crate) enum Path {
     Cached,
     Direct,
+    Dma,
+}
+
+fn dma(bytes: &[u8]) -> DmaBuffer {
+    let mut buffer = DmaBuffer::on_heap(bytes.len());
+    buffer.copy_from_slice(bytes);
+    buffer
 }
 
 pub(crate) struct File {
@@ -70,12 +101,30 @@ pub(crate) struct File {
 impl File {
     /// An empty file that grows into `free`.
     pub(crate) fn create(superblock: &Superblock, number: u64, free: &FreeList) -> Self {
+        Self::new(superblock.address_space(number), superblock, free)
+    }
+
+    /// An empty file whose pages `operations` store.
+    pub(crate) fn create_with(
+        superblock: &Superblock,
+        number: u64,
+        operations: Arc<Scrambled>,
+    ) -> Self {
+        let space = superblock.address_space_with(number, operations.clone());
+        let mut file = Self::new(space, superblock, &FreeList::default());
+        file.inode.operations = Some(operations);
+        file
+    }
+
+    fn new(space: AddressSpace, superblock: &Superblock, free: &FreeList) -> Self {
         Self {
-            space: superblock.address_space(number),
+            space,
             inode: Inode {
                 size: 0,
                 blocks: BTreeMap::new(),
                 lookups: 0,
+                sleeps_on: None,
+                operations: None,
                 free: free.clone(),
             },
             block_size: superblock.block_size().bytes() as u64,
@@ -109,6 +158,11 @@ impl File {
         let len = match path {
             Path::Cached => self.space.read(map, position, &mut bytes).await?,
             Path::Direct => self.space.read_direct(map, position, &mut bytes).await?,
+            Path::Dma => {
+                let (buffer, result) = self.space.read_dma(map, position, dma(&bytes)).await;
+                bytes.copy_from_slice(&buffer);
+                result?
+            }
         };
         bytes.truncate(len);
         Ok(bytes)
@@ -128,6 +182,11 @@ impl File {
         let len = match path {
             Path::Cached => self.space.write(map, position, bytes).await?,
             Path::Direct => self.space.write_direct(map, position, bytes).await?,
+            Path::Dma => {
+                let (buffer, result) = self.space.write_dma(map, position, dma(bytes)).await;
+                assert!(*buffer == *bytes, "the buffer came back changed");
+                result?
+            }
         };
         map.size = map.size.max(position + len as u64);
         Ok(len)
@@ -138,6 +197,9 @@ impl File {
         let kept = size.min(self.inode.size).div_ceil(self.block_size);
         let freed = self.inode.blocks.split_off(&kept);
         self.inode.free.lock().unwrap().extend(freed.values().rev());
+        if let Some(operations) = &self.inode.operations {
+            operations.keep_only(size.div_ceil(PAGE_SIZE as u64));
+        }
         self.inode.size = size;
         Ok(())
     }

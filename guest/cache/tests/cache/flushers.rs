@@ -1,32 +1,14 @@
 //! Flushers and the hard limit, on the simulated clock.
 
-use std::pin::Pin;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
-use headcrash_cache::{Error, SuperOperations, Superblock};
 use headcrash_rt::block::{DeviceId, Op};
 use headcrash_rt::{Executor, Halt};
 
 use crate::disk::DEVICES;
 use crate::rig::{Rig, run};
-
-struct FileSystem(Superblock);
-
-impl SuperOperations for FileSystem {
-    fn write_super(&self) -> Pin<Box<dyn Future<Output = Result<(), Error>> + Send + '_>> {
-        Box::pin(async {
-            self.0.sb_getblk(1).await?.bawrite();
-            Ok(())
-        })
-    }
-}
-
-fn mount(rig: &Rig) -> Arc<FileSystem> {
-    let fs = Arc::new(FileSystem(rig.superblock(4096)));
-    fs.0.set_operations(Arc::downgrade(&fs) as Weak<FileSystem>);
-    fs
-}
+use crate::volume::Volume;
 
 fn write_times(rig: &Rig) -> Vec<u64> {
     let log = &rig.disks.state().log;
@@ -102,14 +84,14 @@ fn a_failed_write_is_tried_again_when_it_is_old_again() {
 #[test]
 fn a_dirty_superblock_is_written_within_five_seconds_or_by_sync() {
     run("", async |rig| {
-        let fs = mount(&rig);
-        fs.0.mark_dirty();
+        let volume = Volume::mount(rig.superblock(4096), 1);
+        volume.change();
         rig.sleep(20_000).await;
         assert_eq!(write_times(&rig), [5]);
-        fs.0.mark_dirty();
+        volume.change();
         rig.cache.sync().await.unwrap();
         rig.sleep(20_000).await;
-        assert_eq!((write_times(&rig), rig.durable(1)), (vec![5, 20], 0));
+        assert_eq!((write_times(&rig), rig.durable(1)), (vec![5, 20], 2));
     });
 }
 

@@ -189,15 +189,3 @@ fn fsync_finds_what_was_dirtied_before_the_inode_was_evicted() {
         assert_eq!(rig.blocks(Op::Write), [2, 10]);
     });
 }
-
-#[test]
-fn an_unmount_writes_what_others_have_changed_and_forgets_nothing_if_that_fails() {
-    run("", async |rig| {
-        rig.dirty([0], 7).await;
-        rig.fail_block(Op::Write, 0);
-        assert!(rig.superblock(1024).unmount().await.is_err());
-        rig.heal();
-        rig.superblock(1024).unmount().await.unwrap();
-        assert_eq!((rig.durable(0), rig.cache.stats().cached_pages), (7, 0));
-    });
-}

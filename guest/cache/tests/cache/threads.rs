@@ -98,7 +98,12 @@ fn the_locks_hold_under_real_threads() {
         rig.disks.state().latency = 0..2;
         rig.disks.state().error_rate = 0.02;
         rig.spawn(async move |rig| {
-            verdict.send(scenario(rig, seed, 300, None).await.evictions > 0)
+            verdict.send(
+                scenario(rig, seed, 300, None, Arc::default())
+                    .await
+                    .evictions
+                    > 0,
+            )
         });
         assert_eq!(done.recv_timeout(Duration::from_secs(120)), Ok(true));
     }

@@ -43,7 +43,6 @@ pub trait EventLoop: Send + Sync {
 
 /// Why an executor gave up before its future was done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Halt {
     /// Every task sleeps, and nothing can wake one.
     Deadlock,
@@ -64,7 +63,6 @@ impl core::error::Error for Halt {}
 
 /// Which ready task runs next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Order {
     /// The one that has waited longest.
     Fifo,

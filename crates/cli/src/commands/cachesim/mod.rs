@@ -104,11 +104,13 @@ pub(crate) fn execute(args: Args) -> Result<Status> {
 }
 
 fn replay(trace: &Trace, blocks: usize, policy: Policy) -> Result<Stats> {
-    let mut settings = Settings::default();
-    // A larger pool would never evict either.
-    settings.pages = blocks.min(trace.distinct);
-    settings.policy = policy;
-    settings.writes = Writes::Delayed;
+    let settings = Settings {
+        // A larger pool would never evict either.
+        pages: blocks.min(trace.distinct),
+        policy,
+        writes: Writes::Delayed,
+        ..Settings::default()
+    };
     let mut executor = Executor::simulated(0);
     let cache = Cache::new(Arc::new(NullDisk), executor.runtime(), settings)
         .context("cannot simulate that many blocks")?;

@@ -1,16 +1,22 @@
 //! A task of the model test, which may give up any call and will not wait for ever.
 
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use fastrand::Rng;
 
 use crate::rig::{Rig, cancel_at};
 
+/// The names of the calls that were made, each with whether it ended or was cancelled.
+pub(crate) type Coverage = Arc<Mutex<BTreeSet<(&'static str, bool)>>>;
+
 pub(super) struct Caller {
     pub(super) rig: Rig,
     pub(super) rng: Rng,
     /// How long one call may take. There is no bound on a real clock.
     pub(super) bound: Option<Duration>,
+    pub(super) coverage: Coverage,
 }
 
 impl Caller {
@@ -19,6 +25,7 @@ impl Caller {
             rig: self.rig.clone(),
             rng: self.rng.fork(),
             bound: self.bound,
+            coverage: self.coverage.clone(),
         }
     }
 
@@ -31,13 +38,22 @@ impl Caller {
     }
 
     /// Cancels one call in four that sleep for long enough.
-    pub(super) async fn attempt<F: Future>(&mut self, call: F) -> Option<F::Output> {
+    pub(super) async fn attempt<F: Future>(
+        &mut self,
+        name: &'static str,
+        call: F,
+    ) -> Option<F::Output> {
         let point = match self.rng.u8(..8) {
             0 => self.rng.usize(..4),
             1 => self.rng.usize(..24),
             _ => usize::MAX,
         };
-        self.finish(cancel_at(point, call)).await
+        let output = self.finish(cancel_at(point, call)).await;
+        self.coverage
+            .lock()
+            .unwrap()
+            .insert((name, output.is_some()));
+        output
     }
 
     pub(super) async fn pause(&mut self, most_microseconds: u64) {

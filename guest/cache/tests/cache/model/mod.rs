@@ -5,18 +5,23 @@
 mod buffers;
 mod caller;
 mod files;
+mod pages;
+mod removable;
 
+use std::collections::BTreeSet;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use fastrand::Rng;
-use headcrash_cache::{Stats, WritebackControl};
+use headcrash_cache::{OnLocked, Stats, WritebackControl};
 use headcrash_rt::Order;
 
 use self::buffers::{SHARED_SECTORS, SIZES, Sectors, hog, use_buffers};
-use self::caller::Caller;
+use self::caller::{Caller, Coverage};
 use self::files::CheckedFile;
+use self::removable::Removable;
 use crate::file::free_list;
 use crate::rig::{DISK, PROFILES, Rig, run_on};
 
@@ -39,21 +44,30 @@ async fn disturb(mut me: Caller, steps: usize) {
         match me.rng.u8(..6) {
             0 | 1 => {
                 let is_error_due = failed_buffers() > reported;
-                if let Some(result) = me.attempt(cache.sync()).await {
+                let result = match me.rng.bool() {
+                    true => me.attempt("sync", cache.sync()).await,
+                    false => me.attempt("sync_dev", cache.sync_dev(DISK)).await,
+                };
+                if let Some(result) = result {
                     assert!(result.is_err() || !is_error_due, "an error was lost");
                     reported = failed_buffers();
                 }
             }
-            2 => drop(
-                me.attempt(cache.writeback(WritebackControl::default()))
-                    .await,
-            ),
+            2 => {
+                let choices = [OnLocked::Skip, OnLocked::Defer, OnLocked::Wait];
+                let control = WritebackControl {
+                    on_locked: me.rng.choice(choices).unwrap(),
+                    non_blocking: me.rng.bool(),
+                    ..WritebackControl::default()
+                };
+                me.attempt("writeback", cache.writeback(control)).await;
+            }
             3 => cache.drop_caches(),
             4 => drop(cache.free_more_memory(me.rng.usize(..40))),
             // This takes blocks away from the files that have them.
             _ => {
                 let position = me.rng.u64(..400_000);
-                me.attempt(cache.read(DISK, position, &mut [0; 6_000]))
+                me.attempt("read", cache.read(DISK, position, &mut [0; 6_000]))
                     .await;
             }
         }
@@ -61,7 +75,13 @@ async fn disturb(mut me: Caller, steps: usize) {
 }
 
 /// Runs every kind of task at once, and checks what the disk holds after a last sync.
-pub(crate) async fn scenario(rig: Rig, seed: u64, steps: usize, bound: Option<Duration>) -> Stats {
+pub(crate) async fn scenario(
+    rig: Rig,
+    seed: u64,
+    steps: usize,
+    bound: Option<Duration>,
+    coverage: Coverage,
+) -> Stats {
     let mut rng = Rng::with_seed(seed);
     let block_size = rng.choice(SIZES).unwrap();
     let first = SHARED_SECTORS * 512 / block_size as u64;
@@ -72,18 +92,25 @@ pub(crate) async fn scenario(rig: Rig, seed: u64, steps: usize, bound: Option<Du
         rig: rig.clone(),
         rng,
         bound,
+        coverage,
     };
 
     let hogs = [(); 2].map(|()| runtime.spawn(hog(me.fork(), model.clone(), is_over.clone())));
     let users = [(); 5].map(|()| runtime.spawn(use_buffers(me.fork(), model.clone(), steps)));
-    let writers = [1, 2, 3].map(|number| {
-        runtime.spawn(CheckedFile::new(me.fork(), block_size, number, &free).exercise(steps / 2))
-    });
+    let superblock = rig.superblock(block_size);
+    let writers = [Some(&free), Some(&free), Some(&free), None]
+        .into_iter()
+        .zip(1..);
+    let writers = Vec::from_iter(writers.map(|(free, number)| {
+        runtime.spawn(CheckedFile::new(me.fork(), &superblock, number, free).exercise(steps / 2))
+    }));
+    let removable = runtime.spawn(Removable::new(me.fork()).exercise(steps / 2));
     runtime.spawn(disturb(me, steps / 3)).await;
     let mut files = Vec::new();
     for writer in writers {
         files.push(writer.await);
     }
+    let removable = removable.await;
     for user in users {
         user.await;
     }
@@ -97,9 +124,29 @@ pub(crate) async fn scenario(rig: Rig, seed: u64, steps: usize, bound: Option<Du
     let _ = rig.cache.sync().await;
     rig.cache.sync().await.unwrap();
     model.lock().unwrap().assert_durable(&rig);
-    files.iter().for_each(|file| file.assert_durable(&rig));
+    files.iter().for_each(CheckedFile::assert_durable);
+    removable.assert_durable();
     rig.sleep(20).await;
     rig.cache.stats()
+}
+
+/// The names of the public calls that can sleep, in the source under `path`.
+fn calls_that_sleep(path: &Path) -> Vec<String> {
+    if let Ok(entries) = path.read_dir() {
+        return Vec::from_iter(entries.flat_map(|entry| calls_that_sleep(&entry.unwrap().path())));
+    }
+    let source = std::fs::read_to_string(path).unwrap();
+    let name = |line: &str| {
+        let returns_future = line.contains("-> impl Future");
+        let start = if returns_future {
+            "pub fn "
+        } else {
+            "pub async fn "
+        };
+        let rest = line.trim_start().strip_prefix(start)?;
+        rest.split(['(', '<']).next().map(String::from)
+    };
+    Vec::from_iter(source.lines().filter_map(name))
 }
 
 /// `HEADCRASH_SEEDS` sets a longer run.
@@ -107,6 +154,7 @@ pub(crate) async fn scenario(rig: Rig, seed: u64, steps: usize, bound: Option<Du
 fn nothing_is_lost_or_stale_and_no_task_starves() {
     let seeds = std::env::var("HEADCRASH_SEEDS").map_or(200, |seeds| seeds.parse().unwrap());
     let mut cases = [[0; 6]; PROFILES.len()];
+    let coverage = Coverage::default();
     for seed in 0..seeds {
         let mut rng = Rng::with_seed(!seed);
         let profile = seed as usize % PROFILES.len();
@@ -125,7 +173,8 @@ fn nothing_is_lost_or_stale_and_no_task_starves() {
             rig.disks.state().latency = 0..rng.choice([1, 3, 1_000]).unwrap();
             rig.disks.state().error_rate = rng.choice([0.0, 0.02, 0.15]).unwrap();
             rig.disks.state().drop_rate = 0.2;
-            let stats = scenario(rig.clone(), seed, 100, Some(LONGEST_CALL)).await;
+            let stats =
+                scenario(rig.clone(), seed, 100, Some(LONGEST_CALL), coverage.clone()).await;
             rig.cache.drop_caches();
             assert_eq!(rig.cache.stats().cached_pages, 0, "a reference leaked");
             stats
@@ -155,4 +204,17 @@ fn nothing_is_lost_or_stale_and_no_task_starves() {
         let occurred = [true, true, true, profile != "minios", true, true];
         assert_eq!(cases.map(|count| count > 0), occurred);
     }
+    let calls = calls_that_sleep(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src"));
+    let wanted = calls
+        .iter()
+        .flat_map(|name| [(name.as_str(), true), (name, false)]);
+    let (wanted, covered) = (
+        BTreeSet::from_iter(wanted),
+        coverage.lock().unwrap().clone(),
+    );
+    let unmatched = Vec::from_iter(wanted.symmetric_difference(&covered));
+    assert!(
+        unmatched.is_empty(),
+        "each call must both end and be cancelled: {unmatched:?}"
+    );
 }
