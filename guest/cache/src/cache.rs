@@ -11,11 +11,12 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use headcrash_rt::block::{BlockIo, DeviceId, Geometry, IoError};
 use headcrash_rt::sync::atomic::AtomicBool;
+use headcrash_rt::sync::deferred;
 use headcrash_rt::{Runtime, SpinLock};
 
 use crate::hits::Hits;
-use crate::mailroom::Mailroom;
-use crate::pool::{Blocked, Outbox, Pool, SpaceId, Turn};
+use crate::mailroom::OpenMailroom;
+use crate::pool::{Blocked, JobId, Outbox, Pool, SpaceId, Turn};
 use crate::{
     BlockSize, Error, PAGE_SIZE, Settings, SettingsError, Stats, Writes, flushers, operations,
 };
@@ -53,7 +54,7 @@ struct Shared {
     io: Arc<dyn BlockIo>,
     runtime: Runtime,
     settings: Settings,
-    mailroom: Arc<Mailroom>,
+    mailroom: OpenMailroom,
     /// As the pool was last left. They spare a call the lock just to ask.
     is_at_dirty_limit: AtomicBool,
     owes_zeros: AtomicBool,
@@ -86,6 +87,8 @@ impl Cache {
         settings: Settings,
     ) -> Result<Self, SettingsError> {
         settings.check()?;
+        // An earlier cache may have left its memory to requests that have ended since.
+        deferred::collect();
         let pages = settings.starting_pages();
         let memory = pages.checked_mul(PAGE_SIZE);
         let memory = memory.and_then(|len| io.allocate(len)).ok_or_else(|| {
@@ -109,7 +112,7 @@ impl Cache {
                 io,
                 runtime,
                 settings: settings.clone(),
-                mailroom: Mailroom::new(),
+                mailroom: OpenMailroom::new(),
                 is_at_dirty_limit: AtomicBool::new(false),
                 owes_zeros: AtomicBool::new(false),
                 pool: OwnLine(SpinLock::new(pool)),
@@ -182,6 +185,11 @@ impl Cache {
         self.0.shared.owes_zeros.load(Relaxed)
     }
 
+    /// It changes whenever a device that has been opened is invalidated.
+    pub(crate) fn invalidated_at(&self, device: DeviceId) -> JobId {
+        self.with(|pool| pool.device(device).invalidated_at)
+    }
+
     pub(crate) fn io(&self) -> &dyn BlockIo {
         &*self.0.shared.io
     }
@@ -197,10 +205,9 @@ impl Cache {
     /// A device's own space and its size, which the first call asks the device for.
     pub(crate) fn open(&self, device: DeviceId) -> Result<(SpaceId, Geometry), Error> {
         let known = self.with(|pool| pool.find_device(device).map(|d| (d.space, d.geometry)));
-        known.map_or_else(|| self.measure(device), Ok)
-    }
-
-    pub(crate) fn measure(&self, device: DeviceId) -> Result<(SpaceId, Geometry), Error> {
+        if let Some(known) = known {
+            return Ok(known);
+        }
         let geometry = self.io().geometry(device).ok_or(IoError::NoDevice)?;
         Ok((
             self.with(|pool| pool.add_device(device, geometry)),
@@ -210,9 +217,18 @@ impl Cache {
 
     /// Runs `action` under the lock, then sends the requests and wake-ups that it caused.
     pub(crate) fn with<T>(&self, action: impl FnOnce(&mut Pool) -> T) -> T {
+        self.before_completions(|pool| {
+            let mailroom = &self.0.shared.mailroom;
+            mailroom.deliver(|errand, buffer, result| pool.complete(errand, buffer, result));
+            action(pool)
+        })
+    }
+
+    /// [`with`](Self::with), without first telling the pool of the requests that have ended.
+    pub(crate) fn before_completions<T>(&self, action: impl FnOnce(&mut Pool) -> T) -> T {
         let shared = &*self.0.shared;
         let mut pool = shared.pool.0.lock();
-        shared.catch_up(&mut pool);
+        pool.learn_of_hits();
         let value = action(&mut pool);
         let outbox = shared.publish(&mut pool);
         drop(pool);
@@ -301,12 +317,6 @@ impl WeakCache {
 }
 
 impl Shared {
-    /// Tells the pool what has happened without its lock.
-    fn catch_up(&self, pool: &mut Pool) {
-        pool.learn_of_hits();
-        (self.mailroom).deliver(|errand, buffer, result| pool.complete(errand, buffer, result));
-    }
-
     /// Shows the pool's state to those who do without its lock.
     fn publish(&self, pool: &mut Pool) -> Outbox {
         for (copy, value) in [
@@ -318,12 +328,6 @@ impl Shared {
             }
         }
         pool.leave()
-    }
-}
-
-impl Drop for Shared {
-    fn drop(&mut self) {
-        self.mailroom.flusher_alarm.wake_all();
     }
 }
 
