@@ -7,6 +7,8 @@ use std::ffi::OsString;
 #[allow(dead_code, reason = "the command uses more of these files")]
 #[path = "../../crates/cli/src/qemu"]
 mod qemu {
+    mod backends;
+    mod buses;
     mod drives;
     mod flags;
     mod images;

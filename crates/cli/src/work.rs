@@ -120,7 +120,9 @@ impl WorkOptions {
         self.report = run.report.take();
         let fitting = Control::default().jobs.get() / run.cpus.max(1);
         self.jobs.get_or_insert(fitting.max(1));
-        let mut inputs = run.input_files(&run.on_snapshots().open_disks()?);
+        let disks = run.on_snapshots().open_disks()?;
+        (Run::backing_notes(&disks).iter()).for_each(|note| say!("{note}"));
+        let mut inputs = run.input_files(&disks);
         inputs.extend(other_input.map(PathBuf::from));
         let mut outputs = [&run.output_files(), other_outputs].concat();
         for (flag, path) in &outputs {

@@ -1,5 +1,7 @@
 //! Builds the drives, and puts each in its place.
 
+use std::ops::Range;
+
 use headcrash_disk::Disk;
 
 use crate::context::Context;
@@ -18,16 +20,21 @@ impl Bay {
             (place, drive)
         };
         let mut bay = Self(drives.map(build).collect());
+        for &Place { bus, port } in &config.empty_cdroms {
+            bay.add_empty_cdrom(bus, port..bus.room().min(port + 1), cx);
+        }
         if cx.hardware.drives.has_empty_cdroms {
-            bay.add_empty_cdrom(Bus::Ahci, cx);
-            bay.add_empty_cdrom(Bus::Ide, cx);
+            for bus in [Bus::Ahci, Bus::Ide] {
+                bay.add_empty_cdrom(bus, 0..bus.room(), cx);
+            }
         }
         bay
     }
 
-    /// It is numbered after the other drives, and no rule strikes it.
-    fn add_empty_cdrom(&mut self, bus: Bus, cx: &Context) {
-        let mut sockets = (0..bus.room()).map(|number| Place::socket(bus, number, &cx.hardware));
+    /// It takes the first of `ports` that is free, if any is. It is numbered after the other
+    /// drives, and no rule strikes it.
+    fn add_empty_cdrom(&mut self, bus: Bus, ports: Range<usize>, cx: &Context) {
+        let mut sockets = ports.map(|number| Place::socket(bus, number, &cx.hardware));
         let is_free = |place: &Place| self.0.iter().all(|(taken, _)| taken != place);
         if let Some(place) = sockets.find(is_free) {
             let mut config = DriveConfig::new(Disk::in_memory(0), bus);

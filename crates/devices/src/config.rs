@@ -28,6 +28,10 @@ pub struct DriveConfig {
     pub serial: Option<String>,
     /// Whether it is an ATAPI CD-ROM drive, whose disc is never written.
     pub is_optical: bool,
+    /// Whether its write cache is on at power-on. The guest can change that.
+    pub write_cache: bool,
+    /// Whether TRIM zeroes sectors. Otherwise TRIM succeeds, and changes nothing.
+    pub discard: bool,
 }
 
 impl DriveConfig {
@@ -40,6 +44,8 @@ impl DriveConfig {
             model: None,
             serial: None,
             is_optical: false,
+            write_cache: true,
+            discard: true,
         }
     }
 
@@ -67,6 +73,8 @@ impl DriveConfig {
 pub struct StorageConfig {
     /// The drives, numbered from 0.
     pub drives: Vec<DriveConfig>,
+    /// CD-ROM drives with no disc. Each is left out if one of `drives` has its place.
+    pub empty_cdroms: Vec<Place>,
     /// The faults to inject.
     pub rules: Vec<Rule>,
     /// The seed of every random choice.

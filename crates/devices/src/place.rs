@@ -31,7 +31,7 @@ impl Bus {
     }
 
     /// How many drives it has room for.
-    pub(crate) fn room(self) -> usize {
+    pub fn room(self) -> usize {
         match self {
             Bus::Ahci => AHCI_PORTS,
             Bus::Ide => IDE_PLACES.len(),
@@ -41,7 +41,6 @@ impl Bus {
 
 /// A controller, and one of its ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Place {
     /// The controller.
     pub bus: Bus,

@@ -213,21 +213,13 @@ impl Storage {
     }
 
     /// Whether the last access was a new mistake, or met an error, which
-    /// [`set_location`](Self::set_location) can place. Without that call, a finding is announced
+    /// [`set_origin`](Self::set_origin) can place. Without that call, a finding is announced
     /// with the next access.
     pub fn wants_location(&self) -> bool {
         self.cx.wants_location()
     }
 
-    /// Says which guest instruction made the last access.
-    pub fn set_location(&mut self, instruction: u64) {
-        self.set_origin(Origin {
-            instruction: Some(instruction),
-            ..Origin::default()
-        });
-    }
-
-    /// Like [`set_location`](Self::set_location), for a machine that knows more.
+    /// Says where in the guest the last access came from.
     pub fn set_origin(&mut self, origin: Origin) {
         self.cx.announce_findings(Some(origin));
     }

@@ -34,7 +34,7 @@ fn read(disk: &mut Disk, offset: u64, block: &mut [u8]) -> Result<()> {
 }
 
 fn write(disk: &mut Disk, offset: u64, block: &mut [u8]) -> Result<()> {
-    if !disk.try_write(offset, &[block.into()], LogPosition::default()) {
+    if !disk.try_write(offset, &[block.into()]) {
         disk.write(offset, block, Durability::Cached, LogPosition::default())?;
     }
     Ok(())

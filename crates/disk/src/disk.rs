@@ -8,7 +8,7 @@ use std::sync::Arc;
 use vm_memory::VolatileSlice;
 
 use crate::cache::WriteCache;
-use crate::image::{self, Access, Blocking, Grown, Image, MemoryImage, Noted, Opened, Snapshot};
+use crate::image::{self, Blocking, Grown, Image, MemoryImage, Noted, Opened, Snapshot};
 use crate::log::{Standing, Tap};
 use crate::scatter::{Scatter, ZEROS};
 use crate::{ExtentMap, Format, LogClock, LogPosition, OpenError};
@@ -26,7 +26,10 @@ pub struct OpenOptions {
     /// Keep writes in a temporary file, and leave the image as it is.
     pub snapshot: bool,
     /// The image's format. Without it, qcow2 where both name and content say so, else raw.
+    /// Only an image that is stated to be qcow2 may have backing files outside its folder.
     pub format: Option<Format>,
+    /// Whether it is for a CD-ROM drive, which takes an ISO image that has no boot sector.
+    pub is_disc: bool,
     /// The size of the volatile write cache. The default is 32 MiB.
     pub cache_bytes: usize,
     /// The logical sector size: 512, the default, or 4096.
@@ -39,6 +42,7 @@ impl Default for OpenOptions {
             read_only: false,
             snapshot: false,
             format: None,
+            is_disc: false,
             cache_bytes: 32 << 20,
             sector_size: 512,
         }
@@ -106,16 +110,11 @@ impl std::fmt::Debug for Disk {
 impl Disk {
     /// Opens and locks an image file or a block device.
     pub fn open(path: impl AsRef<Path>, options: &OpenOptions) -> Result<Self, OpenError> {
-        let access = if options.read_only || options.snapshot {
-            Access::Read
-        } else {
-            Access::Write
-        };
         let Opened {
             mut image,
             size,
             files,
-        } = image::open(path.as_ref(), access, options.format)?;
+        } = image::open(path.as_ref(), options)?;
         let size = options.padded(size)?;
         if options.snapshot && !options.read_only {
             image = Box::new(Snapshot::new(image, size)?);
@@ -321,12 +320,7 @@ impl Disk {
 
     /// Carries out a cached write if that needs no waiting. After `false`, nothing has changed:
     /// call [`write`](Self::write).
-    pub fn try_write(
-        &mut self,
-        offset: u64,
-        slices: &[VolatileSlice],
-        _issued: LogPosition,
-    ) -> bool {
+    pub fn try_write(&mut self, offset: u64, slices: &[VolatileSlice]) -> bool {
         let from = Scatter::new(offset, slices);
         // Appending to the log may wait for the host.
         if self.tap.is_some()

@@ -26,7 +26,7 @@ pub enum OpenError {
     UnconfirmedQcow2(PathBuf),
     #[error("{} has no qcow2 header; add `,format=raw` if it is a raw image", .0.display())]
     NotQcow2(PathBuf),
-    #[error("{} is {format}, which is not supported; convert it with `{command}`, or add `,format=raw` to use its bytes as they are", path.display())]
+    #[error("{} is {format}, which cannot be a disk; get the image with `{command}`, or add `,format=raw` to use its bytes as they are", path.display())]
     Foreign {
         path: PathBuf,
         format: &'static str,
@@ -34,13 +34,17 @@ pub enum OpenError {
     },
     #[error("cannot use qcow2 image {}: {cause}; if `qemu-img check` finds it sound, rewrite it with `qemu-img convert -O qcow2 {} new.qcow2`", path.display(), quoted(path))]
     Qcow2 { path: PathBuf, cause: String },
-    #[error("cannot open {}, the backing file of {}: {cause}; restore it, or name it anew with `qemu-img rebase -u -b FILE -F raw|qcow2 {}`", backing.display(), path.display(), quoted(path))]
+    #[error("qcow2 image {} is truncated: its tables point past its end; copy or download it again", .0.display())]
+    Truncated(PathBuf),
+    #[error("{} has a backing file outside its folder, {backing:?}; add `,format=qcow2` if the guest may read that file", path.display())]
+    BackingOutside { path: PathBuf, backing: PathBuf },
+    #[error("cannot open {backing:?}, the backing file of {}: {cause}; restore it, or name it anew with `qemu-img rebase -u -b FILE -F raw|qcow2 {}`", path.display(), quoted(path))]
     Backing {
         path: PathBuf,
         backing: PathBuf,
         cause: String,
     },
-    #[error("cannot make a temporary disk in {}: {cause}; set TMPDIR to another directory", std::env::temp_dir().display())]
+    #[error("cannot make a temporary disk in $TMPDIR, {}: {cause}; set TMPDIR to another directory", std::env::temp_dir().display())]
     Temporary { cause: io::Error },
     #[error("a sector has 512 or 4096 bytes, not {0}")]
     SectorSize(u32),

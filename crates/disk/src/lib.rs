@@ -31,6 +31,6 @@ pub use error::OpenError;
 pub use extents::ExtentMap;
 #[doc(hidden)]
 pub use fingerprint::Fingerprint;
-pub use image::{Format, is_locked};
+pub use image::{Content, Format, is_locked, probe};
 pub use log::{LogClock, LogPosition};
-pub use signature::signature;
+pub use signature::{is_iso, signature};

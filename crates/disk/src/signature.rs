@@ -122,6 +122,15 @@ pub fn signature(
     found.map(|(name, _)| name)
 }
 
+/// Whether the bytes of a file hold an ISO 9660 file system.
+pub fn is_iso(bytes: &[u8]) -> bool {
+    let mut read_at = |offset, into: &mut [u8]| {
+        into.copy_from_slice(&bytes[offset as usize..][..into.len()]);
+        true
+    };
+    holds(&mut read_at, bytes.len() as u64, ISO_9660)
+}
+
 /// Whether `len` bytes hold every part of `magic`.
 pub(crate) fn holds(read_at: ReadAt, len: u64, magic: &[Magic]) -> bool {
     let mut read = |offset: u64, most: usize| {

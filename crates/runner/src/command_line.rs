@@ -4,6 +4,7 @@ use headcrash_faults::Rule;
 use headcrash_text::{Size, format_duration};
 use headcrash_vmm::{BootDevice, Source};
 
+use crate::disk::place_argument;
 use crate::shell::CommandLine;
 use crate::{Backend, DiskSpec, Port, Run, Step};
 
@@ -27,6 +28,10 @@ impl Run {
             .options("--backend", backend)
             .options("--disk", self.disks.iter().map(DiskSpec::to_argument))
             .options("--cdrom", self.cdroms.iter().map(DiskSpec::to_argument))
+            .options(
+                "--empty-cdrom",
+                self.empty_cdroms.iter().map(place_argument),
+            )
             .options("--faults", &self.plans)
             .options("--fault", self.rules.iter().map(Rule::to_string))
             .option("--seed", self.seed.to_string())

@@ -1,21 +1,30 @@
 //! A disk as the user describes it: the value of `--disk`.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::File;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::{Path, PathBuf};
 
-use headcrash_devices::Bus;
+use headcrash_devices::{Bus, Place};
 use headcrash_disk::{Disk, Format, OpenError, OpenOptions};
 use headcrash_text::{Size, choose, parse_number, parse_switch};
 
 use crate::Error;
 use crate::error::refusal;
 
-const KEYS: [&str; 11] = [
-    "bus", "readonly", "snapshot", "format", "size", "sector", "model", "serial", "cache", "file",
+const KEYS: [&str; 13] = [
+    "bus",
+    "readonly",
+    "snapshot",
+    "format",
+    "size",
+    "sector",
+    "model",
+    "serial",
+    "cache",
+    "file",
     "port",
+    "write-cache",
+    "discard",
 ];
 const CDROM_KEYS: [&str; 6] = ["bus", "port", "format", "model", "serial", "file"];
 
@@ -43,6 +52,10 @@ pub struct DiskSpec {
     pub serial: Option<String>,
     /// Bytes of volatile write cache.
     pub cache: Option<u64>,
+    /// Whether that cache is on at power-on.
+    pub write_cache: bool,
+    /// Whether TRIM zeroes sectors. Otherwise it changes nothing.
+    pub discard: bool,
 }
 
 /// What a disk stores.
@@ -109,6 +122,8 @@ impl DiskSpec {
             model: None,
             serial: None,
             cache: None,
+            write_cache: true,
+            discard: true,
         }
     }
 
@@ -142,14 +157,18 @@ impl DiskSpec {
             }
             let (key, value) = match split_setting(&part) {
                 _ if position == 0 && !is_setting(&part) => ("file", Some(&part[..])),
-                (key, value) => (value_of("disk key", &key, &keys)?, value),
+                (key, value) => {
+                    let key = value_of("disk key", &key, &keys);
+                    let hint = |error| refusal!("{error} (write ,, for a comma in a path)");
+                    (key.map_err(hint)?, value)
+                }
             };
             if given.contains(&key) {
                 return Err(refusal!("'{key}' is given twice"));
             }
             given.push(key);
             let value = match value {
-                None if matches!(key, "readonly" | "snapshot") => b"on",
+                None if matches!(key, "readonly" | "snapshot" | "discard") => b"on",
                 None | Some([]) => return Err(refusal!("'{key}' needs a value, as in {key}=...")),
                 Some(value) => value,
             };
@@ -185,7 +204,9 @@ impl DiskSpec {
         Ok(spec)
     }
 
-    fn set(&mut self, key: &str, value: &str) -> Result<(), Error> {
+    /// Sets a key of `--disk`, other than `file` and `size`.
+    #[doc(hidden)]
+    pub fn set(&mut self, key: &str, value: &str) -> Result<(), Error> {
         let switch =
             || parse_switch(value).ok_or_else(|| refusal!("'{key}' is on or off, not '{value}'"));
         match key {
@@ -197,11 +218,13 @@ impl DiskSpec {
             }
             "readonly" => self.read_only = switch()?,
             "snapshot" => self.snapshot = switch()?,
+            "write-cache" => self.write_cache = switch()?,
+            "discard" => self.discard = switch()?,
             "format" => self.format = Some(value_of("format", value, &FORMATS)?),
             "sector" => self.sectors = value_of("sector size", value, &SECTORS)?,
             "model" => self.model = Some(value.to_owned()),
             "serial" => self.serial = Some(value.to_owned()),
-            _ => match parse_size(value) {
+            "cache" => match parse_size(value) {
                 Ok(Size(size)) => self.cache = Some(size),
                 Err(error) => {
                     return Err(refusal!(
@@ -209,6 +232,7 @@ impl DiskSpec {
                     ));
                 }
             },
+            _ => return Err(refusal!("'{key}' cannot be set")),
         }
         Ok(())
     }
@@ -236,8 +260,8 @@ impl DiskSpec {
         let mut options = OpenOptions::default();
         options.read_only = self.read_only || self.is_cdrom;
         options.snapshot = self.snapshot;
-        let is_disc = self.is_cdrom && self.path().is_some_and(is_iso);
-        options.format = self.format.or(is_disc.then_some(Format::Raw));
+        options.format = self.format;
+        options.is_disc = self.is_cdrom;
         options.sector_size = self.sectors.logical;
         if let Some(bytes) = self.cache {
             options.cache_bytes = bytes.try_into().unwrap_or(usize::MAX);
@@ -273,6 +297,8 @@ impl DiskSpec {
             self.serial.as_ref().map(|serial| setting("serial", serial)),
             self.cache
                 .map(|size| setting("cache", &Size(size).to_string())),
+            (!self.write_cache).then(|| setting("write-cache", "off")),
+            (!self.discard).then(|| setting("discard", "off")),
         ];
         let parts = std::iter::once(first).chain(settings.into_iter().flatten().map(Vec::from));
         let escaped: Vec<Vec<u8>> = parts.map(|part| double_commas(&part)).collect();
@@ -280,16 +306,19 @@ impl DiskSpec {
     }
 }
 
-/// Whether the file holds an ISO 9660 file system.
-#[doc(hidden)]
-pub fn is_iso(path: &Path) -> bool {
-    let mut magic = [0; 5];
-    let read = |file: File| file.read_exact_at(&mut magic, 0x8001);
-    // Opening a pipe would wait for its writer.
-    let is_pipe = path
-        .metadata()
-        .is_ok_and(|metadata| metadata.file_type().is_fifo());
-    !is_pipe && File::open(path).and_then(read).is_ok() && magic == *b"CD001"
+/// Reads `BUS.PORT`, such as `ide.2`, as `--empty-cdrom` does.
+pub fn parse_place(text: &str) -> Result<Place, Error> {
+    let (name, port) = text.split_once('.').unwrap_or((text, ""));
+    let bus = value_of("bus", name, &BUSES)?;
+    let port = port.parse().ok().filter(|&port| port < bus.room());
+    let port =
+        port.ok_or_else(|| refusal!("give a port, from {name}.0 to {name}.{}", bus.room() - 1))?;
+    Ok(Place { bus, port })
+}
+
+/// The argument that parses back to this place.
+pub(crate) fn place_argument(place: &Place) -> String {
+    format!("{}.{}", word_for(place.bus, &BUSES), place.port)
 }
 
 fn parse_size(word: &str) -> Result<Size, Error> {
@@ -341,6 +370,11 @@ mod tests {
             ("a.img,bus=ahci", Some("a.img"), "a.img"),
             ("a,,b=c,BUS=IDE", Some("a,b=c"), "a,,b=c,bus=ide"),
             ("a,,,readonly=on", Some("a,"), "a,,,readonly"),
+            (
+                "a,discard=no,write-cache=0",
+                Some("a"),
+                "a,write-cache=off,discard=off",
+            ),
             ("a,port=0x2", Some("a"), "a,port=2"),
             ("snapshot,snapshot", Some("snapshot"), "snapshot,snapshot"),
             (
@@ -366,6 +400,8 @@ mod tests {
     fn mistakes_are_named() {
         for (typed, complaint) in [
             ("a,read-only", "did you mean 'readonly'"),
+            ("a,b.img", "write ,, for a comma"),
+            ("a,b=1/c.img", "write ,, for a comma"),
             ("a,bus=sata", "ahci, ide"),
             ("a,bus", "'bus' needs a value"),
             ("a,bus=ide,bus=ide", "twice"),

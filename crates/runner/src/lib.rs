@@ -50,9 +50,9 @@ mod verdict;
 pub use backtrace::{Backtrace, Moment};
 #[doc(hidden)]
 pub use checkpoints::{Checkpoints, Purpose, Start};
-pub use disk::{DiskSpec, Medium};
 #[doc(hidden)]
-pub use disk::{is_iso, split_at_commas};
+pub use disk::split_at_commas;
+pub use disk::{DiskSpec, Medium, parse_place};
 pub use error::Error;
 pub use headcrash_vmm::{BootDevice, GdbStop};
 pub use io::{Io, Stop};

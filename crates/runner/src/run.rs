@@ -61,6 +61,8 @@ pub struct Run {
     pub disks: Vec<DiskSpec>,
     /// The CD-ROM drives, numbered after the disks.
     pub cdroms: Vec<DiskSpec>,
+    /// CD-ROM drives with no disc. Each is left out if another drive has its place.
+    pub empty_cdroms: Vec<headcrash_devices::Place>,
     /// Files of fault rules. Their rules are numbered before the others.
     pub plans: Vec<PathBuf>,
     /// Fault rules.
@@ -173,6 +175,7 @@ impl Default for Run {
             backend: Backend::Auto,
             disks: Vec::new(),
             cdroms: Vec::new(),
+            empty_cdroms: Vec::new(),
             plans: Vec::new(),
             rules: Vec::new(),
             seed: 0,

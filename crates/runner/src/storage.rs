@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::path::PathBuf;
 
-use headcrash_devices::{Bus, DriveConfig, StorageConfig};
+use headcrash_devices::{Bus, DriveConfig, Quirk, StorageConfig};
 use headcrash_disk::Disk;
 use headcrash_faults::Plan;
 
@@ -39,6 +39,16 @@ impl Run {
             .collect()
     }
 
+    /// A note for each backing file, given a run's opened disks. Only an image's header names those.
+    #[doc(hidden)]
+    pub fn backing_notes(disks: &[Disk]) -> Vec<String> {
+        let notes = disks.iter().enumerate().flat_map(|(number, disk)| {
+            let note = move |file| format!("note: disk {number} reads the backing file {file:?}");
+            disk.files().iter().skip(1).map(note)
+        });
+        notes.collect()
+    }
+
     /// The same run, but one that leaves its images as they are.
     pub fn on_snapshots(&self) -> Run {
         let mut run = self.clone();
@@ -52,7 +62,11 @@ impl Run {
 /// Rules are numbered in this order: those of each plan, then each `--fault`.
 pub(crate) fn configure(run: &Run, messages: &mut dyn Write) -> Result<StorageConfig, Error> {
     let mut config = StorageConfig::default();
-    for (spec, mut disk) in run.drives().zip(run.open_disks()?) {
+    let disks = run.open_disks()?;
+    for note in Run::backing_notes(&disks) {
+        say(messages, note);
+    }
+    for (spec, mut disk) in run.drives().zip(disks) {
         if run.is_compared {
             disk.track_changes();
         }
@@ -61,6 +75,7 @@ pub(crate) fn configure(run: &Run, messages: &mut dyn Write) -> Result<StorageCo
         drive.is_optical = config.drives.len() >= run.disks.len();
         drive.model.clone_from(&spec.model);
         drive.serial.clone_from(&spec.serial);
+        (drive.write_cache, drive.discard) = (spec.write_cache, spec.discard);
         config.drives.push(drive);
     }
     place_cdrom(&mut config.drives);
@@ -74,7 +89,21 @@ pub(crate) fn configure(run: &Run, messages: &mut dyn Write) -> Result<StorageCo
         );
     }
     config.quirks.clone_from(&run.quirks);
+    // These quirks are about a channel that has no drive at all.
+    let floats = (run.quirks.iter()).any(|it| matches!(it, Quirk::FloatingFf | Quirk::Floating7f));
+    let empty_cdroms = run.empty_cdroms.iter().copied();
+    config.empty_cdroms = Vec::from_iter(empty_cdroms.filter(|it| !floats || it.bus != Bus::Ide));
     let shapes = config.shapes();
+    for (number, (spec, drive)) in run.disks.iter().zip(&config.drives).enumerate() {
+        let sectors = drive.shape().sectors;
+        if spec.keeps_writes() && shapes[number].sectors > sectors {
+            let warning = format_args!(
+                "warning: a quirk grows disk {number} past its image; \
+                 what the guest writes from LBA {sectors} on is not kept, even if it is flushed"
+            );
+            say(messages, warning);
+        }
+    }
     for path in &run.plans {
         let plan = Plan::load(path)?;
         plan.check(&shapes)?;

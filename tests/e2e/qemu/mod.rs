@@ -1,4 +1,6 @@
 //! QEMU's command lines, run as they are.
 
+mod differential;
 mod flags;
+mod lines;
 mod link;

@@ -116,6 +116,8 @@ pub(crate) struct RunOptions {
     ///   sector=512n|512e|4kn   logical and physical sector sizes; also 512 or 4096
     ///   model=, serial=        what IDENTIFY reports
     ///   cache=SIZE             the drive's volatile write cache; 0 for none
+    ///   write-cache=off        that cache is off until the guest turns it on
+    ///   discard=off            TRIM succeeds, and changes nothing
     #[arg(long = "disk", value_name = "DISK", verbatim_doc_comment, help_heading = STORAGE,
           value_hint = ValueHint::FilePath,
           value_parser = OsStringValueParser::new().try_map(|text: OsString| DiskSpec::parse(text)))]
@@ -127,6 +129,11 @@ pub(crate) struct RunOptions {
     #[arg(long = "cdrom", value_name = "ISO", help_heading = STORAGE, value_hint = ValueHint::FilePath,
           value_parser = OsStringValueParser::new().try_map(|text: OsString| DiskSpec::parse_cdrom(text)))]
     cdroms: Vec<DiskSpec>,
+
+    /// Attach a CD-ROM drive with no disc, as in ide.2, unless another drive is there; repeatable
+    #[arg(long = "empty-cdrom", value_name = "BUS.PORT", help_heading = STORAGE,
+          value_parser = headcrash_runner::parse_place)]
+    empty_cdroms: Vec<headcrash_devices::Place>,
 
     #[arg(long = "fault", value_name = "RULE", help = FAULT, long_help = fault_help(),
           help_heading = STORAGE)]
@@ -287,6 +294,7 @@ impl RunOptions {
         run.backend = self.backend;
         run.disks.extend(self.disks);
         run.cdroms.extend(self.cdroms);
+        run.empty_cdroms.extend(self.empty_cdroms);
         run.plans = self.plans;
         run.rules = self.rules;
         run.seed = self.seed;

@@ -29,7 +29,7 @@ const FLAGS: [(&str, Treatment); 12] = [
     (
         "hda= hdb= hdc= hdd= cdrom= drive= blockdev= snapshot device= kernel= initrd= append= bios= \
          boot= m= smp= M= machine= serial= chardev= debugcon= nographic curses display= no-reboot action= \
-         s S gdb=",
+         s S gdb= nodefaults",
         Treatment::Translated,
     ),
     (
@@ -39,7 +39,7 @@ const FLAGS: [(&str, Treatment); 12] = [
          name= uuid= smbios= pidfile= L= rtc= localtime startdate= clock= rtc-td-hack cpu= accel= \
          enable-kvm enable-hax no-kvm no-kvm-irqchip no-kqemu kernel-kqemu icount= singlestep \
          one-insn-per-tb tb-size= perfmap jitdump plugin= object= numa= mem-path= mem-prealloc \
-         overcommit= balloon= global= no-shutdown no-acpi no-hpet no-fd-bootchk win2k-hack nodefaults \
+         overcommit= balloon= global= no-shutdown no-acpi no-hpet no-fd-bootchk win2k-hack \
          nodefconfig no-user-config watchdog= watchdog-action= sandbox= seed= compat= semihosting \
          semihosting-config=",
         Treatment::PassedOver,

@@ -9,7 +9,7 @@ use headcrash_devices::Bus;
 use headcrash_runner::{BootDevice, GdbStop, Port, Run, split_at_commas};
 use headcrash_text::Size;
 
-use super::drives::Drives;
+use super::drives::{Drives, is_ide_device};
 use super::flags::{self, Flag, NO_FLOPPY, NO_FOLDER, NO_UEFI, OTHER_BUS, Treatment};
 use super::ports::Ports;
 use super::settings::Settings;
@@ -41,27 +41,26 @@ enum Display {
 
 struct Reader {
     machine: Machine,
-    drives: Drives,
     ports: Ports,
     display: Display,
     boot_order: String,
-    is_snapshot: bool,
 }
 
 impl Machine {
     pub(crate) fn translate(words: &[OsString]) -> Result<Machine> {
         let mut flags = flags::read(words)?;
-        let mut reader = Reader::new(chipset(&flags)?);
+        let mut reader = Reader::new();
+        let drives = Drives::read(&flags, chipset(&flags)?);
         // A flag can name what a later one defines.
         flags.sort_by_key(|flag| match flag.name {
             "serial" | "debugcon" => 1,
-            "device" if controller(&Settings::parse(flag.value, "driver")).is_none() => 2,
+            "device" => 2,
             _ => 0,
         });
         for flag in &flags {
             reader.read(flag).with_context(|| flag.to_string())?;
         }
-        reader.finish()
+        Ok(reader.finish(drives?))
     }
 
     /// One line about all that was not translated.
@@ -98,7 +97,22 @@ fn chipset(flags: &[Flag<'_>]) -> Result<Bus> {
         .iter()
         .filter(|flag| matches!(flag.name, "M" | "machine"))
     {
-        bus = match &*Settings::parse(flag.value, "type").text("type") {
+        let settings = Settings::parse(flag.value, "type");
+        for key in settings.keys() {
+            match key.split('.').next().unwrap_or_default() {
+                "sata" if !settings.is_on(key)? => {
+                    bail!("{flag}: the SATA controller is always there")
+                }
+                "pflash0" | "pflash1" => bail!("{flag}: {NO_UEFI}"),
+                "kernel" | "initrd" | "append" | "firmware" | "boot" => {
+                    bail!(
+                        "{flag}: use -kernel, -initrd, -append, -bios or -boot in place of {key}="
+                    )
+                }
+                _ => {}
+            }
+        }
+        bus = match &*settings.text("type") {
             "" => bus,
             name if name.contains("q35") => Bus::Ahci,
             name if name.starts_with("pc") || ["isapc", "ubuntu"].contains(&name) => Bus::Ide,
@@ -108,16 +122,17 @@ fn chipset(flags: &[Flag<'_>]) -> Result<Bus> {
     Ok(bus)
 }
 
-fn controller(device: &Settings) -> Option<Bus> {
-    match &*device.text("driver") {
-        "ahci" | "ich9-ahci" => Some(Bus::Ahci),
-        "piix3-ide" | "piix4-ide" | "isa-ide" => Some(Bus::Ide),
-        _ => None,
-    }
+/// Whether a `-global` reaches drives or their controllers. It is `DRIVER.PROPERTY=VALUE`, or has
+/// the keys `driver` and `property`. A driver may be a whole class of devices.
+fn is_about_drives(global: &Settings) -> bool {
+    let short_form = global.keys().next().and_then(|key| key.split_once('.'));
+    let long_form = (global.text("driver"), global.text("property"));
+    let (driver, property) = short_form.unwrap_or((&long_form.0, &long_form.1));
+    is_ide_device(driver) || driver == "device" || property.starts_with("drive")
 }
 
 impl Reader {
-    fn new(chipset: Bus) -> Reader {
+    fn new() -> Reader {
         let mut run = Run::default();
         run.memory = DEFAULT_MEMORY;
         Reader {
@@ -127,11 +142,9 @@ impl Reader {
                 passed_over: Vec::new(),
                 differences: Vec::new(),
             },
-            drives: Drives::new(chipset),
             ports: Ports::default(),
             display: Display::Window,
             boot_order: String::new(),
-            is_snapshot: false,
         }
     }
 
@@ -140,6 +153,9 @@ impl Reader {
         match (flag.treatment, flag.name) {
             (Treatment::Refused(why), _) => bail!(why),
             (_, "usbdevice") if value.as_bytes().starts_with(b"disk:") => bail!(OTHER_BUS),
+            (_, "global") if is_about_drives(&Settings::parse(value, "")) => {
+                bail!("give a drive's settings to its own -device")
+            }
             (Treatment::PassedOver, name) => self.machine.pass_over(format!("-{name}")),
             (_, "kernel") => run.kernel = Some(value.into()),
             (_, "append") => run.append = Some(value.to_str().context("it is not UTF-8")?.into()),
@@ -160,7 +176,6 @@ impl Reader {
                 run.gdb_at.push(GdbStop::Start);
             }
             (_, "gdb") => self.read_gdb(&value.to_string_lossy()),
-            (_, "snapshot") => self.is_snapshot = true,
             (_, "no-reboot") => self.machine.no_reboot = true,
             (_, "action") => {
                 self.machine.no_reboot |= Settings::parse(value, "").text("reboot") == "shutdown"
@@ -177,8 +192,8 @@ impl Reader {
             (_, "serial") => self.ports.add_serial(value)?,
             (_, "debugcon") => self.ports.e9 = self.ports.by_target(value)?,
             (_, "device") => self.read_device(&Settings::parse(value, "driver"))?,
-            (_, "M" | "machine") => {}
-            _ => self.drives.add(flag)?,
+            // `chipset` and `Drives` read the others.
+            _ => {}
         }
         Ok(())
     }
@@ -218,17 +233,13 @@ impl Reader {
     }
 
     fn read_device(&mut self, device: &Settings) -> Result<()> {
-        if let Some(bus) = controller(device) {
-            self.drives.add_controller(bus, device);
-            return Ok(());
-        }
         let base = |default| {
             device
                 .number::<u16>("iobase")
                 .map(|base| base.unwrap_or(default))
         };
         match &*device.text("driver") {
-            "ide-hd" | "ide-cd" | "ide-drive" => self.drives.attach(device)?,
+            name if is_ide_device(name) => {}
             "isa-debug-exit" => self.machine.run.exit_port = Some(base(DEFAULT_EXIT_PORT)?),
             "isa-serial" => self.ports.add_serial_device(device)?,
             "isa-debugcon" if base(DEBUG_PORT)? == DEBUG_PORT => {
@@ -250,14 +261,13 @@ impl Reader {
         Ok(())
     }
 
-    fn finish(self) -> Result<Machine> {
+    fn finish(self, drives: Drives) -> Machine {
         let Reader {
             mut machine,
             mut ports,
             display,
             ..
         } = self;
-        let drives = self.drives.finish();
         for name in drives.unattached {
             machine.pass_over(format!("unattached drive '{name}'"));
         }
@@ -269,9 +279,7 @@ impl Reader {
 
         let run = &mut machine.run;
         (run.disks, run.cdroms) = (drives.disks, drives.cdroms);
-        for disk in &mut run.disks {
-            disk.snapshot |= self.is_snapshot && !disk.read_only;
-        }
+        run.empty_cdroms = drives.empty_cdroms;
         let first = self
             .boot_order
             .chars()
@@ -293,7 +301,7 @@ impl Reader {
         run.screen = display == Display::Terminal || (display == Display::Window && !has_text);
         run.keyboard = display == Display::Terminal;
         (run.com, run.e9) = (ports.com, ports.e9);
-        Ok(machine)
+        machine
     }
 }
 

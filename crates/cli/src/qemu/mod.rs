@@ -1,5 +1,7 @@
 //! Running a QEMU command line as it is.
 
+mod backends;
+mod buses;
 mod drives;
 mod flags;
 mod images;

@@ -150,7 +150,8 @@ impl Drive {
     }
 
     pub(super) fn begin_trim(&mut self, job: &mut Job) {
-        if let Some(ranges) = self.trimmed(job)
+        if self.identity.discards
+            && let Some(ranges) = self.trimmed(job)
             && let Some(journal) = &mut self.journal
         {
             let ranges = ranges.into_iter().map(ByteRange::bounds).collect();
@@ -162,6 +163,9 @@ impl Drive {
         let Some(ranges) = self.trimmed(&job) else {
             return self.finish(job.failing(Failure::ABORT), cx);
         };
+        if !self.identity.discards {
+            return self.finish(job, cx);
+        }
         let flush = !self.settings.write_cache;
         if flush {
             job.durability = Durability::Durable;

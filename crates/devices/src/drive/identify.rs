@@ -41,6 +41,9 @@ pub(super) struct Identity {
     physical_sector_size: u32,
     pub(super) read_only: bool,
     pub(super) has_cache: bool,
+    pub(super) cache_starts_on: bool,
+    /// Whether TRIM zeroes sectors.
+    pub(super) discards: bool,
 }
 
 impl Identity {
@@ -80,6 +83,8 @@ impl Identity {
             physical_sector_size: disk.physical_sector_size(),
             read_only: disk.is_read_only(),
             has_cache: disk.has_cache(),
+            cache_starts_on: disk.has_cache() && config.write_cache,
+            discards: config.discard,
         }
     }
 
@@ -277,7 +282,7 @@ fn describe_features(words: &mut Words, drive: &Identity, settings: &Settings) {
     const LOGS_AND_FUA: u16 = 1 << 5 | 1 << 6;
     const WORDS_119_AND_120: u16 = 1 << 15;
     const UNCORRECTABLE_AND_LOG_DMA: u16 = 1 << 2 | 1 << 3;
-    const ZEROS_AFTER_TRIM: u16 = 1 << 14 | 1 << 5;
+    const SAME_DATA_AFTER_TRIM: u16 = 1 << 14;
     let switches = |smart, write_cache, look_ahead| {
         POWER_MANAGEMENT_AND_NOP | bit(0, smart) | bit(5, write_cache) | bit(6, look_ahead)
     };
@@ -298,7 +303,8 @@ fn describe_features(words: &mut Words, drive: &Identity, settings: &Settings) {
     words.set(85, &[enabled, WORDS_119_AND_120 | commands, extras]);
     words.set(119, &[VALID | if_lba48(UNCORRECTABLE_AND_LOG_DMA); 2]);
     if !drive.read_only && drive.has_lba48 {
-        words.set(69, &[ZEROS_AFTER_TRIM]);
+        let zeros_after_trim = bit(5, drive.discards);
+        words.set(69, &[SAME_DATA_AFTER_TRIM | zeros_after_trim]);
         words.set(105, &[MAX_TRIM_PAGES]);
         words.set(169, &[1]);
     }

@@ -146,8 +146,7 @@ impl Medium {
 
     /// Writes to the cache if that needs no waiting.
     pub(super) fn try_write(&mut self, target: ByteRange, buffer: &[VolatileSlice]) -> bool {
-        let now = LogPosition::default();
-        (self.disk.as_mut()).is_some_and(|disk| disk.try_write(target.offset(), buffer, now))
+        (self.disk.as_mut()).is_some_and(|disk| disk.try_write(target.offset(), buffer))
     }
 
     /// Returns the outcome if it is there at once; otherwise the medium is busy.

@@ -65,7 +65,7 @@ pub(super) struct Settings {
 impl Settings {
     pub(super) fn new(drive: &Identity) -> Self {
         Self {
-            write_cache: drive.has_cache,
+            write_cache: drive.cache_starts_on,
             look_ahead: true,
             smart: true,
             multiple: None,

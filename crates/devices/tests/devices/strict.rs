@@ -90,6 +90,12 @@ const CASES: &[Case] = &[
     ("unflushed-power-off", Ncq, "", |b| drop(Ncq.ok(b, &Ncq.write(0, &[0; 512])))),
 ];
 
+fn at(instruction: u64) -> headcrash_devices::Origin {
+    let mut origin = headcrash_devices::Origin::default();
+    origin.instruction = Some(instruction);
+    origin
+}
+
 #[test]
 fn every_mistake_is_found() {
     for (index, (name, via, words, drive)) in CASES.iter().enumerate() {
@@ -117,7 +123,7 @@ fn a_repeated_mistake_is_announced_once_with_its_place_and_then_counted() {
     for repeat in 0..3 {
         bench.ins(0x1F0, 2, 2);
         assert_eq!(bench.storage.wants_location(), repeat == 0);
-        bench.storage.set_location(0x10_0000 + repeat);
+        bench.storage.set_origin(at(0x10_0000 + repeat));
     }
     assert!(
         matches!(&bench.wires().events[..], [Event::Finding(first)] if first.location == Some(0x10_0000))
@@ -189,7 +195,7 @@ fn a_mistake_that_shows_after_a_delay_is_placed_where_its_command_was_issued() {
     bench.storage.locate_commands();
     patched(&mut bench, AhciDma, table(0) + 0x8D, &[0]);
     assert!(bench.storage.wants_location());
-    bench.storage.set_location(0x10_0000);
+    bench.storage.set_origin(at(0x10_0000));
     bench.wait_ms(1);
     assert_eq!(bench.finish().findings[0].location, Some(0x10_0000));
 }

@@ -35,7 +35,7 @@ impl Image for Arc<Mutex<Host>> {
             return Ok(());
         }
         host.image = MemoryImage::default();
-        Err(io::Error::from_raw_os_error(libc::EIO))
+        Err(rustix::io::Errno::IO.into())
     }
 
     fn next_data(&mut self, within: Range<u64>) -> io::Result<Option<Range<u64>>> {

@@ -19,17 +19,10 @@ pub struct CacheLoss {
 }
 
 impl Disk {
-    /// Cuts the power. With `torn`, one cached write of several sectors breaks off part way.
-    /// The same commands and seed leave the same image.
-    pub fn power_cut(mut self, keep: Keep, torn: bool, seed: u64) -> io::Result<CutSummary> {
-        let summary = self.cut_power(keep, torn, seed, None);
-        self.close()?;
-        summary
-    }
-
-    /// Empties the cache as a power cut does. If the write that is `arriving`, an offset and its
-    /// data, has several sectors, it is the one that `torn` tears.
-    #[doc(hidden)]
+    /// Empties the cache as a power cut does. The same commands and seed leave the same image.
+    ///
+    /// With `torn`, one write of several sectors breaks off part way. That is the one which is
+    /// `arriving`, given as an offset and its data, or else a cached one.
     pub fn cut_power(
         &mut self,
         keep: Keep,

@@ -2,11 +2,11 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
+use rustix::io::Errno;
 use vm_memory::{FileOffset, MmapRegion};
 use vmm_sys_util::fallocate::{FallocateMode, fallocate};
 use vmm_sys_util::seek_hole::SeekHole;
@@ -121,8 +121,8 @@ impl HostFile {
             Residency::Refusal => match self.read_vectored(into, libc::RWF_NOWAIT) {
                 Err(error)
                     if matches!(
-                        error.raw_os_error(),
-                        Some(libc::EOPNOTSUPP | libc::ENOSYS | libc::EINVAL)
+                        Errno::from_io_error(&error),
+                        Some(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL)
                     ) =>
                 {
                     self.residency = self.residency_without_refusal();
@@ -139,13 +139,9 @@ impl HostFile {
     }
 
     fn residency_without_refusal(&self) -> Residency {
-        let mut about = MaybeUninit::<libc::statfs>::uninit();
-        // SAFETY: the descriptor is open, and `about` is read only after the call has filled it.
-        let in_tmpfs = unsafe {
-            libc::fstatfs(self.file.as_raw_fd(), about.as_mut_ptr()) == 0
-                // The field is signed in glibc, and unsigned in musl.
-                && i128::from(about.assume_init().f_type) == i128::from(libc::TMPFS_MAGIC)
-        };
+        // The field's type differs among C libraries.
+        let in_tmpfs = rustix::fs::fstatfs(&self.file)
+            .is_ok_and(|about| i128::from(about.f_type) == i128::from(libc::TMPFS_MAGIC));
         // Device nodes live in tmpfs too.
         if in_tmpfs && self.file.metadata().is_ok_and(|about| about.is_file()) {
             return Residency::Always;
@@ -164,6 +160,7 @@ impl HostFile {
         .ok()
     }
 
+    /// `rustix` reads only into `&mut [u8]`, which memory that a guest can change must never be.
     fn read_vectored(&self, into: &Scatter, flags: i32) -> io::Result<()> {
         let Range { mut start, end } = into.range();
         while start < end {
@@ -196,6 +193,7 @@ impl HostFile {
     }
 }
 
+/// `rustix` has no `mincore`.
 fn is_resident(map: &MmapRegion, range: Range<u64>) -> bool {
     const PAGES_PER_CALL: u64 = 256;
     let first = range.start - range.start % PAGE_BYTES;

@@ -25,9 +25,7 @@ pub(super) struct LockedFile {
 
 impl LockedFile {
     pub(super) fn open(path: &Path, access: Access) -> Result<Self, OpenError> {
-        let mut file = open_file(path, access)?;
-        // A block device's metadata has no length.
-        let len = file.seek(SeekFrom::End(0)).map_err(OpenError::io(path))?;
+        let (file, len) = open_file(path, access)?;
         let locked = Self {
             file,
             path: path.to_owned(),
@@ -114,7 +112,8 @@ impl Drop for LockedFile {
     }
 }
 
-fn open_file(path: &Path, access: Access) -> Result<File, OpenError> {
+/// Returns the file and its length.
+pub(super) fn open_file(path: &Path, access: Access) -> Result<(File, u64), OpenError> {
     let explain = |cause: io::Error| match cause.kind() {
         ErrorKind::NotFound => OpenError::Missing(path.to_owned()),
         ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem => match File::open(path) {
@@ -143,10 +142,13 @@ fn open_file(path: &Path, access: Access) -> Result<File, OpenError> {
     } else {
         0
     };
-    File::options()
+    let mut file = File::options()
         .read(true)
         .write(writes)
         .custom_flags(unless_mounted)
         .open(path)
-        .map_err(explain)
+        .map_err(explain)?;
+    // A block device's metadata has no length.
+    let len = file.seek(SeekFrom::End(0)).map_err(OpenError::io(path))?;
+    Ok((file, len))
 }

@@ -14,19 +14,19 @@ use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-pub use format::Format;
+pub use format::{Content, Format, probe};
 pub(crate) use grown::Grown;
 pub use lock::is_locked;
 pub(crate) use memory::MemoryImage;
 pub(crate) use noted::{Change, Noted};
 pub(crate) use snapshot::Snapshot;
 
-use crate::OpenError;
 use crate::scatter::{Scatter, ZEROS};
+use crate::{OpenError, OpenOptions};
 use lock::LockedFile;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Access {
+enum Access {
     Read,
     Write,
 }
@@ -61,18 +61,18 @@ pub(crate) struct Opened {
     pub(crate) files: Vec<PathBuf>,
 }
 
-pub(crate) fn open(
-    path: &Path,
-    access: Access,
-    format: Option<Format>,
-) -> Result<Opened, OpenError> {
+pub(crate) fn open(path: &Path, options: &OpenOptions) -> Result<Opened, OpenError> {
+    let access = match options.read_only || options.snapshot {
+        true => Access::Read,
+        false => Access::Write,
+    };
     let file = LockedFile::open(path, access)?;
     if file.len() == 0 {
         return Err(OpenError::Empty(path.to_owned()));
     }
-    match format::decide(&file, format)? {
+    match format::decide(&file, options.format, options.is_disc)? {
         Format::Raw => raw::open(file),
-        Format::Qcow2 => qcow2::open(file, access),
+        Format::Qcow2 => qcow2::open(file, options.format.is_some()),
     }
 }
 

@@ -28,6 +28,15 @@ impl Snapshot {
     }
 }
 
+/// The overlay has no name, and the user would look for the cause beside the image.
+fn blame_tmpdir(cause: io::Error) -> io::Error {
+    let message = format!(
+        "cannot write the disk's temporary file in $TMPDIR, {}: {cause}",
+        std::env::temp_dir().display()
+    );
+    io::Error::new(cause.kind(), message)
+}
+
 impl Image for Snapshot {
     fn read(&mut self, into: &Scatter, blocking: Blocking) -> io::Result<()> {
         for (range, change) in self.changes.segments(into.range()) {
@@ -42,7 +51,7 @@ impl Image for Snapshot {
     }
 
     fn write(&mut self, offset: u64, data: &[u8]) -> io::Result<()> {
-        self.overlay.write(offset, data)?;
+        self.overlay.write(offset, data).map_err(blame_tmpdir)?;
         self.changes
             .insert(offset..offset + data.len() as u64, Change::Written);
         Ok(())
@@ -51,7 +60,7 @@ impl Image for Snapshot {
     fn zero(&mut self, range: Range<u64>) -> io::Result<()> {
         for (written, change) in self.changes.segments(range.clone()) {
             if change == Some(Change::Written) {
-                self.overlay.zero(written)?;
+                self.overlay.zero(written).map_err(blame_tmpdir)?;
             }
         }
         self.changes.insert(range, Change::Zeroed);

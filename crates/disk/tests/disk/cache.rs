@@ -43,7 +43,8 @@ fn after_cut(keep: Keep, torn: bool, seed: u64, commands: impl Fn(&mut Disk)) ->
     let path = file(&directory, "disk.img", &[9; 4 * 512]);
     let mut disk = open(&path);
     commands(&mut disk);
-    disk.power_cut(keep, torn, seed).unwrap();
+    disk.cut_power(keep, torn, seed, None).unwrap();
+    disk.close().unwrap();
     let image = fs::read(path).unwrap();
     assert!(image.chunks(512).all(|sector| sector == [sector[0]; 512]));
     image.into_iter().step_by(512).collect()
@@ -110,7 +111,7 @@ fn a_full_cache_writes_its_oldest_commands_back() {
     (0..32)
         .rev()
         .for_each(|sector| write(&mut disk, sector * 512, &[1; 512]));
-    let lost = disk.power_cut(Keep::None, false, 0).unwrap().lost as usize;
+    let lost = disk.cut_power(Keep::None, false, 0, None).unwrap().lost as usize;
     assert!((6..=8).contains(&lost), "{lost}");
     assert_eq!(
         fs::read(path).unwrap(),

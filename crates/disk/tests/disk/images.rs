@@ -42,11 +42,19 @@ fn readers_share_an_image_and_a_writer_does_not() {
 #[test]
 fn a_header_in_a_raw_image_is_named_and_never_followed() {
     let directory = tempfile::tempdir().unwrap();
-    let cases: [(usize, &[u8], &str); 8] = [
+    let cases: [(usize, &[u8], &str); 12] = [
         (0, b"QFI\xfb\0\0\0\x03", "format=qcow2"),
         (0, b"KDMV", "qemu-img convert -f vmdk"),
         (0x40, b"\x7f\x10\xda\xbe", "qemu-img convert -f vdi"),
         (0xFE00, b"conectix", "qemu-img convert -f vpc"),
+        (0, b"WithouFreSpacExt", "qemu-img convert -f parallels"),
+        (0, b"Bochs Virtual HD Image", "qemu-img convert -f bochs"),
+        (0, b"LUKS\xba\xbe\0\x01", "LUKS"),
+        (
+            0,
+            b"version https://git-lfs.github.com/spec/v1",
+            "git lfs pull",
+        ),
         (0x8001, b"CD001", "ISO"),
         (0, b"\x1f\x8b\x08", "gzip -dc"),
         (0, b"\xfd7zXZ\0", "xz -dc"),
@@ -67,6 +75,23 @@ fn a_header_in_a_raw_image_is_named_and_never_followed() {
         )
         .unwrap();
         assert!(read(&mut disk, 0, content.len()) == content);
+    }
+}
+
+#[test]
+#[ignore = "needs tar"]
+fn an_archive_is_named() {
+    let directory = tempfile::tempdir().unwrap();
+    for (member, format, name) in [
+        ("a.img", "gnu", "is a tar archive"),
+        ("a.img", "pax", "is a tar archive"),
+        ("a.img", "v7", "is a tar archive"),
+        ("a.ovf", "ustar", "is an OVA"),
+    ] {
+        let script = format!("echo > {member}; tar --format={format} -cf disk {member}");
+        crate::succeed(&directory, &script);
+        let message = refusal(&directory.path().join("disk"));
+        assert!(message.contains(name), "{message}");
     }
 }
 
@@ -117,7 +142,7 @@ fn nothing_reaches_outside_the_disk_or_into_a_read_only_one() {
                 .is_err()
         );
         assert!(disk.trim(offset, 512, now).is_err());
-        assert!(!disk.try_write(offset, &[[1; 512].as_mut_slice().into()], now));
+        assert!(!disk.try_write(offset, &[[1; 512].as_mut_slice().into()]));
         assert_eq!(
             disk.read(1000, &mut [0; 25]).unwrap_err().kind(),
             ErrorKind::InvalidInput

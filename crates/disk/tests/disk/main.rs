@@ -88,7 +88,7 @@ fn exercise(disk: &mut Disk, model: &mut [u8], seed: u64) {
             }
             12..55 => {
                 expected.copy_from_slice(&data);
-                if !disk.try_write(offset, &slices(&mut data), now) {
+                if !disk.try_write(offset, &slices(&mut data)) {
                     write(disk, offset, expected);
                 }
             }

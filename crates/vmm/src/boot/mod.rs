@@ -303,7 +303,7 @@ fn what_else(bytes: &[u8]) -> &'static str {
         "the file is empty; give --kernel a Multiboot 1, PVH, ELF64 or bzImage kernel"
     } else if COMPRESSED.iter().any(|magic| has(0, magic)) {
         "it is compressed, and not a kernel as it stands; unpack it first"
-    } else if has(0x8001, b"CD001") {
+    } else if headcrash_disk::is_iso(bytes) {
         "it is an ISO image, not a kernel; boot it with --cdrom"
     } else if has(510, b"\x55\xAA") {
         "it is a boot sector or a disk image, not a kernel; give it to --disk, with --boot disk"
