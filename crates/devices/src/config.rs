@@ -14,7 +14,6 @@ pub(crate) const SERIAL_BYTES: usize = 20;
 
 /// One drive.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct DriveConfig {
     /// What it stores.
     pub disk: Disk,
@@ -67,9 +66,8 @@ impl DriveConfig {
     }
 }
 
-/// What to build. Start from the default and set fields.
+/// What to build.
 #[derive(Default)]
-#[non_exhaustive]
 pub struct StorageConfig {
     /// The drives, numbered from 0.
     pub drives: Vec<DriveConfig>,
@@ -91,7 +89,6 @@ pub struct StorageConfig {
 
 /// Why a [`StorageConfig`] cannot be built.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "the messages describe the variants")]
 pub enum ConfigError {
     #[error(

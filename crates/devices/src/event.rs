@@ -19,28 +19,23 @@ pub trait Observer: Send {
 /// Something that happened to a disk. Times count from the machine's start.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(tag = "event", rename_all = "kebab-case")]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "the fields mean the same in every variant")]
 pub enum Event {
     /// A command has ended.
     Command(CommandRecord),
     /// The driver reset the drive.
-    #[non_exhaustive]
     Reset {
         time_ns: u64,
         disk: usize,
         kind: ResetKind,
     },
     /// A fault took the drive or its link away, or it came back.
-    #[non_exhaustive]
     Link { time_ns: u64, disk: usize, up: bool },
     /// A command to this disk cut the machine's power.
-    #[non_exhaustive]
     PowerCut { time_ns: u64, disk: usize },
     /// The driver made a mistake for the first time.
     Finding(Finding),
     /// The host failed to read or write the image. Only a disk's first few are sent.
-    #[non_exhaustive]
     HostError {
         time_ns: u64,
         disk: usize,
@@ -51,7 +46,6 @@ pub enum Event {
 /// How a driver reset a drive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
 pub enum ResetKind {
     /// SRST.
     Soft,
@@ -63,7 +57,6 @@ pub enum ResetKind {
 
 /// One command, from its arrival to its end.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
 pub struct CommandRecord {
     /// The disk's number.
     pub disk: usize,
@@ -106,7 +99,6 @@ pub struct CommandRecord {
 /// How a command ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
 pub enum CommandResult {
     /// The drive reported success.
     Ok,
@@ -126,7 +118,6 @@ pub enum CommandResult {
 
 /// A rule that fired on a command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
 pub struct FaultRecord {
     /// The rule's position in [`StorageConfig::rules`](crate::StorageConfig::rules).
     pub rule: usize,

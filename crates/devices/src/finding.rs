@@ -9,7 +9,6 @@ use crate::{Frame, Mistake, Origin};
 
 /// One kind of mistake on one disk: its first occurrence, and how many there were.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
 pub struct Finding {
     /// Which mistake.
     pub mistake: Mistake,

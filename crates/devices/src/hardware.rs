@@ -7,7 +7,6 @@ use crate::Quirk;
 /// A description of the machine.
 #[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Hardware {
     pub pci: Wiring,
     pub has_dirty_ram: bool,
@@ -20,7 +19,6 @@ pub struct Hardware {
 /// Where the controllers are, and how they interrupt.
 #[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Wiring {
     /// The device number, on bus 0, of a bridge that has the AHCI controller behind it.
     pub bridge: Option<u8>,
@@ -236,7 +234,6 @@ impl Wiring {
 /// A device's INTA, and the line that it leads to.
 #[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct InterruptPin {
     pub bus: u8,
     pub device: u8,

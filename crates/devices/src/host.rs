@@ -39,7 +39,6 @@ pub trait Console: Send {
 
 /// Why a run ended.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Ending {
     /// The guest wrote this code to the exit port.
     Exit(u32),

@@ -5,7 +5,6 @@ macro_rules! named_enum {
     ($(#[$meta:meta])* $type:ident { $($variant:ident = $name:literal: $description:literal,)* }) => {
         $(#[$meta])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
-        #[non_exhaustive]
         pub enum $type {
             $(#[doc = $description] #[serde(rename = $name)] $variant,)*
         }

@@ -8,7 +8,6 @@ use serde::Serialize;
 
 /// One function of a backtrace.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
 pub struct Frame {
     /// The guest's instruction, or for a caller the one that it will return to.
     pub address: u64,
@@ -54,7 +53,6 @@ pub type Unwind = Arc<dyn Fn() -> Vec<Frame> + Send + Sync + RefUnwindSafe>;
 
 /// Who made an access, as far as that is known.
 #[derive(Clone, Default)]
-#[non_exhaustive]
 pub struct Origin {
     /// The guest's instruction pointer, at or just after the access.
     pub instruction: Option<u64>,

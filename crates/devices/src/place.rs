@@ -14,7 +14,6 @@ const IDE_PLACES: [&str; 4] = [
 
 /// The controller that a drive is attached to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Bus {
     /// Ports 0 to 5, in order.
     Ahci,

@@ -10,7 +10,6 @@ use crate::{CommandRecord, Finding};
 
 /// The totals of a run.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
 pub struct Summary {
     /// By disk number.
     pub disks: Vec<DiskSummary>,
@@ -28,7 +27,6 @@ pub struct Summary {
 
 /// The totals of one disk.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
 pub struct DiskSummary {
     /// Where it is attached, such as `AHCI port 0`.
     pub place: String,
@@ -62,7 +60,6 @@ pub struct DiskSummary {
 
 /// What became of a disk's cached writes and trims at a power cut.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
 pub struct PowerCutSummary {
     /// How many reached the image whole.
     pub kept: u64,

@@ -21,7 +21,6 @@ pub enum Keep {
 
 /// What became of the cached writes and trims at a power cut.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct CutSummary {
     /// How many reached the image whole.
     pub kept: u64,

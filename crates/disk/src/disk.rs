@@ -17,9 +17,8 @@ use crate::{ExtentMap, Format, LogClock, LogPosition, OpenError};
 pub(crate) const MAX_SIZE: u64 = 1 << 57;
 const MAX_CACHE_BYTES: usize = 4 << 30;
 
-/// How to open a [`Disk`]. Start from the default and set fields.
+/// How to open a [`Disk`].
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct OpenOptions {
     /// Refuse writes.
     pub read_only: bool,

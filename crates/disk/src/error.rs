@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 
 /// Why a disk cannot be opened. Each message is complete and says what to do.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "the messages describe the variants")]
 pub enum OpenError {
     #[error("image {} does not exist; check the path, or make one with `truncate -s 64M {}`", .0.display(), quoted(.0))]

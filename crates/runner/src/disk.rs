@@ -30,7 +30,6 @@ const CDROM_KEYS: [&str; 6] = ["bus", "port", "format", "model", "serial", "file
 
 /// One disk or CD-ROM drive. Each field is a key of `--disk`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct DiskSpec {
     /// What it stores.
     pub medium: Medium,
@@ -60,7 +59,6 @@ pub struct DiskSpec {
 
 /// What a disk stores.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Medium {
     /// An image file or a block device.
     Image(PathBuf),
@@ -257,12 +255,14 @@ impl DiskSpec {
 
     /// Opens and locks the image, or makes the scratch disk.
     pub(crate) fn open(&self) -> Result<Disk, OpenError> {
-        let mut options = OpenOptions::default();
-        options.read_only = self.read_only || self.is_cdrom;
-        options.snapshot = self.snapshot;
-        options.format = self.format;
-        options.is_disc = self.is_cdrom;
-        options.sector_size = self.sectors.logical;
+        let mut options = OpenOptions {
+            read_only: self.read_only || self.is_cdrom,
+            snapshot: self.snapshot,
+            format: self.format,
+            is_disc: self.is_cdrom,
+            sector_size: self.sectors.logical,
+            ..OpenOptions::default()
+        };
         if let Some(bytes) = self.cache {
             options.cache_bytes = bytes.try_into().unwrap_or(usize::MAX);
         }

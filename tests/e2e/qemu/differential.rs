@@ -17,11 +17,17 @@ use crate::support::{Sandbox, qemu_img, require};
 const FILLING: u8 = 0x55;
 
 /// Lines from real projects and manuals, which both must accept.
-const ORDINARY: [&str; 12] = [
+const ORDINARY: &[&str] = &[
     "-drive file=a,index=1,media=disk,format=raw -drive file=b,index=0,media=disk,format=raw -smp 2",
     "-drive format=raw,file=a",
     "-drive id=disk,file=a,if=none -device ahci,id=ahci -device ide-hd,drive=disk,bus=ahci.0",
     "-M q35 -device piix3-ide,id=ide -drive id=disk,file=a,format=raw,if=none -device ide-hd,drive=disk,bus=ide.0",
+    "-M q35 -device piix4-ide,bus=pcie.0,id=piix4-ide -drive file=a,if=none,format=raw,id=boot \
+     -device ide-hd,drive=boot,bus=piix4-ide.0 -drive file=b,if=none,format=raw,id=main \
+     -device ide-hd,drive=main,bus=ide.0",
+    "-drive file=a,format=raw,if=ide -device ich9-ahci,id=ahci -drive file=b,format=raw,if=none,id=b \
+     -device ide-hd,drive=b,bus=ahci.0",
+    "-hda a -hdb b -hdc c -hdd q",
     "-M q35 -cdrom iso -boot d -hda q",
     "a -hdb top.qcow2 -snapshot -global PIIX4_PM.disable_s3=1",
     "-drive file=q,node-name=n",

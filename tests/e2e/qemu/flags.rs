@@ -29,6 +29,7 @@ fn what_cannot_be_offered_is_refused_with_what_to_use() {
         ("-hda a -M microvm", "-M q35"),
         ("-hda a -preconfig", "-preconfig: "),
         ("-hda a -hda b", "index 0 already"),
+        ("-drive file=a,b", "write ,, for a comma"),
         ("-hda missing", "cannot open missing"),
         ("-device ide-hd,drive=d", "id=d"),
         (
@@ -66,7 +67,7 @@ fn kvm_each_form_becomes_our_options() {
             "--boot disk --memory 1536M --disk c,bus=ide,port=0,snapshot --disk a,,b,bus=ide,port=1,snapshot,format=raw",
         ),
         (
-            "-drive file=a,bus=1,unit=1,serial=S",
+            "-drive file=a,if=none,id=d -device ide-hd,drive=d,bus=ide.1,unit=1,serial=S",
             "--disk a,bus=ide,port=3,serial=S",
         ),
         (
@@ -74,7 +75,7 @@ fn kvm_each_form_becomes_our_options() {
             "--disk a,port=1 --cdrom cd,bus=ahci,port=2",
         ),
         (
-            "-device ide-hd,drive=d,bus=s.4,bootindex=0 -device ahci,id=s -drive id=d,if=none,file=b -hda a",
+            "-device ahci,id=s -device ide-hd,drive=d,bus=s.4,bootindex=0 -drive id=d,if=none,file=b -hda a",
             "--disk b,port=4 --disk a,bus=ide,port=0",
         ),
         (

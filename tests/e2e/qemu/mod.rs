@@ -2,5 +2,6 @@
 
 mod differential;
 mod flags;
+mod images;
 mod lines;
 mod link;

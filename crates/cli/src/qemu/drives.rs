@@ -156,6 +156,15 @@ impl Defined {
         let about = self.backend.image.as_ref()?.path.metadata().ok()?;
         Some((about.dev(), about.ino()))
     }
+
+    /// Whether `other` opens the same file, and is neither this backend nor its own file node.
+    fn shares_file(&self, other: &Defined) -> bool {
+        let file_node = self.backend.image.as_ref().and_then(|it| it.below.as_ref());
+        let file_node = file_node.and_then(|node| node.name.as_ref());
+        !std::ptr::eq(self, other)
+            && file_node.is_none_or(|name| other.node_name() != Some(name))
+            && (self.file_identity()).is_some_and(|file| other.file_identity() == Some(file))
+    }
 }
 
 impl Reader {
@@ -338,29 +347,24 @@ impl Reader {
         Ok(())
     }
 
-    fn finish(mut self) -> Result<Drives> {
-        let mut unattached = Vec::new();
+    /// The names of the backends that no device uses.
+    fn unattached(&self) -> Result<Vec<String>> {
+        let mut names = Vec::new();
         for unused in self.defined.iter().filter(|it| !it.is_used) {
             let name = unused.id.as_ref().or(unused.node_name());
             let name = name.cloned().unwrap_or_default();
             // QEMU would lock its file. The files of the other drives are locked when they open.
-            let file = unused.file_identity();
-            let is_same_file = |it: &&Defined| file.is_some() && it.file_identity() == file;
-            let stacked = unused
-                .backend
-                .image
-                .as_ref()
-                .and_then(|it| it.below.as_ref()?.name.as_ref());
-            let others = self.defined.iter().filter(is_same_file);
             ensure!(
-                others
-                    .filter(|it| stacked.is_none() || it.node_name() != stacked)
-                    .count()
-                    < 2,
+                !self.defined.iter().any(|other| unused.shares_file(other)),
                 "no device uses '{name}', and another drive has the same file; leave it out"
             );
-            unattached.push(name);
+            names.push(name);
         }
+        Ok(names)
+    }
+
+    fn finish(mut self) -> Result<Drives> {
+        let unattached = self.unattached()?;
         self.placed.sort_by_key(|it| {
             (
                 it.boot_index.unwrap_or(u32::MAX),

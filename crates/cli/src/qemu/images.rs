@@ -7,8 +7,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
-use headcrash_disk::{Content, Format, OpenError, probe};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use headcrash_disk::{Content, Disk, Format, OpenError, OpenOptions, probe};
 use headcrash_runner::shell::quote;
 
 use super::flags::NO_FOLDER;
@@ -232,18 +232,30 @@ fn check_format(
     if stated == Some(Format::Raw) {
         return Ok(stated);
     }
-    let content = probe(path).map_err(|error| match error {
-        OpenError::Foreign { .. } if stated.is_none() => {
-            anyhow::anyhow!("{error} ({HOW_TO_STATE})")
+    // These errors advise a key of `--disk`, and `-hda` takes no keys.
+    let explain = |error| match error {
+        OpenError::Foreign { .. }
+        | OpenError::UnconfirmedQcow2(_)
+        | OpenError::BackingOutside { .. }
+            if stated.is_none() =>
+        {
+            anyhow!("{error} ({HOW_TO_STATE})")
         }
         _ => error.into(),
-    })?;
-    match content {
+    };
+    match probe(path).map_err(explain)? {
         Content::Qcow2 { names_files: true } if has_no_backing => {
             bail!("an image cannot be used without the files that it names; leave backing out")
         }
-        Content::Qcow2 { names_files: true } => Ok(stated),
-        Content::Qcow2 { names_files: false } => Ok(Some(Format::Qcow2)),
+        Content::Qcow2 { names_files: true } if stated.is_none() => {
+            let options = OpenOptions {
+                read_only: true,
+                ..OpenOptions::default()
+            };
+            Disk::open(path, &options).map_err(explain)?;
+            Ok(None)
+        }
+        Content::Qcow2 { .. } => Ok(Some(Format::Qcow2)),
         _ if stated.is_some() => Err(OpenError::NotQcow2(path.into()).into()),
         _ if path.as_os_str().as_bytes().ends_with(b".dmg") => {
             bail!("QEMU takes a file of that name for a DMG image; {HOW_TO_STATE}")

@@ -252,6 +252,20 @@ fn trimmed_sectors_read_as_zeros_and_heal() {
 }
 
 #[test]
+fn without_discard_a_trim_changes_nothing_and_no_zeros_are_promised() {
+    for via in BUSES {
+        let mut config = config(via.bus(), patterned_disk(), "");
+        config.drives[0].discard = false;
+        let mut bench = Bench::new(config);
+        bench.set_up();
+        assert_eq!(identify(via, &mut bench)[69] & 1 << 5, 0);
+        via.ok(&mut bench, &trim(21, 2));
+        assert_eq!(via.ok(&mut bench, &via.read(20, 4)), pattern(20, 4));
+        assert_eq!(via.run(&mut bench, &trim(SECTORS - 1, 2)).error, 0x04);
+    }
+}
+
+#[test]
 fn write_uncorrectable_lasts_until_a_write_and_only_one_form_is_logged() {
     for via in TRANSPORTS {
         let mut bench = via.bench("");

@@ -67,6 +67,24 @@ fn fua_and_a_disabled_cache_are_durable_at_once() {
 }
 
 #[test]
+fn a_cache_that_starts_off_loses_nothing_until_the_guest_turns_it_on() {
+    for via in TRANSPORTS {
+        let file = patterned_file();
+        let mut config = config(via.bus(), open(&file, false), "power-cut,lba=9,keep=none");
+        config.drives[0].write_cache = false;
+        let mut bench = Bench::new(config);
+        bench.set_up();
+        via.ok(&mut bench, &via.write(1, &[7; 512]));
+        via.ok(&mut bench, &Cmd::new(0xEF).features(0x02));
+        via.ok(&mut bench, &via.write(2, &[7; 512]));
+        via.start(&mut bench, &via.write(9, &[7; 512]));
+        bench.storage.finish(&Ending::PowerCut);
+        let image = std::fs::read(&file).unwrap();
+        assert_eq!(image[512..1536], [vec![7; 512], pattern(2, 1)].concat());
+    }
+}
+
+#[test]
 fn a_reset_and_a_normal_ending_lose_nothing() {
     for via in TRANSPORTS {
         let file = patterned_file();

@@ -91,9 +91,10 @@ const CASES: &[Case] = &[
 ];
 
 fn at(instruction: u64) -> headcrash_devices::Origin {
-    let mut origin = headcrash_devices::Origin::default();
-    origin.instruction = Some(instruction);
-    origin
+    headcrash_devices::Origin {
+        instruction: Some(instruction),
+        ..Default::default()
+    }
 }
 
 #[test]

@@ -17,7 +17,6 @@ use crate::signature::{BOOT_MARK, FOREIGN_IMAGES, ISO_9660, QCOW2, holds};
 
 /// How an image file stores a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Format {
     /// Byte for byte.
     Raw,
