@@ -32,7 +32,8 @@ fn writer(sandbox: &Sandbox, command: &str, drives: &str) -> Cmd {
 
 fn files(sandbox: &Sandbox) -> BTreeMap<OsString, Vec<u8>> {
     let entries = sandbox.root().read_dir().unwrap().map(Result::unwrap);
-    let read = |entry: std::fs::DirEntry| Some((entry.file_name(), std::fs::read(entry.path()).ok()?));
+    let read =
+        |entry: std::fs::DirEntry| Some((entry.file_name(), std::fs::read(entry.path()).ok()?));
     entries.filter_map(read).collect()
 }
 
@@ -61,7 +62,10 @@ fn kvm_a_guest_finds_the_drives_and_leaves_the_images_that_it_does_on_qemu() {
     for (drives, console) in [
         ("-hda a", "0 disk\n1 empty\n2 CD-ROM\n3 empty\n"),
         ("-drive file=q.qcow2,node-name=n -hdb top.qcow2", "1 disk\n"),
-        ("-drive file=a,discard=unmap -drive file=q.qcow2,discard=on", "1 disk\n"),
+        (
+            "-drive file=a,discard=unmap -drive file=q.qcow2,discard=on",
+            "1 disk\n",
+        ),
         ("-drive file=a,cache=writethrough", "0 disk, cache off\n"),
         ("-snapshot -drive file=a,snapshot=off -hdb b", "1 disk\n"),
         ("-drive media=cdrom -drive file=a", "0 CD-ROM\n1 disk\n"),
@@ -89,7 +93,10 @@ fn a_line_that_is_refused_changes_no_file() {
     for format in foreign {
         qemu_img(&sandbox, &format!("convert -O {format} a {format}.img"));
     }
-    qemu_img(&sandbox, "convert -O qcow2 -o compression_type=zstd a zstd.qcow2");
+    qemu_img(
+        &sandbox,
+        "convert -O qcow2 -o compression_type=zstd a zstd.qcow2",
+    );
     qemu_img(&sandbox, "bitmap --add zstd.qcow2 backup");
     qemu_img(&sandbox, "convert -O qcow2 a q.qcow2");
     sandbox.write("cut.qcow2", sandbox.read_at("q.qcow2", 0, 400 << 10));
@@ -98,16 +105,27 @@ fn a_line_that_is_refused_changes_no_file() {
     sandbox.tool("tar", "tar").words("-cf a.tar a").passes();
     let before = files(&sandbox);
     let refuses = |drives: &str, complaint: &str| {
-        writer(&sandbox, "run", drives).exits(2).stderr_has(complaint);
+        writer(&sandbox, "run", drives)
+            .exits(2)
+            .stderr_has(complaint);
     };
     for format in foreign {
-        refuses(&format!("-hda {format}.img"), &format!("convert -f {format} "));
+        refuses(
+            &format!("-hda {format}.img"),
+            &format!("convert -f {format} "),
+        );
     }
     for (drives, complaint) in [
         ("-drive file=a,snapshoot=on", "'snapshoot'"),
         ("-drive file=a,file.read-only=on", "read-only"),
-        ("-drive file=a,if=none,id=d,media=cdrom -device ide-hd,drive=d", "read-only"),
-        ("-drive file=top.img,format=qcow2,backing.file.filename=b", "'backing.file.filename'"),
+        (
+            "-drive file=a,if=none,id=d,media=cdrom -device ide-hd,drive=d",
+            "read-only",
+        ),
+        (
+            "-drive file=top.img,format=qcow2,backing.file.filename=b",
+            "'backing.file.filename'",
+        ),
         ("-hda top.img", "-drive file=FILE,format="),
         ("-hda q.qcow2 -hdb zstd.qcow2", "compression type"),
         ("-hda cut.qcow2", "truncated"),
@@ -125,9 +143,17 @@ fn backing_files_are_named_and_one_outside_the_folder_needs_the_format() {
     let sandbox = Sandbox::new();
     sandbox.write("private", FILLING);
     std::fs::create_dir(sandbox.path("downloads")).unwrap();
-    qemu_img(&sandbox, "create -f qcow2 -b ../private -F raw downloads/a.qcow2");
+    qemu_img(
+        &sandbox,
+        "create -f qcow2 -b ../private -F raw downloads/a.qcow2",
+    );
     for command in ["run", "sweep --max-runs 1 --kinds delay"] {
-        let scan = |disk| sandbox.headcrash(command).words("--backend hosted --append scan --disk").arg(disk);
+        let scan = |disk| {
+            sandbox
+                .headcrash(command)
+                .words("--backend hosted --append scan --disk")
+                .arg(disk)
+        };
         (scan("downloads/a.qcow2").exits(2)).stderr_has("/private\"; add `,format=qcow2`");
         let run = scan("downloads/a.qcow2,format=qcow2").passes();
         run.stderr_has("disk 0 reads the backing file \"downloads/../private\"");
@@ -142,15 +168,28 @@ fn kvm_trials_and_the_lines_that_repeat_them_keep_the_drives_settings() {
     let drives = "-drive file=a,cache=writethrough";
     let repeats = |command: &serde_json::Value| {
         let line = command.as_str().unwrap();
-        assert!(line.contains(SETTINGS) && line.contains("--empty-cdrom ide.2"), "{line}");
+        assert!(
+            line.contains(SETTINGS) && line.contains("--empty-cdrom ide.2"),
+            "{line}"
+        );
         let run = pasted(&sandbox, command).run();
         run.stdout_has("0 disk, cache off").stdout_has("2 CD-ROM");
     };
     // The guest ignores the failed write, and so a trial differs from the clean run only there.
     writer(&sandbox, "sweep --kinds abrt --report r.json", drives).exits(1);
-    writer(&sandbox, "audit --only abrt,op=write,nth=1 --report r.json", drives).exits(1);
+    writer(
+        &sandbox,
+        "audit --only abrt,op=write,nth=1 --report r.json",
+        drives,
+    )
+    .exits(1);
     repeats(&sandbox.json("r.json")["problems"][0]["command"]);
-    writer(&sandbox, "crash --reboot --reboot-expect never --report r.json", drives).exits(1);
+    writer(
+        &sandbox,
+        "crash --reboot --reboot-expect never --report r.json",
+        drives,
+    )
+    .exits(1);
     repeats(&sandbox.json("r.json")["failures"][0]["reboot_command"]);
     assert!(sandbox.read("a") == FILLING);
 }
@@ -177,7 +216,15 @@ fn unshare_a_full_tmpdir_is_named() {
     let script = r#"mount -t tmpfs -o size=64k none small && TMPDIR=small exec "$@""#;
     for disk in ["a,snapshot", "size=8M"] {
         (sandbox.tool("unshare", "util-linux"))
-            .args(["--map-root-user", "--mount", "sh", "-c", script, "sh", HEADCRASH])
+            .args([
+                "--map-root-user",
+                "--mount",
+                "sh",
+                "-c",
+                script,
+                "sh",
+                HEADCRASH,
+            ])
             .words("run --backend hosted --append verify --disk")
             .arg(disk)
             .exits(2)
