@@ -177,6 +177,7 @@ fn parse_tree(tree: &str) -> Vec<Listed> {
         match device.split(',').next().unwrap() {
             "ich9-ahci" => (is_ahci, bus) = (true, 6),
             "piix3-ide" | "piix4-ide" => (is_ahci, bus) = (false, 2),
+            "isa-ide" => (is_ahci, bus) = (false, 1),
             kind @ ("ide-hd" | "ide-cd") => {
                 let unit: usize = property("unit").parse().unwrap();
                 drives.push(Listed {
@@ -233,12 +234,29 @@ fn ask_qemu(sandbox: &Sandbox, line: &str) -> Result<Drives, String> {
     };
     let listed = parse_tree(tree.as_str().unwrap());
     let blocks = ask("query-block", json!({})).unwrap();
-    // Each disk is trimmed, and then read at an offset of its own, which a mismatch prints.
+    let block_of = |drive: &Listed| {
+        let is_its_block = |block: &&Value| {
+            block.get("qdev").is_some()
+                && block.get("inserted").is_some()
+                && !drive.backend.is_empty()
+                && [&block["device"], &block["inserted"]["node-name"]]
+                    .contains(&&json!(drive.backend))
+        };
+        blocks.as_array().unwrap().iter().find(is_its_block)
+    };
+    // Each disk is filled, trimmed, and then read at an offset of its own, which a mismatch prints.
     for (number, drive) in listed.iter().enumerate().filter(|(_, it)| it.is_disk) {
-        let read = format!("read -q -P {FILLING} {} 512", number * 512);
-        for request in ["discard -q 0 64k", &read] {
-            let command = format!("qemu-io {} \"{request}\"", drive.backend);
-            ask("human-monitor-command", monitor(&command));
+        let block = block_of(drive).unwrap();
+        let size = &block["inserted"]["image"]["virtual-size"];
+        for request in [
+            format!("write -q -P {FILLING} 0 {size}"),
+            format!("discard -q 0 {size}"),
+            format!("read -q -P {FILLING} {} 512", number * 512),
+        ] {
+            let device = block["qdev"].as_str().unwrap();
+            let command = format!("qemu-io -d {device} \"{request}\"");
+            let complaint = ask("human-monitor-command", monitor(&command));
+            assert_eq!(complaint, Some(json!("")), "{line}");
         }
     }
     ask("quit", json!({}));
@@ -247,14 +265,7 @@ fn ask_qemu(sandbox: &Sandbox, line: &str) -> Result<Drives, String> {
 
     let mut drives = Drives::new();
     for (number, drive) in listed.iter().enumerate() {
-        let is_its_block = |block: &&Value| {
-            block.get("qdev").is_some()
-                && [&block["device"], &block["inserted"]["node-name"]]
-                    .contains(&&json!(drive.backend))
-        };
-        let block = blocks.as_array().unwrap().iter().find(is_its_block);
-        let inserted = block.and_then(|block| block.get("inserted"));
-        let Some(inserted) = inserted.filter(|_| !drive.backend.is_empty()) else {
+        let Some(inserted) = block_of(drive).map(|block| &block["inserted"]) else {
             drives.entry(drive.place).or_default();
             continue;
         };

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 
-use crate::support::{Cmd, HEADCRASH, Sandbox, pasted, project_path, qemu_img};
+use crate::support::{Cmd, HEADCRASH, Sandbox, project_path, qemu_img};
 
 const FILLING: [u8; 128 << 10] = [0x55; _];
 const MACHINE: &str = "-kernel writer.elf -display none -serial stdio -nic none -no-reboot \
@@ -147,7 +147,7 @@ fn backing_files_are_named_and_one_outside_the_folder_needs_the_format() {
         &sandbox,
         "create -f qcow2 -b ../private -F raw downloads/a.qcow2",
     );
-    for command in ["run", "sweep --max-runs 1 --kinds delay"] {
+    for command in ["run", "sweep --max-runs 1 --kinds icrc"] {
         let scan = |disk| {
             sandbox
                 .headcrash(command)
@@ -163,34 +163,25 @@ fn backing_files_are_named_and_one_outside_the_folder_needs_the_format() {
 #[test]
 #[ignore = "needs KVM and gcc"]
 fn kvm_trials_and_the_lines_that_repeat_them_keep_the_drives_settings() {
-    const SETTINGS: &str = "write-cache=off,discard=off";
     let sandbox = sandbox();
-    let drives = "-drive file=a,cache=writethrough";
-    let repeats = |command: &serde_json::Value| {
-        let line = command.as_str().unwrap();
-        assert!(
-            line.contains(SETTINGS) && line.contains("--empty-cdrom ide.2"),
-            "{line}"
-        );
-        let run = pasted(&sandbox, command).run();
-        run.stdout_has("0 disk, cache off").stdout_has("2 CD-ROM");
-    };
-    // The guest ignores the failed write, and so a trial differs from the clean run only there.
-    writer(&sandbox, "sweep --kinds abrt --report r.json", drives).exits(1);
-    writer(
-        &sandbox,
-        "audit --only abrt,op=write,nth=1 --report r.json",
-        drives,
-    )
-    .exits(1);
-    repeats(&sandbox.json("r.json")["problems"][0]["command"]);
-    writer(
-        &sandbox,
-        "crash --reboot --reboot-expect never --report r.json",
-        drives,
-    )
-    .exits(1);
-    repeats(&sandbox.json("r.json")["failures"][0]["reboot_command"]);
+    for command in [
+        "sweep --kinds abrt --strict",
+        "audit --only abrt,op=write,nth=1",
+        "crash --reboot --reboot-expect never",
+    ] {
+        let drives = "-drive file=a,cache=writethrough";
+        let run = writer(&sandbox, command, drives).exits(1);
+        run.stdout_has("--empty-cdrom ide.2");
+        for line in run.stdout.lines().filter(|line| line.contains(" --disk ")) {
+            assert!(line.contains(",write-cache=off,discard=off "), "{line}");
+            let has_guest = line.contains("--kernel");
+            assert_eq!(line.contains("--empty-cdrom ide.2"), has_guest, "{line}");
+        }
+        // These two show the console of a trial.
+        if !command.starts_with("audit") {
+            run.stdout_has("0 disk, cache off");
+        }
+    }
     assert!(sandbox.read("a") == FILLING);
 }
 

@@ -37,6 +37,7 @@ impl Backend {
             "writethrough",
             "directsync",
         ];
+        settings.refuse_repeated("cache")?;
         let mode = settings.take_word("cache", &modes)?;
         let write_cache = settings.take_switch("cache.writeback")?;
         let write_cache =

@@ -136,7 +136,7 @@ fn drive_settings(flag: &Flag<'_>) -> Option<Settings> {
 
 fn replaces_default_cdrom(device: &Settings) -> bool {
     let drivers = ["ide-hd", "ide-cd", "scsi-hd", "scsi-cd"];
-    !device.is_json() && drivers.contains(&&*device.text("driver"))
+    drivers.contains(&&*device.text("driver"))
 }
 
 fn add_name(names: &mut Vec<String>, name: Option<&String>) -> Result<()> {

@@ -148,11 +148,16 @@ impl Settings {
         is_null
     }
 
-    /// Takes the name of a drive, a node or a device.
-    pub(super) fn take_name(&mut self, key: &str) -> Result<Option<String>> {
-        // QEMU would take the first, unlike for any other key.
+    /// For the keys whose last value QEMU would not take, as it does for all others.
+    pub(super) fn refuse_repeated(&self, key: &str) -> Result<()> {
         let count = self.keys().filter(|given| *given == key).count();
         ensure!(count < 2, "{}{key} is given twice", self.prefix);
+        Ok(())
+    }
+
+    /// Takes the name of a drive, a node or a device.
+    pub(super) fn take_name(&mut self, key: &str) -> Result<Option<String>> {
+        self.refuse_repeated(key)?;
         let name = self.take_text(key)?;
         if let Some(name) = &name {
             ensure!(
