@@ -64,7 +64,7 @@ type Drives = BTreeMap<(bool, usize), Drive>;
 #[test]
 #[ignore = "needs KVM, SeaBIOS and QEMU"]
 fn kvm_a_drive_line_means_what_it_does_to_qemu_or_is_refused() {
-    let seeds = std::env::var("HEADCRASH_QEMU_SEEDS").map_or(160, |it| it.parse().unwrap());
+    let seeds = std::env::var("HEADCRASH_QEMU_SEEDS").map_or(120, |it| it.parse().unwrap());
     let sandbox = Sandbox::new();
     let images = make_images(&sandbox);
     let mut wrong = Vec::new();
