@@ -30,8 +30,10 @@ fn record(directory: &Path, size: u64, data: u64, writes: u64, flush_every: u64)
         file.write_all_at(&block, offset)?;
     }
     file.sync_all()?;
-    let mut options = OpenOptions::default();
-    options.snapshot = true;
+    let options = OpenOptions {
+        snapshot: true,
+        ..Default::default()
+    };
     let mut disk = Disk::open(image, &options)?;
     let recorder = Recorder::attach(File::create(log)?, [&mut disk])?;
     for write in 1..=writes {

@@ -39,10 +39,12 @@ impl Source {
 
     /// A snapshot with no write cache.
     pub(crate) fn open(&self, sector_size: u32) -> Result<Disk, OpenError> {
-        let mut options = OpenOptions::default();
-        options.snapshot = true;
-        options.cache_bytes = 0;
-        options.sector_size = sector_size;
+        let mut options = OpenOptions {
+            snapshot: true,
+            cache_bytes: 0,
+            sector_size,
+            ..Default::default()
+        };
         match self {
             Self::Image(path, format) => {
                 options.format = *format;

@@ -106,8 +106,10 @@ impl Board {
         }
         let result = (!storage.power_is_cut()).then(|| access(storage));
         if self.cpus > 1 && time == ACCESS && storage.wants_location() {
-            let mut origin = Origin::default();
-            origin.cpu = Some(self.current_cpu());
+            let origin = Origin {
+                cpu: Some(self.current_cpu()),
+                ..Default::default()
+            };
             storage.set_origin(origin);
         }
         if storage.power_is_cut() {

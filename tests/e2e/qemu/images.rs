@@ -5,7 +5,7 @@ use std::ffi::OsString;
 
 use crate::support::{Cmd, HEADCRASH, Sandbox, project_path, qemu_img};
 
-const FILLING: [u8; 128 << 10] = [0x55; _];
+static FILLING: [u8; 128 << 10] = [0x55; _];
 const MACHINE: &str = "-kernel writer.elf -display none -serial stdio -nic none -no-reboot \
                        -device isa-debug-exit,iobase=0xf4";
 

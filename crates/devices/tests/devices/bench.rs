@@ -76,8 +76,10 @@ pub(crate) fn patterned_file() -> tempfile::NamedTempFile {
 }
 
 pub(crate) fn open(path: impl AsRef<Path>, read_only: bool) -> Disk {
-    let mut options = OpenOptions::default();
-    options.read_only = read_only;
+    let options = OpenOptions {
+        read_only,
+        ..Default::default()
+    };
     Disk::open(path, &options).unwrap()
 }
 

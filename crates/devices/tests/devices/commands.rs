@@ -68,8 +68,10 @@ fn sector_sizes_are_reported_and_used() {
         (BUSES[0], 4096, 0x5000),
         (BUSES[1], 4096, 0x5000),
     ] {
-        let mut options = OpenOptions::default();
-        options.sector_size = logical;
+        let options = OpenOptions {
+            sector_size: logical,
+            ..Default::default()
+        };
         let mut disk = Disk::scratch(1 << 20, &options).unwrap();
         disk.set_physical_sector_size(4096);
         let mut bench = via.bench_on(disk, "");

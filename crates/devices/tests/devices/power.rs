@@ -192,8 +192,10 @@ fn a_flush_that_fails_names_its_sector_and_loses_only_that() {
 #[test]
 fn a_drive_without_a_cache_says_so_and_loses_nothing() {
     let (via, file) = (Transport::Ncq, patterned_file());
-    let mut options = headcrash_disk::OpenOptions::default();
-    options.cache_bytes = 0;
+    let options = headcrash_disk::OpenOptions {
+        cache_bytes: 0,
+        ..Default::default()
+    };
     let mut bench = via.bench_on(headcrash_disk::Disk::open(&file, &options).unwrap(), "");
     via.ok(&mut bench, &Cmd::new(0xEF).features(0x02));
     let words = identify(via, &mut bench);

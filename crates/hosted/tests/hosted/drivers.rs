@@ -71,8 +71,10 @@ fn addresses_reach_the_last_sector_of_a_huge_disk() {
 
 #[test]
 fn sectors_of_4096_bytes_work_with_every_block_size() {
-    let mut options = OpenOptions::default();
-    options.sector_size = 4096;
+    let options = OpenOptions {
+        sector_size: 4096,
+        ..Default::default()
+    };
     for (bus, settings) in TRANSPORTS {
         for block in [512, 4096] {
             let disk = Disk::scratch(MIB + 4096, &options).unwrap();

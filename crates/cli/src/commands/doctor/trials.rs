@@ -76,8 +76,10 @@ fn passes(exit_code: Trial<u32>) -> Trial {
 }
 
 fn exit_code(boot: Result<Boot, headcrash_vmm::Error>, drives: Vec<DriveConfig>) -> Trial<u32> {
-    let mut storage = StorageConfig::default();
-    storage.drives = drives;
+    let storage = StorageConfig {
+        drives,
+        ..Default::default()
+    };
     let outcome = boot.and_then(|boot| {
         let mut config = Config::new(boot);
         config.timeout = Some(PATIENCE);
