@@ -32,7 +32,7 @@ fn record(directory: &Path, size: u64, data: u64, writes: u64, flush_every: u64)
     file.sync_all()?;
     let options = OpenOptions {
         snapshot: true,
-        ..Default::default()
+        ..OpenOptions::default()
     };
     let mut disk = Disk::open(image, &options)?;
     let recorder = Recorder::attach(File::create(log)?, [&mut disk])?;

@@ -16,7 +16,6 @@ use crate::{Control, Error};
 
 /// What a disk holds before the guest runs. It is only ever read.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Source {
     /// An image, and its format if the user stated one.
     Image(PathBuf, Option<Format>),
@@ -27,9 +26,9 @@ pub enum Source {
 impl Source {
     /// What each disk of a run holds, with its logical sector size.
     pub(crate) fn of_disks(run: &Run) -> Vec<(Self, u32)> {
-        let source = |disk: &DiskSpec| match disk.medium {
-            Medium::Scratch(size) => Self::Zeros(size),
-            _ => Self::Image(disk.path().unwrap_or(Path::new("")).into(), disk.format),
+        let source = |disk: &DiskSpec| match &disk.medium {
+            Medium::Scratch(size) => Self::Zeros(*size),
+            Medium::Image(path) => Self::Image(path.clone(), disk.format),
         };
         let disks = run.disks.iter();
         disks
@@ -43,7 +42,7 @@ impl Source {
             snapshot: true,
             cache_bytes: 0,
             sector_size,
-            ..Default::default()
+            ..OpenOptions::default()
         };
         match self {
             Self::Image(path, format) => {

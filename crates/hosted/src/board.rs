@@ -108,7 +108,7 @@ impl Board {
         if self.cpus > 1 && time == ACCESS && storage.wants_location() {
             let origin = Origin {
                 cpu: Some(self.current_cpu()),
-                ..Default::default()
+                ..Origin::default()
             };
             storage.set_origin(origin);
         }

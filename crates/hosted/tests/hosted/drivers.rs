@@ -73,7 +73,7 @@ fn addresses_reach_the_last_sector_of_a_huge_disk() {
 fn sectors_of_4096_bytes_work_with_every_block_size() {
     let options = OpenOptions {
         sector_size: 4096,
-        ..Default::default()
+        ..OpenOptions::default()
     };
     for (bus, settings) in TRANSPORTS {
         for block in [512, 4096] {
