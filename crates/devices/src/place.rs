@@ -30,7 +30,7 @@ impl Bus {
     }
 
     /// How many drives it has room for.
-    pub(crate) fn room(self) -> usize {
+    pub fn room(self) -> usize {
         match self {
             Bus::Ahci => AHCI_PORTS,
             Bus::Ide => IDE_PLACES.len(),

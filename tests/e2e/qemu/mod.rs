@@ -1,4 +1,7 @@
 //! QEMU's command lines, run as they are.
 
+mod differential;
 mod flags;
+mod images;
+mod lines;
 mod link;

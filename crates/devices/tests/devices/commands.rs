@@ -68,8 +68,10 @@ fn sector_sizes_are_reported_and_used() {
         (BUSES[0], 4096, 0x5000),
         (BUSES[1], 4096, 0x5000),
     ] {
-        let mut options = OpenOptions::default();
-        options.sector_size = logical;
+        let options = OpenOptions {
+            sector_size: logical,
+            ..Default::default()
+        };
         let mut disk = Disk::scratch(1 << 20, &options).unwrap();
         disk.set_physical_sector_size(4096);
         let mut bench = via.bench_on(disk, "");
@@ -247,6 +249,20 @@ fn trimmed_sectors_read_as_zeros_and_heal() {
         via.ok(&mut bench, &trim(21, 2));
         let expected = [pattern(20, 1), vec![0; 1024], pattern(23, 1)].concat();
         assert_eq!(via.ok(&mut bench, &via.read(20, 4)), expected);
+        assert_eq!(via.run(&mut bench, &trim(SECTORS - 1, 2)).error, 0x04);
+    }
+}
+
+#[test]
+fn without_discard_a_trim_changes_nothing_and_no_zeros_are_promised() {
+    for via in BUSES {
+        let mut config = config(via.bus(), patterned_disk(), "");
+        config.drives[0].discard = false;
+        let mut bench = Bench::new(config);
+        bench.set_up();
+        assert_eq!(identify(via, &mut bench)[69] & 1 << 5, 0);
+        via.ok(&mut bench, &trim(21, 2));
+        assert_eq!(via.ok(&mut bench, &via.read(20, 4)), pattern(20, 4));
         assert_eq!(via.run(&mut bench, &trim(SECTORS - 1, 2)).error, 0x04);
     }
 }

@@ -67,6 +67,24 @@ fn fua_and_a_disabled_cache_are_durable_at_once() {
 }
 
 #[test]
+fn a_cache_that_starts_off_loses_nothing_until_the_guest_turns_it_on() {
+    for via in TRANSPORTS {
+        let file = patterned_file();
+        let mut config = config(via.bus(), open(&file, false), "power-cut,lba=9,keep=none");
+        config.drives[0].write_cache = false;
+        let mut bench = Bench::new(config);
+        bench.set_up();
+        via.ok(&mut bench, &via.write(1, &[7; 512]));
+        via.ok(&mut bench, &Cmd::new(0xEF).features(0x02));
+        via.ok(&mut bench, &via.write(2, &[7; 512]));
+        via.start(&mut bench, &via.write(9, &[7; 512]));
+        bench.storage.finish(&Ending::PowerCut);
+        let image = std::fs::read(&file).unwrap();
+        assert_eq!(image[512..1536], [vec![7; 512], pattern(2, 1)].concat());
+    }
+}
+
+#[test]
 fn a_reset_and_a_normal_ending_lose_nothing() {
     for via in TRANSPORTS {
         let file = patterned_file();
@@ -174,8 +192,10 @@ fn a_flush_that_fails_names_its_sector_and_loses_only_that() {
 #[test]
 fn a_drive_without_a_cache_says_so_and_loses_nothing() {
     let (via, file) = (Transport::Ncq, patterned_file());
-    let mut options = headcrash_disk::OpenOptions::default();
-    options.cache_bytes = 0;
+    let options = headcrash_disk::OpenOptions {
+        cache_bytes: 0,
+        ..Default::default()
+    };
     let mut bench = via.bench_on(headcrash_disk::Disk::open(&file, &options).unwrap(), "");
     via.ok(&mut bench, &Cmd::new(0xEF).features(0x02));
     let words = identify(via, &mut bench);
