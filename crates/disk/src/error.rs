@@ -68,6 +68,5 @@ impl OpenError {
 
 /// `path` as one word of a shell command.
 pub(crate) fn quoted(path: &Path) -> String {
-    let text = path.to_string_lossy();
-    shlex::try_quote(&text).map_or_else(|_| text.to_string(), String::from)
+    headcrash_text::shell::quote(path.as_os_str())
 }

@@ -195,7 +195,7 @@ impl DiskSpec {
                 return Err(refusal!(
                     "'size' makes a scratch disk, which has no path; to make an image, run: \
                  truncate -s {size} {}",
-                    crate::shell::quote(path.as_os_str())
+                    headcrash_text::shell::quote(path.as_os_str())
                 ));
             }
         };

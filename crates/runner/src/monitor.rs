@@ -6,12 +6,12 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use headcrash_devices::{Console, Event, Observer};
+use headcrash_text::shell::quote;
 use headcrash_vmm::{Operator, Orders, Source};
 
 use crate::checkpoints::Checkpoint;
 use crate::merge::Merger;
 use crate::script::Script;
-use crate::shell::quote;
 use crate::sinks::{SavedSinks, Sinks};
 use crate::{Checkpoints, Run};
 

@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 
-pub use headcrash_text::shell::quote;
+use headcrash_text::shell::quote;
 
 /// A `headcrash` command. It prints quoted, word by word.
 #[derive(Clone, Debug)]

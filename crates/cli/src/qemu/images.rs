@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use headcrash_disk::{Content, Disk, Format, OpenError, OpenOptions, probe};
-use headcrash_runner::shell::quote;
+use headcrash_text::shell::quote;
 
 use super::flags::NO_FOLDER;
 use super::settings::Settings;

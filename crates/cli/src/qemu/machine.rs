@@ -133,8 +133,7 @@ fn is_about_drives(global: &Settings) -> bool {
 
 impl Reader {
     fn new() -> Reader {
-        let mut run = Run::default();
-        run.memory = DEFAULT_MEMORY;
+let mut run = Run { memory: DEFAULT_MEMORY, ..Run::default() };
         Reader {
             machine: Machine {
                 run,
