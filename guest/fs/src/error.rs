@@ -10,7 +10,6 @@ pub type Result<T> = core::result::Result<T, Error>;
 
 /// Why a call to a file system failed.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Error {
     /// The device failed.
     Io(IoError),
@@ -24,6 +23,8 @@ pub enum Error {
     NotFound,
     /// The name is taken.
     Exists,
+    /// The name leads to a file that has another, which is the text.
+    Alias(String),
     /// A directory was needed.
     NotADirectory,
     /// A directory cannot be used here.
@@ -78,10 +79,14 @@ impl fmt::Display for Error {
             Self::Damaged(what) => return write!(f, "the file system is damaged: {what}"),
             Self::Unsupported(what) => return write!(f, "unsupported {what}"),
             Self::NeedsCheck => {
-                "the file system was not unmounted cleanly or has errors: run e2fsck -f on it"
+                "the file system was not unmounted cleanly or has errors: run e2fsck -f on it, \
+                 or fsck.fat -a if it is FAT"
             }
             Self::NotFound => "no such file or directory",
             Self::Exists => "the name is taken",
+            Self::Alias(name) => {
+                return write!(f, "FAT takes this name for {name:?}, which is another file");
+            }
             Self::NotADirectory => "not a directory",
             Self::IsADirectory => "is a directory",
             Self::NotEmpty => "the directory is not empty",

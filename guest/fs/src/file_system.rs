@@ -1,5 +1,6 @@
 //! What ext2 and FAT have in common.
 
+use alloc::string::String;
 use alloc::vec::Vec;
 use core::ops::Range;
 
@@ -48,7 +49,6 @@ pub enum New<'a> {
 
 /// The part of a node's metadata that can be set. FAT keeps only the time and a read-only flag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Attributes {
     /// The low twelve bits of the Unix mode.
     pub permissions: u16,
@@ -58,11 +58,12 @@ pub struct Attributes {
     pub group: u32,
     /// When the content last changed, in seconds since 1970.
     pub modified: i64,
+    /// The nanoseconds after that second.
+    pub modified_nanoseconds: u32,
 }
 
 /// What is known of a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Metadata {
     /// What it is.
     pub kind: Kind,
@@ -83,6 +84,17 @@ pub trait FileSystem: Sized {
 
     /// Finds a name in a directory. `.` and `..` are always there.
     async fn lookup(&mut self, directory: Node, name: &[u8]) -> Result<Option<Node>>;
+
+    /// Like [`lookup`](Self::lookup), for a name that is about to be written. It fails with
+    /// [`Error::Alias`](crate::Error::Alias) if the name leads to a file that has another.
+    async fn lookup_to_replace(&mut self, directory: Node, name: &[u8]) -> Result<Option<Node>> {
+        self.lookup(directory, name).await
+    }
+
+    /// A listed name, for a message.
+    fn name_as_text(name: &[u8]) -> String {
+        String::from_utf8_lossy(name).into()
+    }
 
     /// Describes a node.
     async fn metadata(&mut self, node: Node) -> Result<Metadata>;
@@ -108,7 +120,8 @@ pub trait FileSystem: Sized {
     /// Cuts a file short, or extends it with zeros.
     async fn truncate(&mut self, file: Node, size: u64) -> Result<()>;
 
-    /// Sets a node's permissions, owner and time.
+    /// Sets a node's permissions, owner and time. The time is rounded down to what the format stores,
+    /// and one outside the format's range is an error.
     async fn set_attributes(&mut self, node: Node, attributes: Attributes) -> Result<()>;
 
     /// Removes a name, which must not be that of a directory with entries.

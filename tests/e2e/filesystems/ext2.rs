@@ -167,3 +167,68 @@ fn churn_repeats_with_its_seed_and_keeps_earlier_runs() {
     second.stdout_has("in /churn-2");
     image.check_churn(&(first.0 + &second.stdout)).passes();
 }
+
+#[test]
+#[ignore = "needs e2fsprogs"]
+fn times_are_kept_over_the_inodes_whole_range() {
+    let sandbox = sample(10);
+    let large = [
+        ("large", "20500607080910", "0x1d6f3455"),
+        ("a", "24460101000000", "0x00000007"),
+        ("a/b", "19650101000000", "0xee6b27fc"),
+        ("empty", "21500101000000", "0x00000001"),
+    ];
+    let small = [("large", "19020101000000", ""), ("a", "20380119031407", "")];
+    for (options, times) in [("-I 256", &large[..]), ("-I 128", &small)] {
+        let image = Image::ext2(&sandbox, 4, options);
+        for (name, time, extra) in times {
+            image.debugfs(&format!("sif /src/{name} mtime {time}"));
+            if !extra.is_empty() {
+                image.debugfs(&format!("sif /src/{name} mtime_extra {extra}"));
+            }
+        }
+        // The second copy replaces files, and changes directories that have those times.
+        for _ in 0..2 {
+            image.hosted("copy /src/. /dst").passes();
+            for (name, time, _) in times {
+                let [source, copy] =
+                    ["src", "dst"].map(|it| time_of(&image, "mtime", &format!("/{it}/{name}")));
+                assert!(source.ends_with(&time[..4]), "{source}");
+                assert_eq!(copy, source);
+            }
+        }
+        image.is_clean();
+    }
+}
+
+#[test]
+#[ignore = "needs e2fsprogs"]
+fn a_time_never_wraps() {
+    let sandbox = sample(10);
+    // Changes take the superblock's time, which here is in 2050.
+    for (options, year) in [("-I 128", "2038"), ("-I 256", "2050")] {
+        let image = Image::ext2(&sandbox, 4, options);
+        sandbox.write_at(IMAGE, 1024 + 48, &2_540_000_000_u32.to_le_bytes());
+        image.hosted("copy /src/large /src/a").passes();
+        for (field, path) in [
+            ("mtime", "/src/a"),
+            ("ctime", "/src/a/large"),
+            ("atime", "/src/a/large"),
+        ] {
+            let time = time_of(&image, field, path);
+            assert!(time.ends_with(year), "{time}");
+        }
+    }
+    let image = Image::ext2(&sandbox, 4, "-I 256");
+    image.debugfs("sif /src/a mtime 20500101000000\nsif /src/empty extra_isize 0");
+    let failed = image.hosted("copy /src/a/. /src/empty").exits(1);
+    failed.stdout_has("the inode cannot hold this time");
+    image.is_clean();
+}
+
+/// The line in which debugfs shows one of an inode's times: its bits, and then the date.
+fn time_of(image: &Image, field: &str, path: &str) -> String {
+    let shown = image.debugfs(&format!("stat {path}")).stdout;
+    let line = shown.lines().find(|line| line.trim().starts_with(field));
+    line.unwrap().into()
+}

@@ -77,3 +77,38 @@ fn a_damaged_table_is_an_error() {
         copy.stdout_has("the file system is damaged");
     }
 }
+
+#[test]
+#[ignore = "needs dosfstools and mtools"]
+fn a_volume_that_is_marked_dirty_is_not_written_until_it_is_checked() {
+    let sandbox = sample(10);
+    for (mebibytes, width, state, clean_bit) in [
+        (2, 12, 0x25, None),
+        (16, 16, 0x25, Some((3, 0x80))),
+        (34, 32, 0x41, Some((7, 0x08))),
+    ] {
+        let image = Image::fat(&sandbox, mebibytes, &format!("-F {width}"));
+        let field = |at| {
+            let bytes = sandbox.read_at(IMAGE, at, 2);
+            512 * u64::from(u16::from_le_bytes([bytes[0], bytes[1]]))
+        };
+        let (first, size) = (field(14), field(if width == 32 { 36 } else { 22 }));
+        let mut marks = vec![vec![(state, 1)]];
+        if let Some((offset, bit)) = clean_bit {
+            let tables = [first, first + size].map(|table| (table + offset, bit));
+            marks.extend([tables.to_vec(), vec![tables[0]], vec![tables[1]]]);
+        }
+        for (mark, route) in marks.into_iter().zip(ROUTES.iter().cycle()) {
+            for (position, bit) in mark {
+                let byte = sandbox.read_at(IMAGE, position, 1)[0];
+                sandbox.write_at(IMAGE, position, &[byte ^ bit]);
+            }
+            let copy = format!("copy /src/. /dst {route}");
+            image.refuses(&copy, "not unmounted cleanly");
+            let fsck = sandbox.tool("fsck.fat", "dosfstools");
+            fsck.args(["-a", IMAGE]).exits(1);
+            image.hosted(&copy).passes();
+        }
+        image.holds("/dst", "tree/src");
+    }
+}

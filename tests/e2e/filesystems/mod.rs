@@ -5,6 +5,7 @@ mod cpus;
 mod ext2;
 mod failures;
 mod fat;
+mod fat_names;
 mod image;
 mod profiles;
 

@@ -2,6 +2,7 @@
 
 use super::field::{U16, U32};
 use super::superblock::Layout;
+use super::time::{EXTRA_SIZE, Time};
 use super::units::{FileBlock, SectorCount};
 use crate::error::damaged;
 use crate::{Attributes, Error, Kind, Metadata, Node, Result, Special};
@@ -16,9 +17,18 @@ pub(super) const POINTERS: usize = DIRECT_BLOCKS + 3;
 const MODE: U16 = U16(0);
 const USER: [U16; 2] = [U16(2), U16(120)];
 const SIZE: [U32; 2] = [U32(4), U32(108)];
-const ACCESSED: U32 = U32(8);
-const CHANGED: U32 = U32(12);
-const MODIFIED: U32 = U32(16);
+const ACCESSED: Time = Time {
+    seconds: U32(8),
+    extra: U32(140),
+};
+const CHANGED: Time = Time {
+    seconds: U32(12),
+    extra: U32(132),
+};
+pub(super) const MODIFIED: Time = Time {
+    seconds: U32(16),
+    extra: U32(136),
+};
 const GROUP: [U16; 2] = [U16(24), U16(122)];
 const LINKS: U16 = U16(26);
 const SECTORS: U32 = U32(28);
@@ -26,7 +36,6 @@ const FLAGS: U32 = U32(32);
 const BLOCKS: U32 = U32(40);
 const GENERATION: U32 = U32(100);
 const ATTRIBUTE_BLOCK: U32 = U32(104);
-const EXTRA_SIZE: U16 = U16(128);
 
 /// The extra fields that mke2fs and Linux give a large inode.
 const USUAL_EXTRA_SIZE: u16 = 32;
@@ -60,7 +69,8 @@ pub(super) struct Inode {
     format: u16,
     flags: u32,
     pub(super) attributes: Attributes,
-    pub(super) changed: u32,
+    /// When the inode last changed, in seconds since 1970 and nanoseconds.
+    changed: (i64, u32),
     pub(super) size: u64,
     pub(super) links: u16,
     /// The room that its data, indirect and attribute blocks take.
@@ -92,11 +102,11 @@ impl Inode {
         };
         MODE.set(slot, mode);
         LINKS.set(slot, if kind == Kind::Directory { 2 } else { 1 });
-        for time in [ACCESSED, CHANGED, MODIFIED] {
-            time.set(slot, now);
-        }
         if slot.len() > BASE_SIZE {
             EXTRA_SIZE.set(slot, USUAL_EXTRA_SIZE);
+        }
+        for time in [ACCESSED, CHANGED, MODIFIED] {
+            time.set(slot, (now.into(), 0));
         }
         Ok(Self::decode(number, slot))
     }
@@ -112,6 +122,7 @@ impl Inode {
         let id = |[low, high]: [U16; 2]| u32::from(high.get(slot)) << 16 | u32::from(low.get(slot));
         let format = MODE.get(slot) & !PERMISSIONS;
         let size_high = if format == FILE { SIZE[1].get(slot) } else { 0 };
+        let (modified, modified_nanoseconds) = MODIFIED.get(slot);
         Self {
             number,
             generation: GENERATION.get(slot),
@@ -121,7 +132,8 @@ impl Inode {
                 permissions: MODE.get(slot) & PERMISSIONS,
                 user: id(USER),
                 group: id(GROUP),
-                modified: MODIFIED.get(slot).cast_signed().into(),
+                modified,
+                modified_nanoseconds,
             },
             changed: CHANGED.get(slot),
             size: u64::from(size_high) << 32 | u64::from(SIZE[0].get(slot)),
@@ -142,8 +154,7 @@ impl Inode {
             low.set(slot, id as u16);
             high.set(slot, (id >> 16) as u16);
         }
-        let modified = attributes.modified.clamp(i32::MIN.into(), i32::MAX.into());
-        MODIFIED.set(slot, (modified as i32).cast_unsigned());
+        MODIFIED.set(slot, (attributes.modified, attributes.modified_nanoseconds));
         CHANGED.set(slot, self.changed);
         SIZE[0].set(slot, self.size as u32);
         SIZE[1].set(slot, (self.size >> 32) as u32);
@@ -239,9 +250,18 @@ impl Inode {
         self.flags &= !FLAG_INDEXED;
     }
 
+    /// Dates a change to the content.
     pub(super) fn touch(&mut self, now: u32) {
-        self.changed = now;
-        self.attributes.modified = now.into();
+        self.mark_changed(now);
+        (
+            self.attributes.modified,
+            self.attributes.modified_nanoseconds,
+        ) = self.changed;
+    }
+
+    /// Dates a change to the inode alone.
+    pub(super) fn mark_changed(&mut self, now: u32) {
+        self.changed = (now.into(), 0);
     }
 
     pub(super) fn add_links(&mut self, change: i16) -> Result<()> {

@@ -22,6 +22,7 @@ mod names;
 mod nodes;
 mod record;
 mod superblock;
+mod time;
 mod units;
 mod volume;
 
@@ -44,7 +45,6 @@ use crate::{Attributes, Cursor, Error, FileSystem, Metadata, New, Node, Result};
 
 /// How to mount an ext2.
 #[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
 pub struct Ext2Options {
     /// How many inodes the inode cache holds.
     pub inodes: usize,
@@ -269,8 +269,9 @@ impl FileSystem for Ext2 {
 
     async fn set_attributes(&mut self, node: Node, attributes: Attributes) -> Result<()> {
         let mut inode = self.inode(node).await?;
+        self.check_time(inode.number, attributes.modified).await?;
         inode.attributes = attributes;
-        inode.changed = self.now();
+        inode.mark_changed(self.now());
         self.begin_change().await?;
         let durable = Durable::WithFile(inode.number, Change::Times);
         let result = self.store(&inode, durable).await;

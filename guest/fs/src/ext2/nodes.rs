@@ -45,10 +45,27 @@ impl Ext2 {
 
     pub(super) async fn store(&mut self, inode: &Inode, durable: Durable) -> Result<()> {
         let (mut buffer, slot) = self.volume.read_slot(inode.number).await?;
-        inode.encode(&mut buffer[slot]);
+        let (slot, mut inode) = (&mut buffer[slot], *inode);
+        inode.encode(slot);
+        // The cache holds the time as it was stored, which may be less exact.
+        (
+            inode.attributes.modified,
+            inode.attributes.modified_nanoseconds,
+        ) = inode::MODIFIED.get(slot);
         self.volume.put(buffer, durable);
-        self.inodes.insert(inode.number, *inode);
+        self.inodes.insert(inode.number, inode);
         Ok(())
+    }
+
+    /// Fails if an inode has no room for this time.
+    pub(super) async fn check_time(&mut self, number: u32, seconds: i64) -> Result<()> {
+        let (buffer, slot) = self.volume.read_slot(number).await?;
+        match inode::MODIFIED.range(&buffer[slot]).contains(&seconds) {
+            true => Ok(()),
+            false => Err(Error::Invalid(
+                "the inode cannot hold this time: ext2's run from 1901 to 2038, or with an inode's extra fields to 2446",
+            )),
+        }
     }
 
     /// Makes an inode without a name or any content.
@@ -66,7 +83,7 @@ impl Ext2 {
             return self.destroy(inode).await;
         }
         inode.links -= 1;
-        inode.changed = self.now();
+        inode.mark_changed(self.now());
         self.store(&inode, Durable::AtCommit).await
     }
 

@@ -27,12 +27,14 @@ pub enum Route {
     Cached(Cache),
 }
 
+/// Its clones wait for each other's cancelled transfers.
+#[derive(Clone)]
 pub(super) struct Device {
     route: Route,
     id: DeviceId,
     sectors: u64,
     /// An uncached write or flush whose caller was cancelled. The next transfer waits for it.
-    orphan: SpinLock<Option<(Op, Transfer)>>,
+    orphan: Arc<SpinLock<Option<(Op, Transfer)>>>,
     /// An orphan's error, for the next flush to report.
     unreported: Option<Error>,
     /// Why the drive failed an uncached flush. It has lost writes, so no later one can succeed.
@@ -57,10 +59,20 @@ impl Device {
             route,
             id,
             sectors,
-            orphan: SpinLock::new(None),
+            orphan: Arc::new(SpinLock::new(None)),
             unreported: None,
             loss: None,
         })
+    }
+
+    /// Changes the bytes from `position` to the end of their sector.
+    pub(super) async fn edit(&mut self, position: u64, edit: impl FnOnce(&mut [u8])) -> Result<()> {
+        let mut bytes = [0; SECTOR.get() as usize];
+        let size = u64::from(SECTOR.get());
+        let sector = BlockIndex::new(position / size);
+        self.read_blocks(sector, &mut bytes).await?;
+        edit(&mut bytes[(position % size) as usize..]);
+        Ok(self.write_blocks(sector, &bytes).await?)
     }
 
     fn read(&self, first: BlockIndex, length: usize) -> Transfer {

@@ -40,8 +40,10 @@ impl Workload for Copy {
         for (device, format) in file_systems(guest, self.partition).await? {
             let attempt = match format {
                 Format::Ext2 => {
-                    let mut options = Ext2Options::default();
-                    options.direct_io = self.direct;
+                    let options = Ext2Options {
+                        direct_io: self.direct,
+                        ..Ext2Options::default()
+                    };
                     let mounted = Ext2::mount(&guest.cache, device, options).await;
                     self.attempt(mounted, device).await
                 }

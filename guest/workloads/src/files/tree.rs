@@ -43,6 +43,8 @@ struct Level {
     copy: Node,
     /// Whether the copy was there before, and may have names in the way.
     existed: bool,
+    /// What has been put into a copy that existed. Two names of the source may be one name there.
+    written: BTreeSet<Node>,
     attributes: Attributes,
     cursor: Cursor,
     listed: vec::IntoIter<Vec<u8>>,
@@ -67,7 +69,7 @@ impl<'a, F: FileSystem> Copier<'a, F> {
             .levels
             .iter()
             .filter_map(|level| level.current.as_ref());
-        let names: Vec<_> = names.map(|name| String::from_utf8_lossy(name)).collect();
+        let names: Vec<_> = names.map(|name| F::name_as_text(name)).collect();
         names.join("/")
     }
 
@@ -103,13 +105,29 @@ impl<'a, F: FileSystem> Copier<'a, F> {
     async fn copy_node(&mut self, source: Node, place: Place, may_exist: bool) -> Result<()> {
         let metadata = self.fs.metadata(source).await?;
         let occupant = match may_exist {
-            true => self.fs.lookup(place.directory, &place.name).await?,
+            true => {
+                self.fs
+                    .lookup_to_replace(place.directory, &place.name)
+                    .await?
+            }
             false => None,
         };
         if let Some(occupant) = occupant {
             let is_directory = self.fs.metadata(occupant).await?.kind == Kind::Directory;
             match (metadata.kind == Kind::Directory, is_directory) {
                 _ if occupant == source => return Err(Error::Invalid("they are the same file")),
+                _ if self.has_written(occupant) => {
+                    return Err(Error::Invalid(
+                        "another file of the source has the same name there",
+                    ));
+                }
+                _ if self
+                    .levels
+                    .first()
+                    .is_some_and(|top| top.source == occupant) =>
+                {
+                    return Err(Error::Invalid("the copy would overwrite its own source"));
+                }
                 (true, false) => return Err(Error::NotADirectory),
                 (false, true) => return Err(Error::IsADirectory),
                 _ => {}
@@ -147,6 +165,16 @@ impl<'a, F: FileSystem> Copier<'a, F> {
         if result.is_err() {
             return result.and(self.fs.remove(directory, &draft).await);
         }
+        if may_exist {
+            // A rename may have changed the node.
+            let copy = self
+                .fs
+                .lookup(directory, &name)
+                .await?
+                .ok_or(Error::NotFound)?;
+            self.note_written(copy);
+            self.fs.close(copy).await?;
+        }
         match metadata.kind {
             Kind::Symlink => self.tally.links += 1,
             _ => self.tally.files += 1,
@@ -169,17 +197,29 @@ impl<'a, F: FileSystem> Copier<'a, F> {
             None => self.fs.create(directory, &name, New::Directory).await?,
         };
         self.directories.insert(copy);
+        self.note_written(copy);
         self.tally.directories += 1;
         self.levels.push(Level {
             source,
             copy,
             existed: existing.is_some(),
+            written: BTreeSet::new(),
             attributes: metadata.attributes,
             cursor: Cursor::default(),
             listed: Vec::new().into_iter(),
             current: None,
         });
         Ok(())
+    }
+
+    fn has_written(&self, node: Node) -> bool {
+        (self.levels.last()).is_some_and(|level| level.written.contains(&node))
+    }
+
+    fn note_written(&mut self, node: Node) {
+        if let Some(level) = self.levels.last_mut().filter(|level| level.existed) {
+            level.written.insert(node);
+        }
     }
 
     async fn unused_name(&mut self, directory: Node) -> Result<Vec<u8>> {
