@@ -14,7 +14,9 @@ inputs:
     description: The folder that the audit runs in.
     default: .
   artifact-name:
-    description: The artifact that keeps the page and the reports. Each job of a matrix needs its own.
+    description: >-
+      The artifact that keeps the page and the reports. Each job needs its own. A later use of the
+      same name in one job gets -2, -3 and so on.
     default: headcrash-audit
   release:
     description: The tag of the release to install. By default it is the action's own ref.
@@ -27,6 +29,9 @@ outputs:
   folder:
     description: The folder with audit.html, audit.json, audit.xml and audit.txt.
     value: ${{ steps.audit.outputs.folder }}
+  artifact-name:
+    description: The name that the artifact was given.
+    value: ${{ steps.audit.outputs.artifact-name }}
 
 runs:
   using: composite
@@ -35,11 +40,16 @@ runs:
       shell: bash
       run: '"$GITHUB_ACTION_PATH/action/open-kvm"'
 
+    - name: Find the action's repository and ref
+      id: locate
+      shell: bash
+      run: '"$GITHUB_ACTION_PATH/action/locate"'
+
     - name: Install Headcrash
       shell: bash
       env:
-        DOWNLOADS: ${{ github.server_url }}/${{ github.action_repository }}/releases/download
-        ACTION_REF: ${{ github.action_ref }}
+        DOWNLOADS: ${{ github.server_url }}/${{ steps.locate.outputs.repository }}/releases/download
+        ACTION_REF: ${{ steps.locate.outputs.ref }}
         RELEASE: ${{ inputs.release }}
       run: '"$GITHUB_ACTION_PATH/action/install"'
 
@@ -61,5 +71,5 @@ runs:
       if: always() && steps.audit.outputs.folder != ''
       uses: actions/upload-artifact@v6
       with:
-        name: ${{ inputs.artifact-name }}
+        name: ${{ steps.audit.outputs.artifact-name }}
         path: ${{ steps.audit.outputs.folder }}

@@ -49,6 +49,15 @@ jobs:
           STATUS: ${{ steps.audit.outputs.status }}
           FOLDER: ${{ steps.audit.outputs.folder }}
         run: test "$OUTCOME $STATUS" = "failure 1" && grep -q write-error "$FOLDER/audit.html"
+      - name: Use the action again, on a driver without the flaw
+        id: again
+        uses: ./
+        with:
+          args: --kernel careful.elf --disk "size=1M,bus=ide"
+      - name: It has an artifact of its own
+        env:
+          ARTIFACT: ${{ steps.again.outputs.artifact-name }}
+        run: test "$ARTIFACT" = headcrash-audit-2
 
   musl:
     runs-on: ubuntu-24.04

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use super::shell;
-use crate::support::{Cmd, Sandbox, project_path, require};
+use crate::support::{Cmd, Finished, Sandbox, project_path, require};
 
 const IMPATIENT_GUEST: &str = "--backend hosted --disk size=1M \\
     --append 'verify size=16K timeout=1s retries=0'\n";
@@ -102,6 +102,126 @@ fn the_summary_says_why_an_audit_could_not_run() {
         assert!(!summary.contains("audit.html"), "{summary}");
     }
     assert!(!sandbox.path("ran").exists());
+}
+
+/// The commands that the runner would obey in a step's output. As it does, this takes `::name` at
+/// the start of a line and `##[name` anywhere, but nothing between `stop-commands` and its token.
+fn obeyed(step: &Finished) -> Vec<&str> {
+    assert_eq!(step.stderr, "", "the runner keeps no order between streams");
+    let (mut commands, mut resume) = (Vec::new(), None);
+    for line in step.stdout.split(['\r', '\n']).map(str::trim_start) {
+        if resume.is_some() {
+            resume.take_if(|resume| resume == line);
+        } else if let Some(token) = line.strip_prefix("::stop-commands::") {
+            resume = Some(format!("::{token}::"));
+        } else if line.starts_with("::") || line.contains("##[") {
+            commands.push(line);
+        }
+    }
+    assert_eq!(resume, None, "commands stay stopped");
+    commands
+}
+
+#[test]
+fn the_guests_and_the_users_text_stays_text() {
+    let sandbox = Sandbox::new();
+    let text = "::error::a\n x ##[add-mask]b\r::stop-commands::c\n</pre>\nstatus=0\n::d::";
+    mock(
+        &sandbox,
+        "headcrash",
+        r#"printf %s "${!#}"; printf %s "${!#}" >&2; env >env; exit 1"#,
+    );
+    let args = format!("--append '{text}'");
+    let step = audit(&sandbox, &args)
+        .env("ARTIFACT_NAME", format!("`{text}"))
+        .exits(1);
+    step.stdout_has(text);
+    assert_eq!(obeyed(&step), [""; 0]);
+    let token = step
+        .stdout
+        .lines()
+        .next()
+        .unwrap()
+        .rsplit(':')
+        .next()
+        .unwrap();
+    assert!(token.len() >= 32 && !sandbox.text("env").contains(token));
+
+    assert_eq!(sandbox.text("output").lines().count(), 3);
+    assert_eq!(output(&sandbox, "status"), "1");
+    let artifact = output(&sandbox, "artifact-name");
+    assert!(!artifact.contains([':', '`', '<', '\r', '/']) && !artifact.contains("##["));
+    assert_eq!(sandbox.text("summary").matches("</pre>").count(), 1);
+}
+
+#[test]
+#[ignore = "needs curl"]
+fn a_tag_stays_text_in_its_annotation() {
+    let sandbox = Sandbox::new();
+    let step = install(&sandbox, "main").env("RELEASE", "v%0A\n::add-mask::x\r::y::");
+    let step = step.exits(2);
+    let [annotation] = obeyed(&step)[..] else {
+        panic!("{}", step.stdout);
+    };
+    let expected = "::error title=Headcrash::Release v%250A%0A::add-mask::x%0D::y:: could not";
+    assert!(annotation.starts_with(expected), "{annotation}");
+}
+
+#[test]
+fn args_are_split_as_bash_splits_them() {
+    let sandbox = Sandbox::new();
+    mock(&sandbox, "headcrash", r#"printf '[%s]' "${@:8}" >words"#);
+    for args in [
+        r#"--input "say \"hi\"" '' "" a""b 'it'\''s' "'" '"' \  \\"#,
+        r#""\\ \$ \` \n \a" '\n \' \n a\ b $'tab\t\'\x41\\' "$" a$ -n grüße"#,
+        "a\\\nb \\\n\tc \"d\\\ne\" 'f\\\ng' \"h\ni\" j#k '#l' # it's a comment",
+    ] {
+        audit(&sandbox, args).passes();
+        let by_bash = shell(&sandbox, &format!("printf '[%s]' {args}")).passes();
+        assert_eq!(sandbox.text("words"), by_bash.stdout);
+    }
+    let inert = "$HOME ~ * {a,b} \"$(touch ran)\" `touch ran` ; >ran # one\n  two\n";
+    audit(&sandbox, inert).passes();
+    let words = "[$HOME][~][*][{a,b}][$(touch ran)][`touch][ran`][;][>ran][two]";
+    assert_eq!(sandbox.text("words"), words);
+    assert!(!sandbox.path("ran").exists());
+}
+
+#[test]
+fn each_use_in_a_job_has_its_own_artifact_and_reports() {
+    let sandbox = Sandbox::new();
+    audit(&sandbox, &format!("{IMPATIENT_GUEST} --only no-ncq")).passes();
+    let first = output(&sandbox, "folder");
+    assert_eq!(output(&sandbox, "artifact-name"), "my-audit");
+    for name in ["my-audit-2", "my-audit-3"] {
+        audit(&sandbox, "--kernel absent.elf").exits(2);
+        assert_eq!(output(&sandbox, "artifact-name"), name);
+        let files = fs::read_dir(output(&sandbox, "folder")).unwrap();
+        let files = Vec::from_iter(files.map(|file| file.unwrap().file_name()));
+        assert_eq!(files, ["audit.txt"]);
+        assert!(!sandbox.text("summary").contains("no problem"));
+    }
+    assert_eq!(sandbox.json(&format!("{first}/audit.json"))["passed"], true);
+}
+
+#[test]
+fn the_repository_and_ref_are_the_actions_own() {
+    let sandbox = Sandbox::new();
+    for (path, outputs) in [
+        (
+            "/w/_actions/us/headcrash/v1.2.3",
+            "repository=us/headcrash\nref=v1.2.3\n",
+        ),
+        (
+            "/w/_actions/us/fork/topic/a/",
+            "repository=us/fork\nref=topic/a\n",
+        ),
+        ("/w/kernel/kernel/./", ""),
+    ] {
+        let step = step(&sandbox, "locate").env("GITHUB_ACTION_REF", "v9");
+        step.env("GITHUB_ACTION_PATH", path).passes();
+        assert_eq!(sandbox.text("output"), outputs);
+    }
 }
 
 #[test]
