@@ -43,7 +43,6 @@ pub(crate) struct Attendant<'a> {
     last_look_at: Option<Duration>,
     skipper: Option<Skipper>,
     pub(crate) skipped: Duration,
-    pub(crate) console_bytes: u64,
     pub(crate) cannot_wake: bool,
 }
 
@@ -51,7 +50,6 @@ pub(crate) struct Attendant<'a> {
 #[derive(Clone)]
 pub(crate) struct SavedAttendant {
     transcript: Option<Transcript>,
-    console_bytes: u64,
     pub(crate) skipped: Duration,
 }
 
@@ -73,7 +71,6 @@ impl<'a> Attendant<'a> {
             timeout,
             skipper: skips.then(Skipper::new),
             skipped: Duration::ZERO,
-            console_bytes: 0,
             cannot_wake: false,
         }
     }
@@ -81,14 +78,12 @@ impl<'a> Attendant<'a> {
     pub(crate) fn save(&self) -> SavedAttendant {
         SavedAttendant {
             transcript: self.transcript.clone(),
-            console_bytes: self.console_bytes,
             skipped: self.skipped,
         }
     }
 
     pub(crate) fn restore(&mut self, saved: SavedAttendant) {
         (self.transcript, self.skipped) = (saved.transcript, saved.skipped);
-        self.console_bytes = saved.console_bytes;
         self.exits.1 = self.machine.now();
     }
 
@@ -108,7 +103,6 @@ impl<'a> Attendant<'a> {
             return Continue(());
         }
         let now = self.machine.now();
-        self.console_bytes += self.shown.text.len() as u64;
         for run in self.shown.text.chunk_by(|(a, _), (b, _)| a == b) {
             let bytes = Vec::from_iter(run.iter().map(|(_, byte)| *byte));
             self.operator.output(now, run[0].0, &bytes);

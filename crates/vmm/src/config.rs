@@ -12,7 +12,6 @@ use crate::{Boot, Gdb, Picture, Symbols};
 
 /// A machine, apart from its disks.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Config {
     /// What the machine starts.
     pub boot: Boot,
@@ -63,16 +62,13 @@ pub struct Config {
     /// A port for GDB. With one, there are no fast paths, and no guest is proven stuck.
     pub gdb: Option<Gdb>,
     /// How far the machine's date is ahead of the host's.
-    #[doc(hidden)]
     pub date_ahead: Duration,
     /// Whether the operator is offered checkpoints. Each disk must be prepared for that.
-    #[doc(hidden)]
     pub takes_checkpoints: bool,
 }
 
 /// What a BIOS boots.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum BootDevice {
     /// The first hard disk.
     #[default]
@@ -93,7 +89,6 @@ impl BootDevice {
 
 /// How a serial port is connected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Line {
     /// The machine has no such port.
     Absent,
@@ -177,7 +172,6 @@ impl Stop {
 
 /// How a run went.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Outcome {
     /// What ended it. A crash carries its cause and the registers, on several lines.
     pub ending: Ending,
@@ -189,8 +183,6 @@ pub struct Outcome {
     pub exits: Exits,
     /// The VGA text screen, without trailing blanks. Empty if it shows nothing.
     pub screen: String,
-    /// How much the guest wrote to the console.
-    pub console_bytes: u64,
     /// What may explain a failure: where a guest was when time ran out, and this host's limits.
     pub notes: Vec<String>,
     /// It timed out early, because the guest had halted with interrupts off.
@@ -209,13 +201,11 @@ pub struct Outcome {
     /// Where each vCPU that had started was at the end.
     pub last_places: Vec<Origin>,
     /// Whether anything came from [`Config::input`], read or not.
-    #[doc(hidden)]
     pub had_input: bool,
 }
 
 /// Guest accesses that left KVM for the VMM.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
-#[non_exhaustive]
 pub struct Exits {
     /// For an I/O port.
     pub port: u64,

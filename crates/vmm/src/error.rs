@@ -6,7 +6,6 @@ use headcrash_devices::ConfigError;
 
 /// Why a machine could not start.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// This user cannot make a virtual machine here.
     #[error("{problem}; {remedy}")]
@@ -45,7 +44,6 @@ pub enum Error {
     Cpus(usize),
     /// Only a machine with one CPU can be saved.
     #[error("a machine with several CPUs has no checkpoints, so --cpus 1 is quicker")]
-    #[doc(hidden)]
     CheckpointOfSeveralCpus,
     /// The port for GDB cannot be opened.
     #[error(
@@ -69,7 +67,6 @@ pub enum Error {
 
 /// What is wrong with a kernel or BIOS.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum BootError {
     /// It is in no format that the machine boots.
     #[error("{0}")]

@@ -4,9 +4,9 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::fd::AsRawFd;
 
 use headcrash_devices::PCI_CONFIG_WINDOW;
+use rustix::mm::{MapFlags, ProtFlags, mmap};
 use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
 use crate::Error;
@@ -171,18 +171,15 @@ pub(crate) unsafe fn map_file(
     let slice = (memory.get_slice(GuestAddress(pages.start), len)).map_err(io::Error::other)?;
     // SAFETY: the pages lie in a mapping that `memory` owns and will unmap, and the new mapping is as
     // private and writable as the old.
-    let mapped = unsafe {
-        libc::mmap(
+    unsafe {
+        mmap(
             slice.ptr_guard_mut().as_ptr().cast(),
             len,
-            libc::PROT_READ | libc::PROT_WRITE,
-            libc::MAP_PRIVATE | libc::MAP_FIXED | libc::MAP_NORESERVE,
-            file.as_raw_fd(),
-            offset.cast_signed(),
-        )
-    };
-    match mapped {
-        libc::MAP_FAILED => Err(io::Error::last_os_error()),
-        _ => Ok(()),
+            ProtFlags::READ | ProtFlags::WRITE,
+            MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE,
+            file,
+            offset,
+        )?;
     }
+    Ok(())
 }

@@ -1,16 +1,17 @@
 //! A small KVM machine around Headcrash's disks: vCPUs, the loaders, and the PC that kernels
 //! expect.
 //!
-//! The first vCPU runs on the thread that calls [`run`], and each other on its own. One more thread
+//! The first vCPU runs on the thread that calls [`operate`], and each other on its own. One more thread
 //! waits for timers, console input, finished host I/O and [`Stop`].
 //!
 //! ```
-//! # use std::{ops::ControlFlow, time::Duration};
-//! use headcrash_devices::{Console, Ending, StorageConfig};
-//! use headcrash_vmm::{Boot, Config};
+//! # use std::time::Duration;
+//! use headcrash_devices::{Ending, StorageConfig};
+//! use headcrash_vmm::{Boot, Config, Operator, Orders, Source};
 //! # struct Quiet;
-//! # impl Console for Quiet {
-//! #     fn write(&mut self, _: Duration, _: &[u8]) -> ControlFlow<()> { ControlFlow::Continue(()) }
+//! # impl Operator for Quiet {
+//! #     fn output(&mut self, _: Duration, _: Source, _: &[u8]) {}
+//! #     fn orders(&mut self, _: Duration, _: bool) -> Orders { Orders::default() }
 //! # }
 //!
 //! // A Multiboot header with its address fields, then `mov al, 7; out 0xF4, al`.
@@ -22,7 +23,7 @@
 //! boot.dry_run(16 << 20)?;
 //! match headcrash_vmm::probe() {
 //!     Ok(()) => {
-//!         let outcome = headcrash_vmm::run(Config::new(boot), StorageConfig::default(), Box::new(Quiet))?;
+//!         let outcome = headcrash_vmm::operate(Config::new(boot), StorageConfig::default(), Box::new(Quiet))?;
 //!         assert_eq!(outcome.ending, Ending::Exit(7));
 //!     }
 //!     Err(why) => eprintln!("loaded, but not run: {why}"),
@@ -62,13 +63,12 @@ mod tables;
 mod vcpu;
 
 pub use boot::{Boot, Module, VIDEO_ROM_NAME};
-#[doc(hidden)]
 pub use checkpoint::Checkpoint;
 pub use config::{BootDevice, Config, Exits, Line, Outcome, Stop};
 pub use error::{BootError, Error};
 pub use gdb::{Gdb, GdbStop};
 pub use kvm::{TimeControl, is_pvm, probe, time_control};
-pub use machine::{operate, run};
+pub use machine::operate;
 pub use operator::{Operator, Orders, Source};
 pub use platform::{Picture, named_keys};
 pub use symbols::Symbols;

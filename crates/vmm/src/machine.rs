@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::thread;
 use std::time::Duration;
 
-use headcrash_devices::{Console, Ending, StorageConfig};
+use headcrash_devices::{Ending, StorageConfig};
 
 use crate::alarm::{Alarm, Bell};
 use crate::attendant::Attendant;
@@ -19,7 +19,6 @@ use crate::fast::{FastPaths, Place};
 use crate::gdb::Debugger;
 use crate::kvm::{Cpu, Vm};
 use crate::layout::Ram;
-use crate::operator::Reader;
 use crate::parts::Machine;
 use crate::platform::{Inventory, Mode, Platform};
 use crate::polling::{Read, RecentReads};
@@ -45,19 +44,6 @@ impl Drop for EndOnDrop<'_> {
 /// Boots a guest and runs it until it ends. Its first vCPU runs on this thread.
 ///
 /// The first real-time signal, `SIGRTMIN`, is used to interrupt the vCPUs.
-pub fn run(
-    config: Config,
-    storage: StorageConfig,
-    console: Box<dyn Console>,
-) -> Result<Outcome, Error> {
-    let reader = Reader {
-        console,
-        has_seen_enough: false,
-    };
-    operate(config, storage, Box::new(reader))
-}
-
-/// Like [`run`], with someone who tells the guest's outputs apart, and types.
 pub fn operate(
     config: Config,
     storage: StorageConfig,
@@ -110,8 +96,7 @@ pub fn operate(
         write,
         ..
     } = handler;
-    let (console_bytes, cannot_wake) = (attendant.console_bytes, attendant.cannot_wake);
-    let skipped = attendant.skipped;
+    let (cannot_wake, skipped) = (attendant.cannot_wake, attendant.skipped);
     let ending = machine.ending.get().cloned().unwrap_or(Ending::Stopped);
     let polling = (ending == Ending::Timeout && !cannot_wake)
         .then(|| polling_note(&machine, &reads, elapsed));
@@ -163,7 +148,6 @@ pub fn operate(
         elapsed,
         exits,
         screen: screen.unwrap_or_default(),
-        console_bytes,
         notes,
         cannot_wake,
         is_stuck,

@@ -4,13 +4,10 @@ use std::ops::ControlFlow;
 use std::path::Path;
 use std::time::Duration;
 
-use headcrash_devices::Console;
-
 use crate::{Checkpoint, Error};
 
 /// Where a guest's text comes out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
 pub enum Source {
     /// A serial port: 0 is COM1.
     Serial(usize),
@@ -49,19 +46,16 @@ pub trait Operator: Send {
     }
 
     /// Takes a checkpoint, before any later output or event. `Break` asks for no more.
-    #[doc(hidden)]
     fn keep(&mut self, _checkpoint: Checkpoint) -> ControlFlow<()> {
         ControlFlow::Break(())
     }
 
     /// There will be no more checkpoints, for this reason.
-    #[doc(hidden)]
     fn cannot_save(&mut self, _why: Error) {}
 }
 
 /// What an [`Operator`] wants. The default is nothing.
 #[derive(Clone, Debug, Default)]
-#[non_exhaustive]
 pub struct Orders {
     /// Typed after all earlier input. Each byte waits until the guest listens.
     pub input: Vec<u8>,
@@ -73,23 +67,4 @@ pub struct Orders {
     pub ask_again: Option<Duration>,
     /// Ends the run as [`Ending::Stopped`](headcrash_devices::Ending::Stopped).
     pub stop: bool,
-}
-
-/// One who only reads, and takes every source alike.
-pub(crate) struct Reader {
-    pub(crate) console: Box<dyn Console>,
-    pub(crate) has_seen_enough: bool,
-}
-
-impl Operator for Reader {
-    fn output(&mut self, now: Duration, _: Source, bytes: &[u8]) {
-        self.has_seen_enough |= self.console.write(now, bytes).is_break();
-    }
-
-    fn orders(&mut self, _: Duration, _: bool) -> Orders {
-        Orders {
-            stop: self.has_seen_enough,
-            ..Orders::default()
-        }
-    }
 }

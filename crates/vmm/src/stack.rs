@@ -3,19 +3,19 @@
 use std::sync::Arc;
 
 use headcrash_devices::Origin;
+use kvm_bindings::kvm_regs;
 
 use crate::Symbols;
 use crate::instruction::{self, Context, Write};
-use crate::kvm::{Cpu, View, code_address, is_64_bit_code, is_pvm};
+use crate::kvm::{Cpu, View, code_address, is_pvm, word_bytes};
 
 /// Most kernels' stacks are no larger.
 const COPIED_BYTES: usize = 16 << 10;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Stack {
-    /// The linear address of the current instruction.
-    pub(crate) next_instruction: u64,
-    /// The same, or else the start of the instruction that has just halted, or written to a device.
+    /// The linear address of the instruction that has just halted or written to a device, or else of
+    /// the current one.
     pub(crate) instruction: u64,
     /// The bytes there.
     pub(crate) code: Vec<u8>,
@@ -30,46 +30,84 @@ pub(crate) struct Stack {
 impl Stack {
     pub(crate) const CODE_BYTES: usize = 32;
 
+    pub(crate) fn word(&self, address: u64) -> Option<u64> {
+        let offset = usize::try_from(address.checked_sub(self.stack_pointer)?).ok()?;
+        let bytes = self.bytes.get(offset..)?.get(..self.word_bytes as usize)?;
+        Some((bytes.iter().rev()).fold(0, |word, &byte| word << 8 | u64::from(byte)))
+    }
+}
+
+/// A [`Stack`] whose instruction is yet to be found. Most are never shown, so nothing is decoded
+/// while the guest waits.
+pub(crate) struct Capture {
+    /// As if the next instruction were the one that matters.
+    stack: Stack,
+    regs: kvm_regs,
+    write: Option<Write>,
+    is_halted: bool,
+    /// The code that ends at the next instruction.
+    before: Vec<u8>,
+}
+
+impl Capture {
     /// `write` is the access that the vCPU has just left the guest for, if that was a write.
-    pub(crate) fn of(cpu: &Cpu, write: Option<Write>) -> Option<Stack> {
+    pub(crate) fn of(cpu: &Cpu, write: Option<Write>) -> Option<Capture> {
         let (regs, sregs) = (cpu.fd.get_regs().ok()?, cpu.fd.get_sregs().ok()?);
         let view = View {
             vm: cpu.vm(),
             sregs: &sregs,
         };
-        let in_segment = sregs.ss.base.wrapping_add(regs.rsp) & u64::from(u32::MAX);
-        let (word_bytes, top) = match (is_64_bit_code(&sregs), sregs.cs.db) {
-            (true, _) => (8, regs.rsp),
-            (_, 1) => (4, in_segment),
-            _ => (2, in_segment),
+        let word_bytes = word_bytes(&sregs);
+        let top = match word_bytes {
+            8 => regs.rsp,
+            _ => sregs.ss.base.wrapping_add(regs.rsp) & u64::from(u32::MAX),
         };
         let next_instruction = code_address(&sregs, regs.rip);
-        let context = Context {
-            regs: &regs,
-            word_bytes,
-        };
-        let passed = match write {
-            Some(write) => passed_bytes(view, &context, write, next_instruction),
-            // It waits after its `hlt`, which may be the last byte of a function.
-            None => u64::from(cpu.is_halted() == Ok(true)),
-        };
-        let instruction = next_instruction.wrapping_sub(passed);
+        // The page before may not be mapped.
+        let before = (1..=instruction::LONGEST).rev().find_map(|length| {
+            let bytes = view.read(next_instruction.wrapping_sub(length as u64), length);
+            (bytes.len() == length).then_some(bytes)
+        });
         let copied = if word_bytes == 2 { 0 } else { COPIED_BYTES };
-        Some(Stack {
-            next_instruction,
-            instruction,
-            code: view.read(instruction, Self::CODE_BYTES),
-            stack_pointer: regs.rsp,
-            frame_pointer: regs.rbp,
-            word_bytes,
-            bytes: view.read(top, copied),
+        Some(Capture {
+            stack: Stack {
+                instruction: next_instruction,
+                code: view.read(next_instruction, Stack::CODE_BYTES),
+                stack_pointer: regs.rsp,
+                frame_pointer: regs.rbp,
+                word_bytes,
+                bytes: view.read(top, copied),
+            },
+            regs,
+            write,
+            is_halted: write.is_none() && cpu.is_halted() == Ok(true),
+            before: before.unwrap_or_default(),
         })
     }
 
-    pub(crate) fn word(&self, address: u64) -> Option<u64> {
-        let offset = usize::try_from(address.checked_sub(self.stack_pointer)?).ok()?;
-        let bytes = self.bytes.get(offset..)?.get(..self.word_bytes as usize)?;
-        Some((bytes.iter().rev()).fold(0, |word, &byte| word << 8 | u64::from(byte)))
+    /// How far KVM has moved the instruction pointer past the start of a write or a `hlt`.
+    pub(crate) fn passed_bytes(&self) -> usize {
+        let Some(write) = self.write else {
+            // It waits after its `hlt`, which may be the last byte of a function.
+            return usize::from(self.is_halted).min(self.before.len());
+        };
+        let context = Context {
+            regs: &self.regs,
+            word_bytes: self.stack.word_bytes,
+        };
+        match context.port_write_at(write, &self.stack.code) {
+            // The CPU stops before an `out`, and KVM's emulator after it, unless it is repeated.
+            Some(next) if next.has_rep_prefix() || !is_pvm() => 0,
+            _ => context.length_of(write, &self.before).unwrap_or(0),
+        }
+    }
+
+    fn stack(&self) -> Stack {
+        let (passed, mut stack) = (self.passed_bytes(), self.stack.clone());
+        stack.instruction = stack.instruction.wrapping_sub(passed as u64);
+        stack.code = [&self.before[self.before.len() - passed..], &stack.code].concat();
+        stack.code.truncate(Stack::CODE_BYTES);
+        stack
     }
 }
 
@@ -81,33 +119,14 @@ pub(crate) fn origin(
     symbols: &Symbols,
 ) -> Origin {
     let mut origin = Origin::default();
-    let stack = (!symbols.is_empty())
-        .then(|| Stack::of(cpu, write))
+    let capture = (!symbols.is_empty())
+        .then(|| Capture::of(cpu, write))
         .flatten();
-    let instruction = stack.as_ref().map(|stack| stack.next_instruction);
+    let instruction = capture.as_ref().map(|capture| capture.stack.instruction);
     (origin.instruction, origin.cpu) = (instruction.or_else(|| Some(cpu.instruction())), name);
-    if let Some(stack) = stack {
+    if let Some(capture) = capture {
         let symbols = symbols.clone();
-        origin.unwind = Some(Arc::new(move || symbols.backtrace(&stack)));
+        origin.unwind = Some(Arc::new(move || symbols.backtrace(&capture.stack())));
     }
     origin
-}
-
-/// How far KVM has moved the instruction pointer past the start of a write.
-fn passed_bytes(view: View<'_>, context: &Context<'_>, write: Write, address: u64) -> u64 {
-    const REPEAT: u8 = 0xF3;
-    let code = view.read(address, instruction::LONGEST);
-    // The CPU stops before an `out`, and KVM's emulator after it, unless it is repeated.
-    if context.starts_with(write, &code)
-        && (code[..2.min(code.len())].contains(&REPEAT) || !is_pvm())
-    {
-        return 0;
-    }
-    // The page before may not be mapped.
-    let mut lengths = (1..=instruction::LONGEST).rev();
-    let before = lengths.find_map(|length| {
-        let bytes = view.read(address.wrapping_sub(length as u64), length);
-        (bytes.len() == length).then_some(bytes)
-    });
-    (context.length_of(write, &before.unwrap_or_default())).unwrap_or(0) as u64
 }

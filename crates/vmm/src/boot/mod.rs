@@ -134,7 +134,6 @@ impl Boot {
     }
 
     /// Refuses a file whose first megabytes show that it is no kernel.
-    #[doc(hidden)]
     pub fn check_start_of_kernel(name: &str, start: &[u8]) -> Result<(), Error> {
         match Format::of(start) {
             // What tells an ELF file's format may lie anywhere in it.
@@ -156,7 +155,6 @@ impl Boot {
 
     /// The guest of an earlier run, from one of its checkpoints on. The machine must be configured
     /// as that one was, but for its timeout, and for rules that the guest had not reached.
-    #[doc(hidden)]
     pub fn resume(checkpoint: Checkpoint) -> Boot {
         Boot {
             name: "a checkpoint".into(),

@@ -7,7 +7,6 @@ use crate::Error;
 
 /// A port for GDB. The guest stops whenever GDB connects, and the machine's clock with it.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Gdb {
     /// When the guest stops unasked, and waits for GDB if it has not connected yet.
     pub stops: Vec<GdbStop>,
@@ -30,7 +29,6 @@ impl Gdb {
 
 /// A moment at which the guest stops for GDB.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum GdbStop {
     /// Before its first instruction.
     Start,

@@ -8,7 +8,7 @@ use super::{Cause, Debugger, Event, GdbStop};
 use crate::instruction::Write;
 use crate::kvm::{Cpu, View};
 use crate::parts::Machine;
-use crate::stack::Stack;
+use crate::stack::Capture;
 
 const BREAKPOINT: u32 = 3;
 /// In DR6.
@@ -25,8 +25,7 @@ pub(crate) enum Exit {
 
 /// What the instruction pointer was before the access that the vCPU has left the guest for.
 pub(super) fn start_of_access(cpu: &Cpu, write: Option<Write>) -> Option<u64> {
-    let stack = Stack::of(cpu, write)?;
-    let passed = stack.next_instruction.wrapping_sub(stack.instruction);
+    let passed = Capture::of(cpu, write)?.passed_bytes() as u64;
     Some(cpu.fd.get_regs().ok()?.rip.wrapping_sub(passed))
 }
 

@@ -22,7 +22,6 @@ const MILLISECOND_NANOS: i128 = 1_000_000;
 
 /// How far this host's KVM lets a guest's clocks be set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum TimeControl {
     /// All of them. A guest cannot tell that its clock has jumped.
     Full,

@@ -107,10 +107,6 @@ impl Cpu {
         Ok(self.fd.get_sregs()?.ss.dpl == 0)
     }
 
-    pub(crate) fn is_in_64_bit_code(&self) -> Result<bool, kvm_ioctls::Error> {
-        Ok(is_64_bit_code(&self.fd.get_sregs()?))
-    }
-
     /// KVM's code for the internal error that the vCPU last left for, if it did.
     pub(crate) fn internal_error(&mut self) -> Option<u32> {
         let run = self.fd.get_kvm_run();
@@ -122,7 +118,16 @@ impl Cpu {
     }
 }
 
-pub(crate) fn is_64_bit_code(sregs: &kvm_sregs) -> bool {
+/// 2, 4 or 8, by the mode of the code.
+pub(crate) fn word_bytes(sregs: &kvm_sregs) -> u64 {
+    match (is_64_bit_code(sregs), sregs.cs.db) {
+        (true, _) => 8,
+        (_, 1) => 4,
+        _ => 2,
+    }
+}
+
+fn is_64_bit_code(sregs: &kvm_sregs) -> bool {
     sregs.efer & bits::LONG_MODE_ACTIVE != 0 && sregs.cs.l != 0
 }
 

@@ -17,7 +17,7 @@ mod vm;
 pub(crate) use apic::Timer;
 pub(crate) use clocks::Clocks;
 pub use clocks::{TimeControl, time_control};
-pub(crate) use cpu::{Cpu, bits, code_address, is_64_bit_code};
+pub(crate) use cpu::{Cpu, bits, code_address, word_bytes};
 pub(crate) use debugging::{Abilities, Condition, DEBUG_REGISTERS, Slot, abilities, guest_debug};
 pub use host::{is_pvm, probe};
 pub(crate) use paging::View;

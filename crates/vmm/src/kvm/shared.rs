@@ -68,8 +68,7 @@ impl Kicker {
         extern "C" fn ignore(_: libc::c_int, _: *mut libc::siginfo_t, _: *mut libc::c_void) {}
         signal::register_signal_handler(SIGRTMIN(), ignore)?;
         signal::unblock_signal(SIGRTMIN()).map_err(|error| io::Error::other(error.to_string()))?;
-        // SAFETY: `gettid` takes no argument and cannot fail.
-        let thread = unsafe { libc::gettid() };
+        let thread = rustix::thread::gettid().as_raw_pid();
         Ok(Kicker { page, thread })
     }
 

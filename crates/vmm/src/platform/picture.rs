@@ -16,7 +16,6 @@ const CELL_HEIGHT: usize = 16;
 
 /// What a monitor would show.
 #[derive(Clone, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Picture {
     /// In pixels.
     pub width: u32,

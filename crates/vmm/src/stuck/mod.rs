@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 use kvm_bindings::{KVM_GUESTDBG_SINGLESTEP, kvm_guest_debug, kvm_regs};
 use vm_memory::{Bytes, GuestAddress};
 
-use crate::kvm::{Cpu, Timer, bits, guest_debug};
+use crate::kvm::{Cpu, Timer, bits, guest_debug, word_bytes};
 use crate::layout::{self, PAGE};
 use crate::page_map::{PageMap, SCAN_BYTES};
 use crate::parts::Machine;
@@ -126,12 +126,12 @@ fn repeats(
 
 /// Steps until the registers are as they were. `false` if the guest does anything else.
 fn go_round(cpu: &mut Cpu, enter: &mut impl FnMut(&mut Cpu) -> Left) -> io::Result<bool> {
-    let (start, is_64_bit) = (cpu.fd.get_regs()?, cpu.is_in_64_bit_code()?);
+    let (start, word_bytes) = (cpu.fd.get_regs()?, word_bytes(&cpu.fd.get_sregs()?));
     // Its count is read as memory, with no exit.
     let apic_tells_time = cpu.clocks()?.is_counting();
     let mut regs = start;
     for _ in 0..LONGEST_LOOP {
-        let Some(reach) = instruction::reach(&cpu.code(), is_64_bit) else {
+        let Some(reach) = instruction::reach(&cpu.code(), word_bytes) else {
             return Ok(false);
         };
         cpu.fd

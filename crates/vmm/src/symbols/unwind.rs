@@ -9,8 +9,10 @@ use gimli::{
     UnwindSection, X86, X86_64,
 };
 use headcrash_devices::Frame;
+use iced_x86::{Instruction, Mnemonic, OpKind};
 
 use super::program::{Program, Reader};
+use crate::instruction::{self, LONGEST};
 use crate::stack::Stack;
 
 const MAX_FRAMES: usize = 24;
@@ -138,20 +140,18 @@ impl<'a> Unwinder<'a> {
 
     fn call_at(&self, caller: Place) -> Option<Call> {
         let (before, rest) = self.code.code_around(caller.address)?;
-        let mut code = before[before.len().saturating_sub(6)..].to_vec();
+        let mut code = before[before.len().saturating_sub(LONGEST - 1)..].to_vec();
         code.push(*rest.first()?);
-        if let [.., 0xE8, a, b, c, d] = code[..] {
-            let distance = i64::from(i32::from_le_bytes([a, b, c, d]));
-            let target = caller.address.wrapping_add_signed(distance + 1);
-            if self.names.has_name(target) {
-                return Some(Call::To(target));
-            }
-        }
-        let is_indirect = |start: usize| {
-            matches!(code[start..], [0xFF, mod_rm, ..] if mod_rm >> 3 & 7 == 2
-            && crate::instruction::operand_bytes(&code[start + 1..]) == Some(code.len() - start - 1))
-        };
-        (0..code.len()).any(is_indirect).then_some(Call::Indirect)
+        let end = caller.address.wrapping_add(1);
+        let candidates = Vec::from_iter(instruction::ending_at(&code, self.stack.word_bytes, end));
+        let direct = candidates.iter().filter(|it| it.is_call_near());
+        let target = direct
+            .map(Instruction::near_branch_target)
+            .find(|&it| self.names.has_name(it));
+        let is_indirect = candidates.iter().any(Instruction::is_call_near_indirect);
+        target
+            .map(Call::To)
+            .or(is_indirect.then_some(Call::Indirect))
     }
 
     fn by_call_frame_information(&self, place: Place) -> Option<Place> {
@@ -208,22 +208,49 @@ impl<'a> Unwinder<'a> {
 
 /// At least this much of the stack is taken by a function that starts with this code.
 fn frame_bytes(mut code: &[u8], word: u64) -> u64 {
-    const PROLOGUE_BYTES: usize = 24;
-    let mut pushed = 0;
-    loop {
-        (code, pushed) = match code {
-            // endbr32, endbr64
-            [0xF3, 0x0F, 0x1E, _, rest @ ..] => (rest, pushed),
-            [0x50..=0x57, rest @ ..] => (rest, pushed + word),
-            [0x41, 0x50..=0x57, rest @ ..] if word == 8 => (rest, pushed + word),
-            _ => break,
-        };
-    }
-    // A subtraction from the stack pointer.
-    let reserved = (0..code.len().min(PROLOGUE_BYTES)).find_map(|start| match code[start..] {
-        [0x83, 0xEC, count @ 0..0x80, ..] => Some(count.into()),
-        [0x81, 0xEC, a, b, 0, 0, ..] => Some(u16::from_le_bytes([a, b]).into()),
-        _ => None,
+    const PROLOGUE_INSTRUCTIONS: usize = 12;
+    let instructions = std::iter::from_fn(|| {
+        let instruction = instruction::decode(code, word, 0)?;
+        code = &code[instruction.len()..];
+        Some(instruction)
     });
-    pushed + reserved.unwrap_or(0u64)
+    let mut instructions = instructions
+        .filter(|it| !matches!(it.mnemonic(), Mnemonic::Endbr32 | Mnemonic::Endbr64))
+        // What follows these may be another function.
+        .take_while(|it| !matches!(it.mnemonic(), Mnemonic::Ret | Mnemonic::Jmp))
+        .peekable();
+    let is_push =
+        |it: &Instruction| it.mnemonic() == Mnemonic::Push && it.op0_kind() == OpKind::Register;
+    let pushes = std::iter::from_fn(|| instructions.next_if(is_push)).count() as u64;
+    let reserved = instructions.take(PROLOGUE_INSTRUCTIONS).find_map(|it| {
+        let is_stack_pointer = it.op0_register().full_register() == iced_x86::Register::RSP;
+        let count = u16::try_from(it.try_immediate(1).ok()?).ok();
+        count.filter(|_| it.mnemonic() == Mnemonic::Sub && is_stack_pointer)
+    });
+    pushes * word + u64::from(reserved.unwrap_or(0))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_prologue_tells_the_least_size_of_its_frame() {
+        for (code, word, bytes) in [
+            // endbr64; push rbp; push r15; sub rsp, 18h
+            (
+                &b"\xF3\x0F\x1E\xFA\x55\x41\x57\x48\x83\xEC\x18"[..],
+                8,
+                0x28,
+            ),
+            // push ebp; mov ebp, esp; sub esp, 200h
+            (b"\x55\x89\xE5\x81\xEC\0\x02\0\0", 4, 0x204),
+            // ret; sub rsp, 18h
+            (b"\xC3\x48\x83\xEC\x18", 8, 0),
+            // sub r12, 18h
+            (b"\x49\x83\xEC\x18", 8, 0),
+        ] {
+            assert_eq!(frame_bytes(code, word), bytes, "{code:x?}");
+        }
+    }
 }

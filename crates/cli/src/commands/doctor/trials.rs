@@ -1,13 +1,12 @@
 //! Small guests that each try one thing on this host's KVM.
 
-use std::ops::ControlFlow;
 use std::path::Path;
 use std::time::Duration;
 use std::{fs, io};
 
-use headcrash_devices::{Bus, Console, DriveConfig, Ending, StorageConfig};
+use headcrash_devices::{Bus, DriveConfig, Ending, StorageConfig};
 use headcrash_disk::Disk;
-use headcrash_vmm::{Boot, Config};
+use headcrash_vmm::{Boot, Config, Operator, Orders, Source};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const KERNEL_SIZE: usize = 512;
@@ -81,7 +80,7 @@ fn exit_code(boot: Result<Boot, headcrash_vmm::Error>, drives: Vec<DriveConfig>)
     let outcome = boot.and_then(|boot| {
         let mut config = Config::new(boot);
         config.timeout = Some(PATIENCE);
-        headcrash_vmm::run(config, storage, Box::new(Discard))
+        headcrash_vmm::operate(config, storage, Box::new(Discard))
     });
     match outcome.map_err(|error| error.to_string())?.ending {
         Ending::Exit(code) => Ok(code),
@@ -93,8 +92,10 @@ fn exit_code(boot: Result<Boot, headcrash_vmm::Error>, drives: Vec<DriveConfig>)
 
 struct Discard;
 
-impl Console for Discard {
-    fn write(&mut self, _now: Duration, _bytes: &[u8]) -> ControlFlow<()> {
-        ControlFlow::Continue(())
+impl Operator for Discard {
+    fn output(&mut self, _now: Duration, _source: Source, _bytes: &[u8]) {}
+
+    fn orders(&mut self, _now: Duration, _is_input_read: bool) -> Orders {
+        Orders::default()
     }
 }
