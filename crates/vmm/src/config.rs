@@ -62,10 +62,8 @@ pub struct Config {
     /// A port for GDB. With one, there are no fast paths, and no guest is proven stuck.
     pub gdb: Option<Gdb>,
     /// How far the machine's date is ahead of the host's.
-    #[doc(hidden)]
     pub date_ahead: Duration,
     /// Whether the operator is offered checkpoints. Each disk must be prepared for that.
-    #[doc(hidden)]
     pub takes_checkpoints: bool,
 }
 
@@ -185,8 +183,6 @@ pub struct Outcome {
     pub exits: Exits,
     /// The VGA text screen, without trailing blanks. Empty if it shows nothing.
     pub screen: String,
-    /// How much the guest wrote to the console.
-    pub console_bytes: u64,
     /// What may explain a failure: where a guest was when time ran out, and this host's limits.
     pub notes: Vec<String>,
     /// It timed out early, because the guest had halted with interrupts off.
@@ -205,7 +201,6 @@ pub struct Outcome {
     /// Where each vCPU that had started was at the end.
     pub last_places: Vec<Origin>,
     /// Whether anything came from [`Config::input`], read or not.
-    #[doc(hidden)]
     pub had_input: bool,
 }
 

@@ -44,7 +44,6 @@ pub enum Error {
     Cpus(usize),
     /// Only a machine with one CPU can be saved.
     #[error("a machine with several CPUs has no checkpoints, so --cpus 1 is quicker")]
-    #[doc(hidden)]
     CheckpointOfSeveralCpus,
     /// The port for GDB cannot be opened.
     #[error(
