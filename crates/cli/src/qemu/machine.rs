@@ -133,7 +133,10 @@ fn is_about_drives(global: &Settings) -> bool {
 
 impl Reader {
     fn new() -> Reader {
-let mut run = Run { memory: DEFAULT_MEMORY, ..Run::default() };
+        let run = Run {
+            memory: DEFAULT_MEMORY,
+            ..Run::default()
+        };
         Reader {
             machine: Machine {
                 run,

@@ -80,7 +80,11 @@ impl Ports {
     }
 
     fn connect(&mut self, chardev: &Settings) -> Result<Port> {
-let mut port = Port { file: chardev.get("logfile").map(PathBuf::from), append: chardev.is_on("logappend")?, ..Port::default() };
+        let mut port = Port {
+            file: chardev.get("logfile").map(PathBuf::from),
+            append: chardev.is_on("logappend")?,
+            ..Port::default()
+        };
         match (&*chardev.text("backend"), &*chardev.text("path")) {
             ("stdio" | "/dev/tty" | "/dev/stdout", _)
             | ("file", "/dev/stdout" | "/dev/tty" | "CON") => port.console = true,
