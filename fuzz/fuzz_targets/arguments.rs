@@ -8,8 +8,10 @@ use headcrash_runner::{DiskSpec, Finder, Run, Step};
 
 /// Through the printed command, as a shell would split it.
 fn printed(steps: Vec<Step>) -> Option<Vec<Step>> {
-    let mut run = Run::default();
-    run.steps = steps;
+    let run = Run {
+        steps,
+        ..Run::default()
+    };
     let line = run.command_line("run").to_string();
     // Only Bash reads this form of quoting.
     let words = shlex::split(&line).filter(|_| !line.contains("$'"))?;

@@ -18,9 +18,12 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Ok(recording) = Recording::open(file.path(), &sources, &control) else {
         return;
     };
-    let mut options = Options::default();
-    (options.torn, options.in_order) = (mode & 1 != 0, mode & 2 != 0);
-    options.max_states = 6.try_into().unwrap();
+    let options = Options {
+        torn: mode & 1 != 0,
+        in_order: mode & 2 != 0,
+        max_states: 6.try_into().unwrap(),
+        ..Options::default()
+    };
     let mut check = Check::from_fn(|state| match std::fs::read(state.disk(0))?[512] {
         3 => Err("a failure, to shrink".into()),
         _ => Ok(()),
