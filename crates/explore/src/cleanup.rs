@@ -23,7 +23,7 @@ const NINE_DIGITS: u64 = 1_000_000_000;
 /// the marks, and `$2` the folder. The dead stay listed until they are reaped, so it goes on until
 /// the list no longer grows.
 const WATCHDOG: &str = r#"
-trap '' HUP INT TERM
+trap '' HUP INT TERM PIPE
 PATH=$PATH:/usr/bin:/bin
 read -r _
 seen=' ' more=yes
@@ -52,12 +52,14 @@ impl Cleanup {
             .permissions(PermissionsExt::from_mode(0o700))
             .tempdir()?;
         let id = fastrand::u64(NINE_DIGITS / 10..NINE_DIGITS);
+        // Its messages go to a pipe with no reader, since a sandbox may have no `/dev/null`.
+        let (_, unread) = io::pipe()?;
         let watchdog = Command::new("/bin/sh")
             .args(["-c", WATCHDOG, "headcrash-cleanup", &id.to_string()])
             .arg(folder.path())
             .stdin(Stdio::piped())
-            .stdout(Stdio::null())
-            .stderr(Stdio::null())
+            .stdout(unread.try_clone()?)
+            .stderr(unread)
             // A signal to our group must not reach it.
             .process_group(0)
             .spawn()

@@ -29,7 +29,8 @@ fn kvm_a_correct_guest_reports_every_error_and_that_is_no_failure() {
     assert!(sandbox.read("disk.img") == before);
 
     sweep(&sandbox, "--kinds unc --fail-on-error", 1);
-    assert!(sandbox.text("r.xml").contains(r#"tests="5" failures="4""#));
+    let junit = sandbox.text("r.xml");
+    assert!(junit.contains(r#"tests="5""#) && junit.contains(r#"failures="4""#));
     assert_eq!(
         sweep(&sandbox, "--kinds power-cut,op=flush", 0)["outcomes"],
         json!({"power-cut": 2})
@@ -76,9 +77,13 @@ fn kvm_nothing_is_swept_unless_the_clean_run_passes() {
     sweep("--fault unc,lba=2")
         .exits(1)
         .stdout_has("without a fault reported an error");
-    sweep("--check false")
+    sweep("--check")
+        .arg("cmp {} disk.img")
         .exits(1)
         .stdout_has("without a fault failed --check");
+    sweep("--check false")
+        .exits(2)
+        .stderr_has("it can judge nothing");
     sweep("--check no-such-checker")
         .exits(2)
         .stderr_has("no-such-checker");
