@@ -39,7 +39,7 @@ fn kvm_a_missing_barrier_is_shrunk_to_one_write_and_its_command_gives_the_image(
         .stdout_has("differ");
     finished.stdout_has("FAIL: 15 of 32 states failed");
     let junit = sandbox.text("r.xml");
-    assert!(junit.contains(r#"tests="32""#) && junit.contains(r#"failures="15""#));
+    assert!(junit.contains(r#"tests="32" skipped="0" failures="15""#));
 
     let failure = &sandbox.json("r.json")["failures"][0];
     pasted(&sandbox, &failure["command"]).passes();

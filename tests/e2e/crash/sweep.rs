@@ -30,7 +30,7 @@ fn kvm_a_correct_guest_reports_every_error_and_that_is_no_failure() {
 
     sweep(&sandbox, "--kinds unc --fail-on-error", 1);
     let junit = sandbox.text("r.xml");
-    assert!(junit.contains(r#"tests="5""#) && junit.contains(r#"failures="4""#));
+    assert!(junit.contains(r#"tests="5" skipped="0" failures="4""#));
     assert_eq!(
         sweep(&sandbox, "--kinds power-cut,op=flush", 0)["outcomes"],
         json!({"power-cut": 2})
