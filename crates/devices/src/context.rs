@@ -1,6 +1,7 @@
 //! What every part of the devices shares: the clock, events, findings, the hardware and the power.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -35,6 +36,8 @@ pub(crate) struct Context {
     /// The rules that have struck a command of the firmware's.
     pub(crate) rules_in_firmware: BTreeSet<usize>,
     pub(crate) last_command: Option<CommandRecord>,
+    /// The bytes of the last port read that a fault has left stale.
+    pub(crate) stale_input: Range<usize>,
     observer: Option<Box<dyn Observer>>,
     wants_commands: bool,
     pub(crate) findings: Findings,
@@ -72,6 +75,7 @@ impl Context {
             line_holders: [0; 16],
             rules_in_firmware: BTreeSet::new(),
             last_command: None,
+            stale_input: 0..0,
             wants_commands: observer.as_ref().is_some_and(|it| it.wants_commands()),
             observer,
             findings: Findings::new(allowed),

@@ -56,7 +56,7 @@ pub enum ResetKind {
 }
 
 /// One command, from its arrival to its end.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct CommandRecord {
     /// The disk's number.
     pub disk: usize,
@@ -74,6 +74,9 @@ pub struct CommandRecord {
     pub tag: Option<u8>,
     /// Whether it forces unit access.
     pub fua: bool,
+    /// Whether its data moves by DMA, as that of every command on AHCI does.
+    #[serde(skip)]
+    pub is_dma: bool,
     /// When it arrived.
     pub start_ns: u64,
     /// When it ended.
@@ -97,10 +100,11 @@ pub struct CommandRecord {
 }
 
 /// How a command ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum CommandResult {
     /// The drive reported success.
+    #[default]
     Ok,
     /// The drive reported an error.
     Error,

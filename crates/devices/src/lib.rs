@@ -73,4 +73,4 @@ pub use quirk::Quirk;
 #[doc(hidden)]
 pub use saving::{Headway, SavedDevices};
 pub use storage::Storage;
-pub use summary::{DiskSummary, PowerCutSummary, Summary};
+pub use summary::{DiskSummary, PowerCutSummary, Summary, Unmended};

@@ -1,5 +1,6 @@
 //! The PCI bus, both controllers and their drives, as one device.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use vm_memory::GuestMemoryMmap;
@@ -64,6 +65,7 @@ impl Storage {
     /// Reads a port. `data` holds one access of `width` bytes, or several for `rep ins`.
     pub fn port_read(&mut self, port: u16, width: usize, data: &mut [u8]) -> bool {
         let powered = self.begin_access();
+        self.cx.stale_input = 0..0;
         match self.owner(port, width, data.len()) {
             None => return self.pass_by(powered),
             Some(_) if !powered => data.fill(0xFF),
@@ -75,6 +77,12 @@ impl Storage {
             Some(PortOwner::Ide(register)) => self.ide.read(register, width, data, &mut self.cx),
         }
         true
+    }
+
+    /// The bytes of the last [`port_read`](Self::port_read) that `bad-data,fill=stale` struck. They
+    /// repeat an earlier sector. For an `ins`, the caller should leave their destination as it was.
+    pub fn stale_input(&self) -> Range<usize> {
+        self.cx.stale_input.clone()
     }
 
     /// Writes a port. `data` holds one access of `width` bytes, or several for `rep outs`.

@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use headcrash_disk::Fingerprint;
+use headcrash_disk::{ExtentMap, Fingerprint};
 use headcrash_faults::Op;
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
 use crate::{CommandRecord, Finding};
 
@@ -49,13 +49,48 @@ pub struct DiskSummary {
     pub power_cut: Option<PowerCutSummary>,
     /// Why its cached writes could not all be saved at the end.
     pub close_error: Option<String>,
-    /// Something that failed and was never made good, such as `the write of LBA 9`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub unmended: Option<String>,
+    /// What failed and was never made good.
+    #[serde(skip_serializing_if = "Unmended::is_empty")]
+    pub unmended: Unmended,
     /// What the run left on it, if its changes were tracked.
     #[doc(hidden)]
     #[serde(skip)]
     pub fingerprint: Option<Fingerprint>,
+}
+
+/// What failed on a disk and was not made good: by a later read or write of the same sectors, or by
+/// a later command of the same kind. It is serialized as [`first`](Self::first).
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Unmended {
+    /// The sectors whose last read failed.
+    pub reads: ExtentMap<()>,
+    /// The sectors that do not hold what the guest last wrote.
+    pub writes: ExtentMap<()>,
+    /// The names of other commands, by class and code. The code is zero unless the class is `other`.
+    pub commands: BTreeMap<(Op, u8), &'static str>,
+}
+
+impl Unmended {
+    /// Whether every failure was made good.
+    pub fn is_empty(&self) -> bool {
+        self.first().is_none()
+    }
+
+    /// One of the failures in words, such as `the write of LBA 9`. Writes come first.
+    pub fn first(&self) -> Option<String> {
+        let of = |verb: &str, map: &ExtentMap<()>| {
+            let (sectors, ()) = map.iter().next()?;
+            Some(format!("the {verb} of LBA {}", sectors.start))
+        };
+        let command = || self.commands.values().next().map(ToString::to_string);
+        (of("write", &self.writes).or_else(|| of("read", &self.reads))).or_else(command)
+    }
+}
+
+impl Serialize for Unmended {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.first().serialize(serializer)
+    }
 }
 
 /// What became of a disk's cached writes and trims at a power cut.

@@ -280,7 +280,7 @@ fn stream(rule: &Rule, disk: usize, seed: u64) -> u64 {
 }
 
 /// One step of SplitMix64. Recorded seeds depend on it, so it must never change.
-fn mix(state: u64) -> u64 {
+pub(crate) fn mix(state: u64) -> u64 {
     let mut bits = state.wrapping_add(0x9e37_79b9_7f4a_7c15);
     bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);

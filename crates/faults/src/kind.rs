@@ -5,6 +5,7 @@
 use std::fmt;
 use std::time::Duration;
 
+use crate::Fill;
 use crate::Op::{self, Flush, Read, Trim, Write};
 use crate::setting::{Keep, Setting};
 
@@ -105,7 +106,9 @@ kinds! {
     /// Unreadable sectors, until they are written.
     Unc {
         /// Whether writing the sector makes it readable again.
-        heal("heal"): bool = true
+        heal("heal"): bool = true,
+        /// Whether a DMA read first fills its buffer with noise, from the bad sector on.
+        noise("noise"): bool = false
     } = "unc": Medium, &[Read], ANY, BY_RESET;
     /// The address was not found.
     Idnf = "idnf": Medium, DATA, ANY, BY_RESET;
@@ -137,6 +140,11 @@ kinds! {
     } = "unplug": Presence, MEDIA, ANY, BY_TIMEOUT;
     /// Success, with one bit of the data inverted.
     BitFlip = "bit-flip": Completion, &[Read], DATA, BY_RESET;
+    /// Success, with other data moved, or none.
+    BadData {
+        /// What takes the place of the data.
+        fill("fill"): Fill = Fill::Noise(1)
+    } = "bad-data": Completion, &[Read], DATA, BY_RESET;
     /// Success, with nothing written.
     LostWrite = "lost-write": Completion, &[Write], &[Write], BY_RESET;
     /// Success, with the data written elsewhere.
@@ -186,6 +194,11 @@ impl Kind {
         use Stage::{Firmware, Interrupt, Link, Presence, Timing};
         let stage = self.traits().stage;
         matches!(stage, Presence | Link | Firmware | Timing | Interrupt)
+    }
+
+    /// Whether the drive reports success, although data is wrong or not stored.
+    pub fn is_silent(self) -> bool {
+        self.traits().stage == Stage::Completion
     }
 
     /// How long one firing may rightly hold a guest up.

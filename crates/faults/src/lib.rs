@@ -21,6 +21,7 @@
 #![forbid(unsafe_code)]
 
 mod check;
+mod fill;
 mod injector;
 mod kind;
 mod op;
@@ -31,6 +32,7 @@ mod sectors;
 mod setting;
 
 pub use check::{DiskShape, RuleError, check};
+pub use fill::Fill;
 pub use injector::{Firing, Injector, Verdict};
 pub use kind::Kind;
 pub use op::Op;

@@ -5,7 +5,9 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 /// A class of command.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Op {
     /// Reads or verifies sectors.
@@ -19,6 +21,7 @@ pub enum Op {
     /// IDENTIFY DEVICE.
     Identify,
     /// Set-up, power, SMART, logs: everything else.
+    #[default]
     Other,
 }
 

@@ -97,6 +97,20 @@ impl Rule {
             .find_map(|(key, is_given)| is_given.then_some(key))
     }
 
+    /// Another fault with the same selectors. `kind` must be possible for the rule's `op`.
+    ///
+    /// A rule that selects one class of command still does. One that selects several, by default or
+    /// by `op=any`, takes those of the new kind.
+    pub fn with_kind(&self, kind: Kind) -> Rule {
+        let mut rule = Rule { kind, ..*self };
+        if let &[op] = self.chosen_ops()
+            && rule.chosen_ops() != [op]
+        {
+            rule.op = OpChoice::Only(op);
+        }
+        rule
+    }
+
     /// The same fault for just `count` commands of one class on one disk, from the `first` on.
     /// `None` if this rule would not select that class on that disk.
     pub fn narrowed(
@@ -137,7 +151,7 @@ impl Rule {
 
     /// Whether writes cure the fault. Without `lba` a rule picks commands, not sectors.
     pub fn heals(&self) -> bool {
-        self.kind == Kind::Unc { heal: true } && self.lba.is_some()
+        matches!(self.kind, Kind::Unc { heal: true, .. }) && self.lba.is_some()
     }
 }
 

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use headcrash_text::{self as text, LONGEST_TIME, UnknownWord};
 
+use crate::Fill;
+
 /// Which unflushed writes reach the image when the power goes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Keep {
@@ -101,6 +103,29 @@ impl<T: Setting + Default> Setting for Option<T> {
 
     fn printed(&self) -> String {
         self.as_ref().map_or_else(|| "=".into(), T::printed)
+    }
+}
+
+impl Setting for Fill {
+    fn expected(&self) -> &'static str {
+        "stale, zeros, or a whole number that picks noise"
+    }
+
+    fn set(&mut self, value: &str) -> Result<(), Option<UnknownWord>> {
+        *self = match value.to_ascii_lowercase().as_str() {
+            "stale" => Fill::Stale,
+            "zeros" => Fill::Zeros,
+            number => Fill::Noise(text::parse_number(number).ok_or(None)?),
+        };
+        Ok(())
+    }
+
+    fn printed(&self) -> String {
+        match self {
+            Fill::Stale => "=stale".into(),
+            Fill::Zeros => "=zeros".into(),
+            Fill::Noise(number) => format!("={number}"),
+        }
     }
 }
 

@@ -56,6 +56,7 @@ mod platform;
 mod polling;
 mod stack;
 mod storage;
+mod string_input;
 mod stuck;
 mod symbols;
 mod sync;

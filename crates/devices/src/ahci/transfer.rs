@@ -39,7 +39,7 @@ impl Port {
 
     pub(super) fn transfer(&mut self, transfer: Transfer, cx: &mut Context) {
         let tag = transfer.protocol.tag();
-        if let Some(tag) = tag {
+        if let Some(tag) = tag.filter(|_| transfer.bytes > 0) {
             let to_host = transfer.direction == Direction::ToHost;
             self.post(
                 received::DMA_SETUP,
@@ -67,7 +67,8 @@ impl Port {
         let Sent { slot, header } = sent;
         let table = bus_address(header.table, cx);
         let mut interrupts = PortInterrupt::empty();
-        let mut buffer = Buffer::new(&self.ram, transfer.bytes);
+        let bytes = transfer.bytes + transfer.noise;
+        let mut buffer = Buffer::new(&self.ram, bytes);
         for index in 0..u64::from(header.prd_count) {
             let prd = Prd::parse(
                 &self
@@ -83,21 +84,18 @@ impl Port {
                 });
             }
             self.check_address("a buffer", prd.address, 1, cx);
-            buffer.add(bus_address(prd.address, cx), prd.len)?;
-            if prd.interrupt {
+            if prd.interrupt && buffer.missing() > transfer.noise {
                 interrupts |= PortInterrupt::DPS;
             }
+            buffer.add(bus_address(prd.address, cx), prd.len)?;
             if buffer.missing() == 0 {
                 break;
             }
         }
         if buffer.missing() > 0 {
             self.report(Mistake::ShortPrdTable, cx, || {
-                let covered = transfer.bytes - buffer.missing();
-                format!(
-                    "gave PRDs for {covered} bytes to a transfer of {} in slot {slot}",
-                    transfer.bytes
-                )
+                let covered = bytes - buffer.missing();
+                format!("gave PRDs for {covered} bytes to a transfer of {bytes} in slot {slot}")
             });
             interrupts |= PortInterrupt::OFS;
         }

@@ -73,6 +73,7 @@ impl Drive {
             direction: job.command.direction,
             result,
             moved: job.moved,
+            stale_from: job.stale_from(self.identity.sector_size),
             done_at: job.done_at.unwrap_or_else(|| cx.now()),
             interrupt: job.interrupts(),
             is_packet: job.command.is_packet(),
@@ -104,10 +105,10 @@ impl Drive {
         job.record(self.number, result, shown, cx);
         let first_bad = shown.and(job.failure).and_then(|failure| failure.sector);
         match result {
-            CommandResult::Ok => self.debts.note_success(job),
+            CommandResult::Ok => self.note_success(job),
             CommandResult::Unfinished | CommandResult::PowerCut if job.fault().is_none() => {}
             _ if job.is_probe() => {}
-            _ => self.debts.note_failure(job, first_bad),
+            _ => self.note_failure(job, first_bad),
         }
         let Some(journal) = &mut self.journal else {
             return;

@@ -127,7 +127,12 @@ impl Drive {
             job.extent.end -= SectorCount::of(&job.extent).0 % sector_size.sectors_in(block).0;
         }
         job.bytes = sector_size.bytes_in(SectorCount::of(&job.extent));
-        if job.bytes == 0 {
+        if let (Action::Read, Some(Kind::Unc { noise: true, .. })) = (action, job.fault())
+            && job.is_dma
+        {
+            job.noise = job.command.bytes - job.bytes;
+        }
+        if job.bytes + job.noise == 0 {
             self.finish(job, cx);
         } else if action == Action::Verify {
             let work = Work::Verify(self.identity.sector_size.locate(&job.extent));
@@ -202,7 +207,7 @@ impl Drive {
         };
         match (result, job.command.action) {
             (Ok(mut data), Action::Read) => {
-                job.flip_bit(&mut data, self.identity.sector_size);
+                job.corrupt(&mut data, self.identity.sector_size);
                 job.data = Some(data);
                 self.active = Some(job);
             }

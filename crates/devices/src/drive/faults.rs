@@ -12,7 +12,6 @@ use headcrash_faults::{Firing, Injector, Keep, Kind, Verdict};
 use super::command::Action;
 use super::job::{AfterData, Defect, Failure, Job};
 use super::settings::Settings;
-use super::units::SectorSize;
 use super::{Drive, Signal, State};
 use crate::context::{Context, PowerCut};
 use crate::{CommandResult, Event};
@@ -21,8 +20,6 @@ use crate::{CommandResult, Event};
 const LINK_DOWN: Duration = Duration::from_millis(10);
 /// A command waits this long after its spurious interrupt, which would otherwise have a cause.
 const AFTER_SPURIOUS: Duration = Duration::from_millis(1);
-/// A misdirected write lands up to this many of its own lengths away.
-const MAX_STRAY: u64 = 16;
 
 fn decide(injector: &mut Injector, job: &Job) -> Verdict {
     let (op, sectors) = (job.command.op, job.command.sectors.clone());
@@ -119,7 +116,7 @@ impl Drive {
                         Failure::at(Error::UNC, sector)
                     }));
                 }
-                Kind::Unc { heal } => {
+                Kind::Unc { heal, .. } => {
                     let defect = if heal {
                         Defect::Curable
                     } else {
@@ -139,6 +136,7 @@ impl Drive {
                 // These act where the data moves, or the command ends.
                 Kind::LostIrq
                 | Kind::BitFlip
+                | Kind::BadData { .. }
                 | Kind::LostWrite
                 | Kind::MisdirectedWrite
                 | Kind::IgnoreFlush => {}
@@ -192,7 +190,7 @@ impl Drive {
             .map_err(|error| self.note_host_error(&error, cx))
             .ok()?;
         let sectors = (lost.iter()).map(|bytes| bytes.start / size..bytes.end / size);
-        sectors.clone().for_each(|lost| self.debts.note_lost(lost));
+        sectors.clone().for_each(|lost| self.note_lost(lost));
         sectors.into_iter().next()
     }
 
@@ -231,36 +229,6 @@ impl Job {
         match self.command.sectors.is_empty() && self.ranges.is_none() {
             true => Failure::of(failure.error),
             false => failure,
-        }
-    }
-
-    fn firing_of(&self, kind: Kind) -> Option<Firing> {
-        self.verdict.outcome.filter(|firing| firing.kind == kind)
-    }
-
-    /// Inverts one bit of the command's data, if a rule says so.
-    pub(super) fn flip_bit(&self, data: &mut [u8], sector_size: SectorSize) {
-        let Some(firing) = self.firing_of(Kind::BitFlip) else {
-            return;
-        };
-        let sector_bits = u64::from(sector_size.bytes()) * 8;
-        let bit = (firing.lba - self.extent.start) * sector_bits + firing.entropy % sector_bits;
-        if let Some(byte) = data.get_mut(bit as usize / 8) {
-            *byte ^= 1 << (bit % 8);
-        }
-    }
-
-    /// The sectors that a write's data reaches, if any.
-    pub(super) fn destination(&self, disk_sectors: u64) -> Option<Range<u64>> {
-        let Range { start, end } = self.extent;
-        let Some(firing) = self.firing_of(Kind::MisdirectedWrite) else {
-            return (self.fault() != Some(Kind::LostWrite)).then_some(start..end);
-        };
-        let wanted = (end - start) * (1 + firing.entropy % MAX_STRAY);
-        let (forward, backward) = (wanted.min(disk_sectors - end), wanted.min(start));
-        match forward >= backward {
-            true => (forward > 0).then_some(start + forward..end + forward),
-            false => Some(start - backward..end - backward),
         }
     }
 }

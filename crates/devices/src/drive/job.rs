@@ -9,12 +9,12 @@ use headcrash_disk::Durability;
 use headcrash_faults::{Kind, Op, Verdict};
 
 use super::Transfer;
-use super::command::{Action, Command};
+use super::command::{Action, Command, Protocol};
 use super::identify::Identity;
 use super::journal::Flight;
 use super::sense::Sense;
 use crate::context::{Context, nanoseconds};
-use crate::{CommandRecord, CommandResult, FaultRecord};
+use crate::{Bus, CommandRecord, CommandResult, FaultRecord};
 
 /// What the Count register shows during a packet command: why the drive wants attention.
 pub(crate) mod reason {
@@ -111,6 +111,7 @@ pub(super) struct Job {
     pub(super) command: Command,
     arrived: Duration,
     pub(super) in_firmware: bool,
+    pub(super) is_dma: bool,
     /// Its number, as rules count.
     pub(super) nth: Option<u64>,
     /// A debugger already knows that a fault will strike it.
@@ -126,6 +127,8 @@ pub(super) struct Job {
     /// The bytes that its transfer is to move, and those that it has.
     pub(super) bytes: u32,
     pub(super) moved: u32,
+    /// The bytes of noise that follow those, if it is a read that fails.
+    pub(super) noise: u32,
     /// What to send, once it is at hand.
     pub(super) data: Option<Vec<u8>>,
     /// What a TRIM names, once its data has arrived.
@@ -142,10 +145,12 @@ pub(super) struct Job {
 }
 
 impl Job {
-    pub(super) fn new(command: Command, cx: &Context) -> Self {
+    pub(super) fn new(command: Command, bus: Bus, cx: &Context) -> Self {
         Self {
             arrived: cx.now(),
             in_firmware: cx.firmware_is_driving(),
+            is_dma: bus == Bus::Ahci
+                || matches!(command.protocol, Protocol::Dma | Protocol::Queued(_)),
             nth: None,
             is_foreseen: false,
             done_at: None,
@@ -155,6 +160,7 @@ impl Job {
             extent: command.sectors.clone(),
             bytes: command.bytes,
             moved: 0,
+            noise: 0,
             data: None,
             ranges: None,
             after_data: None,
@@ -202,6 +208,7 @@ impl Job {
             protocol: self.command.protocol,
             direction: self.command.direction,
             bytes: self.bytes,
+            noise: self.noise,
         }
     }
 
@@ -282,6 +289,7 @@ impl Job {
             sectors: ranges.iter().map(|range| range.end - range.start).sum(),
             tag: command.protocol.tag(),
             fua: command.action == Action::Write { fua: true },
+            is_dma: self.is_dma,
             start_ns: nanoseconds(self.arrived),
             end_ns: nanoseconds(cx.now()),
             result,

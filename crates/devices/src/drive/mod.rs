@@ -5,7 +5,7 @@
 //! is able to. The drive works on one command at a time; delayed, hung and held ones wait aside.
 
 mod command;
-mod debts;
+mod corruption;
 mod disc;
 mod ending;
 mod execute;
@@ -24,6 +24,7 @@ mod settings;
 mod smart;
 mod transfer;
 mod units;
+mod unmended;
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -39,9 +40,8 @@ pub(crate) use packet::Packet;
 
 use crate::context::Context;
 use crate::{
-    CommandResult, DiskSummary, DriveConfig, Event, Mistake, Place, PowerCutSummary, ResetKind,
+    Bus, CommandResult, DiskSummary, DriveConfig, Event, Mistake, Place, PowerCutSummary, ResetKind,
 };
-use debts::Debts;
 use disc::Tray;
 use health::Health;
 use hold::Hold;
@@ -73,6 +73,8 @@ pub(crate) struct Transfer {
     pub(crate) direction: Direction,
     /// Fewer than the command asked for if it will fail part way.
     pub(crate) bytes: u32,
+    /// The bytes of noise that a failing DMA read puts after those. No register counts them.
+    pub(crate) noise: u32,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -82,6 +84,8 @@ pub(crate) struct Completion {
     pub(crate) result: DeviceToHost,
     /// The bytes that were transferred.
     pub(crate) moved: u32,
+    /// The offset from which a read left its buffer as it was.
+    pub(crate) stale_from: Option<usize>,
     /// When the work was done, which is earlier if the command was held.
     pub(crate) done_at: Duration,
     pub(crate) interrupt: bool,
@@ -119,6 +123,7 @@ enum State {
 #[derive(Clone)]
 pub(crate) struct Drive {
     number: usize,
+    bus: Bus,
     identity: Identity,
     settings: Settings,
     health: Health,
@@ -145,7 +150,8 @@ pub(crate) struct Drive {
     unflushed: bool,
     /// Present while the run is recorded.
     journal: Option<Journal>,
-    debts: Debts,
+    /// How many failures `totals.unmended` has been told of.
+    failures: u32,
     /// The offset and the data of the write at which the power was cut.
     cut_write: Option<(u64, Vec<u8>)>,
     totals: DiskSummary,
@@ -169,6 +175,7 @@ impl Drive {
         let waker = cx.host.waker().filter(|_| journal.is_none());
         Self {
             number,
+            bus: place.bus,
             settings: Settings::new(&identity),
             tray: Tray::new(identity.sectors > 0),
             identity,
@@ -187,7 +194,7 @@ impl Drive {
             unread_error: None,
             unflushed: false,
             journal,
-            debts: Debts::default(),
+            failures: 0,
             cut_write: None,
             totals: DiskSummary {
                 place: place.to_string(),
@@ -214,6 +221,10 @@ impl Drive {
 
     pub(crate) fn decode_packet(&self, input: TaskFile, packet: &Packet) -> Command {
         packet::decode(input, packet, &self.identity, &self.tray)
+    }
+
+    pub(crate) fn sector_bytes(&self) -> usize {
+        self.identity.sector_size.bytes() as usize
     }
 
     pub(crate) fn is_optical(&self) -> bool {
@@ -271,7 +282,7 @@ impl Drive {
         }
         let refused =
             in_use.is_some() || self.state == State::QueueFailed && !command.ends_queue_error();
-        let job = Job::new(command, cx);
+        let job = Job::new(command, self.bus, cx);
         if refused {
             self.announce(job.failing(Failure::ABORT), cx);
         } else {
@@ -400,7 +411,6 @@ impl Drive {
         if let Some(result) = self.medium.wait() {
             self.host_finished(result, cx);
         }
-        self.totals.unmended = self.debts.first();
         let totals = &mut self.totals;
         let closed = self.medium.into_disk().and_then(|mut disk| {
             let cut = cx.power_cut.map(|cut| {

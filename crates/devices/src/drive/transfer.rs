@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use byteorder::{ByteOrder, LittleEndian};
 use headcrash_disk::Durability;
-use headcrash_faults::Kind;
 use vm_memory::VolatileSlice;
 
 use super::Drive;
@@ -32,11 +31,11 @@ impl Drive {
         if let Some(data) = job.data.take() {
             scatter(&data, buffer);
         } else if job.command.action == Action::Read
-            && (job.fault() == Some(Kind::BitFlip) || !self.medium.try_read(bytes, buffer))
+            && (job.is_corrupted() || !self.medium.try_read(bytes, buffer))
         {
             return self.hand_to_host(job, Work::Read(bytes), cx);
         }
-        job.moved = len as u32;
+        job.moved = job.bytes.min(len as u32);
         match job.command.action {
             Action::Write { .. } => self.write(job, buffer, cx),
             Action::Trim => {
@@ -59,7 +58,7 @@ impl Drive {
             && let Some(sectors) = job.destination(self.identity.sectors)
         {
             let (size, mut logged) = (self.identity.sector_size, data.clone());
-            job.flip_bit(&mut logged, size);
+            job.corrupt(&mut logged, size);
             let ranges = vec![size.locate(&sectors).bounds()];
             job.flight = Some(journal.begin(ranges, logged, job.tag_bit() != 0));
         }
@@ -75,12 +74,11 @@ impl Drive {
             return self.conclude(job, cx);
         };
         let target = self.identity.sector_size.locate(&destination);
-        let intact = job.fault() != Some(Kind::BitFlip);
-        if cached && intact && self.medium.try_write(target, buffer) {
+        if cached && !job.is_corrupted() && self.medium.try_write(target, buffer) {
             return self.conclude(job, cx);
         }
         let mut data = gather(buffer);
-        job.flip_bit(&mut data, self.identity.sector_size);
+        job.corrupt(&mut data, self.identity.sector_size);
         let work = Work::Write {
             target,
             data,

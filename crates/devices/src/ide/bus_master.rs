@@ -122,19 +122,17 @@ impl BusMaster {
             });
             self.status |= ERROR;
         } else {
-            match gather(&self.ram, table, transfer.bytes, disk, cx) {
+            let bytes = transfer.bytes + transfer.noise;
+            match gather(&self.ram, table, bytes, disk, cx) {
                 Ok((buffer, exhausted)) if buffer.missing() == 0 => {
-                    self.exhausted = exhausted;
+                    self.exhausted = exhausted && transfer.noise == 0;
                     drive.transfer(buffer.slices(), cx);
                     return Interrupt::Passed;
                 }
                 Ok((buffer, _)) => {
                     cx.report(Mistake::ShortPrdTable, disk, || {
-                        let covered = transfer.bytes - buffer.missing();
-                        format!(
-                            "gave PRDs for {covered} bytes to a transfer of {}",
-                            transfer.bytes
-                        )
+                        let covered = bytes - buffer.missing();
+                        format!("gave PRDs for {covered} bytes to a transfer of {bytes}")
                     });
                     // A table that ends early shows as neither active nor interrupted.
                     interrupt = Interrupt::Withheld;

@@ -309,6 +309,10 @@ impl Channel {
     pub(super) fn read_data(&mut self, width: usize, data: &mut [u8], cx: &mut Context) {
         self.report_if_misled(cx);
         let floating = self.floating(cx);
+        if let Some(stale) = self.current().and_then(|unit| unit.stale_bytes()) {
+            let step = if width == 1 { 2 } else { 1 };
+            cx.stale_input = stale.start / step..data.len().min(stale.end / step);
+        }
         match self.current() {
             None => data.fill(floating),
             Some(unit) if width > 1 => unit.read_data(data, cx),

@@ -8,14 +8,25 @@ use vm_memory::VolatileSlice;
 const KEPT_BYTES: usize = 128 << 10;
 
 /// A whole command's data, which passes through the register one block at a time.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(super) struct PioBuffer {
     bytes: Vec<u8>,
     position: usize,
     block: usize,
+    /// The last whole sector that an earlier command moved through the register.
+    last_sector: Vec<u8>,
 }
 
 impl PioBuffer {
+    pub(super) fn new(sector_bytes: usize) -> Self {
+        Self {
+            bytes: Vec::new(),
+            position: 0,
+            block: 0,
+            last_sector: vec![0; sector_bytes],
+        }
+    }
+
     /// Makes it `len` zeros.
     pub(super) fn begin(&mut self, len: u32, block: u32) {
         self.release();
@@ -24,9 +35,25 @@ impl PioBuffer {
     }
 
     pub(super) fn release(&mut self) {
+        self.remember_sector_before(self.position);
         self.bytes.clear();
         self.bytes.shrink_to(KEPT_BYTES);
         self.position = 0;
+    }
+
+    fn remember_sector_before(&mut self, end: usize) {
+        if let Some(sector) = (self.bytes[..end].chunks_exact(self.last_sector.len())).next_back() {
+            self.last_sector.copy_from_slice(sector);
+        }
+    }
+
+    /// Makes every sector from `offset` on repeat the one that passes through the register before.
+    pub(super) fn repeat_last_sector(&mut self, offset: usize) {
+        let offset = offset.min(self.bytes.len());
+        self.remember_sector_before(offset);
+        for sector in self.bytes[offset..].chunks_exact_mut(self.last_sector.len()) {
+            sector.copy_from_slice(&self.last_sector);
+        }
     }
 
     /// Its first `len` bytes, for the drive.

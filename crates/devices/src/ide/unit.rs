@@ -1,5 +1,6 @@
 //! One drive as its channel sees it: registers, and where it is in a command (ATA8-APT, 9).
 
+use std::ops::Range;
 use std::time::Duration;
 
 use headcrash_ata::fis::DeviceToHost;
@@ -75,9 +76,9 @@ impl Unit {
                 status: Status::READY,
                 ..drive.after_reset()
             },
+            buffer: PioBuffer::new(drive.sector_bytes()),
             drive,
             phase: Phase::Idle,
-            buffer: PioBuffer::default(),
             pause: None,
             command: (Duration::ZERO, "no command"),
             status_checked: false,
@@ -373,6 +374,9 @@ impl Unit {
     fn complete(&mut self, done: Completion, bus_master: &mut BusMaster) {
         match (done.protocol, done.direction) {
             (Protocol::Pio(_), Direction::ToHost) if done.moved > 0 => {
+                if let Some(offset) = done.stale_from {
+                    self.buffer.repeat_last_sector(offset);
+                }
                 self.phase = Phase::Sending(done);
                 return self.offer_block(done, Edge::Drive);
             }
@@ -395,6 +399,15 @@ impl Unit {
         if done.interrupt || done.interrupts_after_data() || !self.buffer.is_in_last_block() {
             self.raise(edge);
         }
+    }
+
+    /// Those of the Data register's next bytes that a fault has left stale, counted from the next.
+    pub(super) fn stale_bytes(&self) -> Option<Range<usize>> {
+        let Phase::Sending(done) = self.phase else {
+            return None;
+        };
+        let next = self.buffer.rest_of_block().start;
+        Some(done.stale_from?.saturating_sub(next)..self.buffer.bytes().len() - next)
     }
 
     /// Gives the Data register's next bytes, or zeros if it has none.

@@ -184,3 +184,15 @@ fn its_signature_tells_it_from_a_disk() {
     let mut bench = drive(Bus::Ahci, "");
     assert_eq!(bench.get(PX_SIG), 0xEB14_0101);
 }
+
+#[test]
+fn bad_data_strikes_a_read_of_the_disc() {
+    for via in WAYS {
+        let mut bench = drive(via.bus(), "bad-data,fill=7,nth=1 bad-data,fill=stale,nth=2");
+        let noise = crate::bad_data::filled(headcrash_faults::Fill::Noise(7), 3, 1, 2048);
+        for lba in [3, 9] {
+            let data = ask(via, &mut bench, &read_10(lba, 1), 2048);
+            assert_eq!(data.as_ref(), Ok(&noise), "{via:?}");
+        }
+    }
+}

@@ -325,7 +325,10 @@ fn a_failure_is_made_good_only_by_the_same_thing_succeeding() {
         commands
             .iter()
             .for_each(|cmd| drop(via.run(&mut bench, cmd)));
-        assert_eq!(bench.finish().disks[0].unmended.as_deref(), unmended);
+        assert_eq!(
+            bench.finish().disks[0].unmended.first().as_deref(),
+            unmended
+        );
     }
 }
 

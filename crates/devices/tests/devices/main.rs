@@ -3,6 +3,7 @@
 
 mod ahci;
 mod atapi;
+mod bad_data;
 mod bench;
 mod commands;
 mod faults;

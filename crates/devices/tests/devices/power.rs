@@ -143,7 +143,7 @@ fn left_after(via: Transport, rule: &str, then: impl Fn(&mut Bench)) -> (usize, 
         *sector == [7; 512]
     };
     let left = data.chunks(512).zip(1..).filter(is_new).count();
-    (left, bench.finish().disks.remove(0).unmended)
+    (left, bench.finish().disks.remove(0).unmended.first())
 }
 
 #[test]

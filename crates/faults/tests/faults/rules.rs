@@ -1,4 +1,4 @@
-use headcrash_faults::{DiskShape, Op, Rule, check};
+use headcrash_faults::{DiskShape, Fill, Kind, Op, Rule, check};
 
 use crate::{assert_mentions, rules};
 
@@ -27,6 +27,14 @@ fn rules_print_in_a_form_that_parses_back() {
         ),
         ("abrt,opcode=236", "abrt,opcode=0xec"),
         ("bit-flip,op=write", "bit-flip,op=write"),
+        ("unc,noise=yes", "unc,noise"),
+        ("bad-data,fill=1", "bad-data"),
+        ("bad-data,fill=0x10", "bad-data,fill=16"),
+        (
+            "bad-data,op=write,fill=Stale",
+            "bad-data,fill=stale,op=write",
+        ),
+        ("bad-data,fill=zeros", "bad-data,fill=zeros"),
         ("lost-write", "lost-write"),
         ("misdirected-write", "misdirected-write"),
         ("ignore-flush", "ignore-flush"),
@@ -63,6 +71,7 @@ fn mistakes_are_quoted_and_explained() {
         ("abrt,keep=all", &["'keep'", "unplug", "cache-loss"]),
         ("abrt,opcode=0x100", &["'0x100'", "0xec"]),
         ("cache-loss,lba=3", &["'lba'", "flush"]),
+        ("bad-data,fill=old", &["'old'", "stale, zeros"]),
         ("delay", &["for=50ms"]),
         ("delay,for=5", &["'5'", "unit"]),
         ("delay,for=100years", &["24h"]),
@@ -105,4 +114,26 @@ fn rules_must_fit_the_disks() {
         assert_mentions(&error.to_string(), words);
     }
     assert!(check(&rules(&["hang"]), &[]).is_err());
+}
+
+#[test]
+fn another_kind_keeps_the_selectors() {
+    let stale = Kind::BadData { fill: Fill::Stale };
+    for (rule, twin) in [
+        ("unc,disk=1,lba=7", "bad-data,fill=stale,disk=1,lba=7"),
+        ("abrt,op=write,nth=3", "bad-data,fill=stale,op=write,nth=3"),
+        ("lost-write,nth=3", "bad-data,fill=stale,op=write,nth=3"),
+    ] {
+        let changed = rule.parse::<Rule>().unwrap().with_kind(stale);
+        assert_eq!(twin.parse(), Ok(changed));
+    }
+}
+
+#[test]
+fn the_silent_kinds_are_those_that_report_success() {
+    let silent = Kind::ALL.iter().filter(|kind| kind.is_silent());
+    assert_eq!(
+        Vec::from_iter(silent.map(|kind| kind.name())).join(" "),
+        "bit-flip bad-data lost-write misdirected-write ignore-flush"
+    );
 }

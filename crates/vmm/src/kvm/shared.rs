@@ -7,16 +7,20 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
 
-use kvm_bindings::kvm_run;
+use kvm_bindings::{KVM_PIO_PAGE_OFFSET, kvm_run};
 use kvm_ioctls::VcpuFd;
 use vm_memory::{FileOffset, MmapRegion, VolatileMemory};
 use vmm_sys_util::signal::{self, SIGRTMIN};
+
+use crate::layout::PAGE;
 
 const IMMEDIATE_EXIT: usize = offset_of!(kvm_run, immediate_exit);
 /// `io.size`, which follows the byte of `io.direction`.
 const PORT_WIDTH: usize = offset_of!(kvm_run, __bindgen_anon_1) + 1;
 /// `mmio.data`, which follows `mmio.phys_addr`.
 const MMIO_DATA: usize = offset_of!(kvm_run, __bindgen_anon_1) + size_of::<u64>();
+/// The data of a port access has a page of its own.
+const PORT_DATA: usize = KVM_PIO_PAGE_OFFSET as usize * PAGE as usize;
 
 /// Maps some of the memory behind a vCPU's descriptor.
 pub(super) fn map(vcpu: &VcpuFd, offset: u64, len: usize) -> io::Result<MmapRegion> {
@@ -31,7 +35,11 @@ pub(crate) struct SharedPage(Arc<MmapRegion>);
 
 impl SharedPage {
     pub(super) fn map(vcpu: &VcpuFd) -> io::Result<SharedPage> {
-        Ok(SharedPage(Arc::new(map(vcpu, 0, size_of::<kvm_run>())?)))
+        Ok(SharedPage(Arc::new(map(
+            vcpu,
+            0,
+            PORT_DATA + PAGE as usize,
+        )?)))
     }
 
     /// The width in bytes of the port access that the vCPU has just left for.
@@ -41,7 +49,16 @@ impl SharedPage {
 
     /// Gives the result of the memory read that the vCPU has just left for.
     pub(crate) fn answer_read(&self, data: &[u8]) {
-        for (offset, &value) in (MMIO_DATA..).zip(data) {
+        self.store(MMIO_DATA, data);
+    }
+
+    /// Changes the result of the port read that the vCPU has just left for, from `offset` on.
+    pub(crate) fn answer_port_read(&self, offset: usize, data: &[u8]) {
+        self.store(PORT_DATA + offset, data);
+    }
+
+    fn store(&self, start: usize, data: &[u8]) {
+        for (offset, &value) in (start..).zip(data) {
             self.byte(offset).store(value, Ordering::Relaxed);
         }
     }

@@ -27,7 +27,7 @@ use crate::platform::{Device, HPET, Look};
 use crate::polling::RecentReads;
 use crate::storage::Next;
 use crate::stuck::{Left, Prover};
-use crate::{Exits, Symbols, stack};
+use crate::{Exits, Symbols, stack, string_input};
 use saving::DiskWrite;
 pub(crate) use saving::SavedVcpu;
 pub(crate) use threads::{run_first, run_other};
@@ -125,7 +125,11 @@ impl<'a> Handler<'a> {
         let (mmio_exits, name) = (this.exits.mmio, this.cpu_name());
         let crash = |cpu: &mut Cpu, cause| Break(diagnosis::crash(cpu, name, cause));
         let next = match exit {
-            Ok(VcpuExit::IoIn(port, data)) => this.read_port(port, cpu.shared.port_width(), data),
+            Ok(VcpuExit::IoIn(port, data)) => {
+                let next = this.read_port(port, cpu.shared.port_width(), data);
+                this.keep_stale_input(cpu);
+                next
+            }
             Ok(VcpuExit::IoOut(port, data)) => {
                 this.write_port(port, cpu.shared.port_width(), data)?
             }
@@ -241,6 +245,16 @@ impl<'a> Handler<'a> {
         };
         self.note_read(Place::Port(port), data);
         next
+    }
+
+    /// A stale read of a disk leaves the destination of an `ins` as it was.
+    fn keep_stale_input(&self, cpu: &Cpu) {
+        if matches!(self.left, Left::ReadDisks) {
+            let stale = self.machine.disks.with(|storage| storage.stale_input());
+            if !stale.is_empty() {
+                string_input::keep_destination(cpu, stale);
+            }
+        }
     }
 
     fn note_read(&mut self, place: Place, data: &[u8]) {
