@@ -61,8 +61,7 @@ impl Remains {
         };
         let activities = (report.setup.disks.iter_mut()).flat_map(|disk| &mut disk.activity);
         for (disk, activity) in activities.enumerate() {
-            let unmended =
-                (activity.unmended.as_ref()).map(|what| format!("{what} on disk {disk}"));
+            let unmended = (activity.unmended.first()).map(|what| format!("{what} on disk {disk}"));
             remains.unmended = remains.unmended.or(unmended);
             remains.fingerprints.extend(activity.fingerprint.take());
         }
