@@ -29,10 +29,9 @@ const SHORTEST_RESET: Duration = Duration::from_micros(900);
 enum State {
     /// No drive, or the driver holds the link in reset or offline.
     Down,
-    /// A link that comes up after a controller reset leaves PxSERR clear.
+    /// The drive has sent COMINIT, and the link is not up yet.
     Negotiating {
         until: Duration,
-        quietly: bool,
     },
     /// Up, and waiting for the drive's signature.
     SpinningUp {
@@ -192,10 +191,18 @@ impl Port {
         }
     }
 
+    /// A link that comes up `quietly`, after a controller reset, leaves PxSERR clear.
     fn negotiate(&mut self, quietly: bool, cx: &Context) {
         if self.link.is_spun_up && self.drive.as_ref().is_some_and(Drive::is_present) {
+            if !quietly {
+                // The drive's COMINIT sets DIAG.X and makes DET 1 (AHCI 1.3.1, 3.3.10 and 3.3.12).
+                // W and N come with it, so that a driver need clear PxSERR only once (10.1.2).
+                self.raise_link_errors(
+                    LinkError::EXCHANGED | LinkError::COMWAKE | LinkError::PHY_CHANGE,
+                );
+            }
             let until = cx.now() + cx.hardware.ahci.negotiation;
-            self.link.state = State::Negotiating { until, quietly };
+            self.link.state = State::Negotiating { until };
         }
     }
 
@@ -215,7 +222,7 @@ impl Port {
     }
 
     pub(super) fn advance_link(&mut self, cx: &mut Context) {
-        if let State::Negotiating { until, quietly } = self.link.state
+        if let State::Negotiating { until } = self.link.state
             && cx.reached(until)
         {
             let limit = self.link.control >> 4 & 0xF;
@@ -227,11 +234,6 @@ impl Port {
             let until = until + cx.hardware.ahci.spin_up;
             self.link.state = State::SpinningUp { until };
             self.status = Status::BSY;
-            if !quietly {
-                self.raise_link_errors(
-                    LinkError::EXCHANGED | LinkError::COMWAKE | LinkError::PHY_CHANGE,
-                );
-            }
         }
         if let State::SpinningUp { until } = self.link.state
             && cx.reached(until)
