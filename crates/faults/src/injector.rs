@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use crate::kind::Stage;
+use crate::kind::{MEDIA, Stage};
 use crate::rule::Schedule;
 use crate::sectors::{Healed, Span, SpanIndex};
 use crate::{Kind, Op, Rule};
@@ -225,6 +225,16 @@ impl Injector {
         });
     }
 
+    /// Whether a delay of a second or more awaits the next command to the medium, if that is of the
+    /// class and the sectors that the rule selects. It counts nothing.
+    pub fn must_spin_up(&self) -> bool {
+        let is_for_medium = |group: &&Group| MEDIA.iter().any(|&op| group.matcher.ops[op as usize]);
+        self.groups.iter().filter(is_for_medium).any(|group| {
+            let mut delays = group.members.iter().filter(|it| it.kind.is_spin_up());
+            delays.any(|it| !it.is_spent(&self.firings) && it.draw(group.seen + 1).is_some())
+        })
+    }
+
     /// How often each rule has fired on this drive, in the order in which they were given.
     pub fn firings(&self) -> &[u64] {
         &self.firings
@@ -248,18 +258,13 @@ impl Group {
         }
         self.due = u64::MAX;
         for member in &self.members {
-            let schedule = &member.schedule;
-            if schedule.times == Some(firings[member.rule]) {
+            if member.is_spent(firings) {
                 continue;
             }
-            if let Some(next) = schedule.next_due(self.seen) {
+            if let Some(next) = member.schedule.next_due(self.seen) {
                 self.due = self.due.min(next);
             }
-            if schedule.next_due(self.seen - 1) != Some(self.seen) {
-                continue;
-            }
-            let draw = mix(member.stream ^ mix(self.seen));
-            if schedule.prob.is_none_or(|prob| fraction(draw) < prob) {
+            if let Some(draw) = member.draw(self.seen) {
                 verdict.offer(Firing {
                     rule: member.rule,
                     kind: member.kind,
@@ -268,6 +273,20 @@ impl Group {
                 });
             }
         }
+    }
+}
+
+impl Member {
+    /// Whether it has fired as many `times` as it may.
+    fn is_spent(&self, firings: &[u64]) -> bool {
+        self.schedule.times == Some(firings[self.rule])
+    }
+
+    /// The random bits for its group's `number`th command, if it selects that one.
+    fn draw(&self, number: u64) -> Option<u64> {
+        let draw = mix(self.stream ^ mix(number));
+        let is_due = self.schedule.next_due(number - 1) == Some(number);
+        (is_due && self.schedule.prob.is_none_or(|prob| fraction(draw) < prob)).then_some(draw)
     }
 }
 

@@ -39,7 +39,7 @@ pub(crate) struct Traits {
 }
 
 const DATA: &[Op] = &[Read, Write];
-const MEDIA: &[Op] = &[Read, Write, Flush, Trim];
+pub(crate) const MEDIA: &[Op] = &[Read, Write, Flush, Trim];
 const ANY: &[Op] = &Op::ALL;
 
 const AT_ONCE: Duration = Duration::ZERO;
@@ -47,6 +47,9 @@ const AT_ONCE: Duration = Duration::ZERO;
 const BY_RESET: Duration = Duration::from_secs(5);
 /// Longer than the 30 seconds that Linux gives a command, with a reset and a retry.
 const BY_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// A delay of this long is a drive that spins up.
+const SPIN_UP: Duration = Duration::from_secs(1);
 
 /// Defines [`Kind`] from its table. Each field is followed by its key in a rule.
 macro_rules! kinds {
@@ -187,6 +190,11 @@ impl Kind {
             Kind::Unplug { time, .. } => time,
             _ => None,
         }
+    }
+
+    /// Whether it is a delay so long that the drive must have been in standby.
+    pub(crate) fn is_spin_up(self) -> bool {
+        matches!(self, Kind::Delay { time } if time >= SPIN_UP)
     }
 
     /// Whether the guest may have to wait it out, where other kinds end the command at once.

@@ -146,7 +146,10 @@ impl Rule {
             true => 0,
             false => self.schedule.dormant_for(),
         };
-        self.disk.is_some_and(|only| only != disk) || seen <= spared && !self.heals()
+        // CHECK POWER MODE, which is of class `other`, foretells the command that comes next.
+        let may_be_foretold = self.kind.is_spin_up() && counted[Op::Other as usize] > 0;
+        self.disk.is_some_and(|only| only != disk)
+            || seen + u64::from(may_be_foretold) <= spared && !self.heals()
     }
 
     /// Whether writes cure the fault. Without `lba` a rule picks commands, not sectors.

@@ -85,7 +85,13 @@ impl Drive {
                 true
             }
             Action::CheckPower => {
-                job.output.insert(input).count = self.settings.power.code();
+                // Only a drive in standby may take seconds to respond (ATA8-ACS, Power Management
+                // feature set), and a driver may choose its timeout by this answer.
+                let power = match cx.faults_are_armed() && self.injector.must_spin_up() {
+                    true => Power::Standby,
+                    false => self.settings.power,
+                };
+                job.output.insert(input).count = power.code();
                 true
             }
             Action::NativeMax => {

@@ -380,3 +380,20 @@ fn word_78_says_that_settings_survive_a_reset_and_that_can_be_turned_off() {
         assert_eq!(bits, (1 << 6, survives, survives));
     }
 }
+
+#[test]
+fn a_drive_is_in_standby_before_a_delay_of_a_second_or_more() {
+    for via in BUSES {
+        for (time, before) in [("999ms", 0xFF), ("1s", 0)] {
+            let mut bench = via.bench(&format!("delay,for={time},op=read,nth=2"));
+            let modes = [(); 3].map(|()| {
+                let (mode, read) = (via.run(&mut bench, &Cmd::new(0xE5)).count, via.read(0, 1));
+                via.start(&mut bench, &read);
+                bench.wait_ms(1000);
+                via.reply(&mut bench, &read).unwrap();
+                mode
+            });
+            assert_eq!(modes, [0xFF, before, 0xFF]);
+        }
+    }
+}

@@ -137,3 +137,14 @@ fn the_silent_kinds_are_those_that_report_success() {
         "bit-flip bad-data lost-write misdirected-write ignore-flush"
     );
 }
+
+#[test]
+fn a_spin_up_is_not_dormant_once_the_power_mode_may_have_shown_it() {
+    let is_dormant = |rule: &str, reads, others| {
+        (rule.parse::<Rule>().unwrap()).is_dormant_after(0, [reads, 0, 0, 0, 0, others])
+    };
+    assert!(!is_dormant("delay,for=3s,op=read,nth=5", 4, 1));
+    assert!(is_dormant("delay,for=3s,op=read,nth=5", 4, 0));
+    assert!(is_dormant("delay,for=3s,op=read,nth=5", 3, 1));
+    assert!(is_dormant("delay,for=3ms,op=read,nth=5", 4, 1));
+}
