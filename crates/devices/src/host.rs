@@ -16,6 +16,13 @@ pub trait Host: Send {
         self.now()
     }
 
+    /// The most guest time that passes between two accesses which a driver makes with nothing in
+    /// between. It does not count as a wait. A host on which it is long must tell of shorter waits:
+    /// see [`Storage::note_pause`](crate::Storage::note_pause).
+    fn access_time(&self) -> Duration {
+        Duration::ZERO
+    }
+
     /// An interrupt line has changed: 14 and 15 for IDE, which are edge-triggered, or a
     /// level-triggered PCI line: 11 for AHCI, and 10 under some quirks.
     fn set_irq(&mut self, line: u8, level: bool);

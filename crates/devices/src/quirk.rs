@@ -5,7 +5,7 @@ named_enum! {
     Quirk {
         FloatingFf = "floating-ff": "An empty IDE channel reads FFh.",
         Floating7f = "floating-7f": "An empty IDE channel reads 7Fh.",
-        StaleStatus = "stale-status": "The first IDE status read after a command shows the status from before it.",
+        StaleStatus = "stale-status": "An IDE status read within 400 ns of a command shows the status from before it.",
         SlowLink = "slow-link": "After a reset, a SATA link is down for 8 ms and its drive busy for 200 ms.",
         SlowEngines = "slow-engines": "PxCMD.CR and FR follow ST and FRE 10 ms late.",
         TfesOnly = "tfes-only": "A failed AHCI command raises TFES without DHRS.",

@@ -64,10 +64,14 @@ impl Storage {
 
     /// Reads a port. `data` holds one access of `width` bytes, or several for `rep ins`.
     pub fn port_read(&mut self, port: u16, width: usize, data: &mut [u8]) -> bool {
-        let powered = self.begin_access();
+        let owner = self.owner(port, width, data.len());
+        let powered = self.begin_access(match owner {
+            Some(PortOwner::Ide(register)) => Some(register),
+            _ => None,
+        });
         self.cx.stale_input = 0..0;
-        match self.owner(port, width, data.len()) {
-            None => return self.pass_by(powered),
+        match owner {
+            None => return false,
             Some(_) if !powered => data.fill(0xFF),
             Some(PortOwner::Pci) => {
                 for access in data.chunks_mut(width) {
@@ -87,9 +91,9 @@ impl Storage {
 
     /// Writes a port. `data` holds one access of `width` bytes, or several for `rep outs`.
     pub fn port_write(&mut self, port: u16, width: usize, data: &[u8]) -> bool {
-        let powered = self.begin_access();
+        let powered = self.begin_access(None);
         match self.owner(port, width, data.len()) {
-            None => return self.pass_by(powered),
+            None => return false,
             Some(_) if !powered => {}
             Some(PortOwner::Pci) => {
                 for access in data.chunks(width) {
@@ -100,14 +104,6 @@ impl Storage {
             Some(PortOwner::Ide(register)) => self.ide.write(register, width, data, &mut self.cx),
         }
         true
-    }
-
-    /// For an access that is not ours. It takes a microsecond, so drivers use one as a pause.
-    fn pass_by(&mut self, powered: bool) -> bool {
-        if powered && self.cx.hardware.ide.has_stale_status {
-            self.ide.note_pause(&mut self.cx);
-        }
-        false
     }
 
     /// Lets the controllers act on a change of their configuration.
@@ -131,7 +127,7 @@ impl Storage {
 
     /// Reads memory-mapped registers.
     pub fn mmio_read(&mut self, address: u64, data: &mut [u8]) -> bool {
-        let powered = self.begin_access();
+        let powered = self.begin_access(None);
         match self.ahci_offset(address) {
             None if !PCI_CONFIG_WINDOW.contains(&address) => return false,
             _ if !powered => data.fill(0xFF),
@@ -143,7 +139,7 @@ impl Storage {
 
     /// Writes memory-mapped registers.
     pub fn mmio_write(&mut self, address: u64, data: &[u8]) -> bool {
-        let powered = self.begin_access();
+        let powered = self.begin_access(None);
         match self.ahci_offset(address) {
             None if !PCI_CONFIG_WINDOW.contains(&address) => return false,
             _ if !powered => {}
@@ -174,11 +170,16 @@ impl Storage {
         (offset < AHCI_BYTES.into()).then_some(offset)
     }
 
-    /// Catches up with the clock, and says whether there is power.
-    fn begin_access(&mut self) -> bool {
+    /// Catches up with the clock, and says whether there is power. `ide_read` is the IDE register
+    /// that the access reads, if any.
+    fn begin_access(&mut self, ide_read: Option<ide::Register>) -> bool {
         self.cx.announce_findings(None);
         if self.deadline().is_some_and(|time| time <= self.cx.now()) {
             self.poll();
+        }
+        if !self.power_is_cut() {
+            // An access takes about a microsecond, so drivers use one as a pause.
+            self.ide.note_pause(ide_read, &mut self.cx);
         }
         !self.power_is_cut()
     }
@@ -212,6 +213,19 @@ impl Storage {
             self.ide.note_halt(&mut self.cx);
             self.ahci.note_halt(&mut self.cx);
             self.poll();
+        }
+    }
+
+    /// The Status and Alternate Status ports of a channel that shows the status from before its
+    /// command, under [`Quirk::StaleStatus`](crate::Quirk::StaleStatus).
+    pub fn stale_status_ports(&self) -> Option<[u16; 2]> {
+        self.ide.stale_status_ports()
+    }
+
+    /// The guest lets 400 ns pass before its next access, in a way that the host's clock cannot show.
+    pub fn note_pause(&mut self) {
+        if !self.power_is_cut() {
+            self.ide.note_pause(None, &mut self.cx);
         }
     }
 

@@ -48,6 +48,7 @@ mod idle;
 mod instruction;
 mod kvm;
 mod layout;
+mod lookahead;
 mod machine;
 mod operator;
 mod page_map;

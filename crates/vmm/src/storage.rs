@@ -246,6 +246,11 @@ impl Host for KvmHost {
         self.clock.guest_time()
     }
 
+    /// Far more than any exit costs. A guest that waits is told apart by its instructions.
+    fn access_time(&self) -> Duration {
+        Duration::from_millis(20)
+    }
+
     fn set_irq(&mut self, line: u8, level: bool) {
         self.vm.set_irq(line, level);
     }

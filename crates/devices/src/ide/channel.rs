@@ -20,8 +20,8 @@ const SLAVE: usize = 1;
 const PULLED_DOWN: u8 = 0x7F;
 /// Reading a floating status this many times in a row is waiting for it to change.
 const ENDLESS_POLLS: u32 = 10_000;
-/// Stands for 400 ns, which is less than any access from a virtual machine takes.
-const STALE_FOR: Duration = Duration::from_millis(1);
+/// A drive has this long to set BSY after a command (ATA/ATAPI-6, clause 9).
+const STALE_FOR: Duration = Duration::from_nanos(400);
 /// A driver that has slept this long after a reset has waited for it.
 const LONGEST_RESET: Duration = Duration::from_secs(1);
 
@@ -96,8 +96,12 @@ impl Channel {
         self.bus_master.ram = ram.clone();
     }
 
-    pub(super) fn awaits_halt(&self) -> bool {
+    pub(super) fn has_stale_status(&self) -> bool {
         matches!(self.freshness, Freshness::Stale { .. })
+    }
+
+    pub(super) fn awaits_halt(&self) -> bool {
+        self.has_stale_status()
             || (self.units.iter().flatten()).any(|unit| unit.is_paused() || unit.drive.is_holding())
     }
 
@@ -109,7 +113,7 @@ impl Channel {
 
     /// The guest has let at least 400 ns go by.
     pub(super) fn note_pause(&mut self, cx: &mut Context) {
-        if matches!(self.freshness, Freshness::Stale { .. }) {
+        if self.has_stale_status() {
             self.freshness = Freshness::Fresh;
             self.update_interrupt(cx);
         }
@@ -380,7 +384,7 @@ impl Channel {
 
     fn update_interrupt(&mut self, cx: &mut Context) {
         if let Freshness::Stale { age, .. } = self.freshness {
-            if !age.has_reached(STALE_FOR, cx) {
+            if !age.has_reached(STALE_FOR + cx.host.access_time(), cx) {
                 // A drive that does not show its command yet cannot have finished it.
                 return self.irq.set(false, cx);
             }

@@ -56,6 +56,13 @@ impl Register {
         format!("the {channel} IDE channel's {register} register")
     }
 
+    fn is_status(self) -> bool {
+        matches!(
+            (self.block, self.offset),
+            (Block::Command, STATUS_COMMAND) | (Block::Control, _)
+        )
+    }
+
     fn is_data(self) -> bool {
         self.block == Block::Command && self.offset == DATA
     }
@@ -156,10 +163,24 @@ impl Ide {
         }
     }
 
-    pub(crate) fn note_pause(&mut self, cx: &mut Context) {
-        for channel in &mut self.channels {
-            channel.note_pause(cx);
+    /// The guest has let 400 ns pass. If it does so by reading a register, that is `read`: a
+    /// channel's own status is sampled before the time is over.
+    pub(crate) fn note_pause(&mut self, read: Option<Register>, cx: &mut Context) {
+        let spared = read.filter(|it| it.is_status()).map(|it| it.channel);
+        for (number, channel) in self.channels.iter_mut().enumerate() {
+            if spared != Some(number) {
+                channel.note_pause(cx);
+            }
         }
+    }
+
+    pub(crate) fn stale_status_ports(&self) -> Option<[u16; 2]> {
+        let ports = self
+            .channels
+            .iter()
+            .find(|it| it.has_stale_status())?
+            .ports?;
+        Some([ports.command.wrapping_add(STATUS_COMMAND), ports.control])
     }
 
     pub(crate) fn awaits_data(&self) -> bool {

@@ -124,7 +124,11 @@ impl Bench {
     }
 
     pub(crate) fn wait_ms(&mut self, ms: u64) {
-        let end = self.probe.now() + Duration::from_millis(ms);
+        self.wait(Duration::from_millis(ms));
+    }
+
+    pub(crate) fn wait(&mut self, time: Duration) {
+        let end = self.probe.now() + time;
         while let Some(deadline) = self.storage.deadline().filter(|&time| time <= end) {
             self.wires().now = deadline;
             self.storage.poll();

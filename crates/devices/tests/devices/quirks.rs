@@ -1,5 +1,7 @@
 //! Each quirk's registers, as a driver finds them.
 
+use std::time::Duration;
+
 use headcrash_devices::{Bus, ConfigError, Quirk};
 
 use crate::bench::*;
@@ -216,11 +218,57 @@ fn a_slow_drive_is_busy_between_blocks_and_after_a_reset() {
 }
 
 #[test]
-fn an_access_to_another_port_is_pause_enough_for_a_stale_status() {
+fn any_other_access_or_400_ns_ends_a_stale_status() {
+    let waits: [fn(&mut Bench); 8] = [
+        |bench| _ = bench.storage.port_write(0x80, 1, &[0]),
+        |bench| _ = bench.inb(0x1F2),
+        |bench| _ = bench.inb(0x376),
+        |bench| bench.outb(0xC000, 0),
+        |bench| _ = bench.config_read(IDE_FUNCTION, 0),
+        |bench| _ = bench.get(GHC),
+        |bench| bench.wait(Duration::from_nanos(400)),
+        |bench| bench.storage.note_pause(),
+    ];
+    for wait in waits {
+        let mut bench = IdePio.bench("stale-status");
+        bench.ide_command(&IdePio.read(0, 1));
+        assert_eq!(bench.storage.stale_status_ports(), Some([0x1F7, 0x3F6]));
+        wait(&mut bench);
+        assert_eq!(bench.inb(0x1F7), 0x58);
+        bench.ins(0x1F0, 2, 512);
+        assert_eq!(bench.mistakes(), [""; 0]);
+    }
     let mut bench = IdePio.bench("stale-status");
     bench.ide_command(&IdePio.read(0, 1));
-    bench.storage.port_write(0x80, 1, &[0]);
-    assert_eq!(bench.inb(0x1F7), 0x58);
+    bench.wait(Duration::from_nanos(399));
+    assert_eq!(bench.inb(0x1F7), 0x50);
+}
+
+#[test]
+fn diag_x_rises_with_cominit_and_pxserr_stays_clear_when_the_link_is_up() {
+    let mut bench = untouched(Bus::Ahci, "slow-link staggered-spin-up");
+    let link = |bench: &mut Bench| (bench.get(PX_SSTS), bench.get(PX_SERR));
+    bench.set(PX_CMD, 2);
+    assert_eq!(link(&mut bench), (1, 1 << 26 | 1 << 18 | 1 << 16));
+    bench.set(PX_SERR, u32::MAX);
+    bench.wait_ms(200);
+    assert_eq!(link(&mut bench), (0x133, 0));
+}
+
+/// Words 60 and 61 of IDENTIFY count the sectors that 28-bit commands reach: at most 0FFFFFFFh.
+#[test]
+fn a_28_bit_read_of_a_grown_disk_ends_before_sector_0fffffff() {
+    for (via, quirk) in BUSES
+        .into_iter()
+        .flat_map(|via| [(via, "large-disk"), (via, "huge-disk")])
+    {
+        let mut bench = via.bench(quirk);
+        assert_eq!(identify(via, &mut bench)[60..62], [0xFFFF, 0x0FFF]);
+        let read = |low_bits| Cmd::at(0x20, low_bits, 1).device(0x4F).taking(512);
+        via.ok(&mut bench, &read(0xFF_FFFE));
+        let reply = via.run(&mut bench, &read(0xFF_FFFF));
+        assert_eq!((reply.status, reply.error), (0x51, 0x10));
+    }
 }
 
 #[test]

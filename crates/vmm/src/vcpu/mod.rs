@@ -27,7 +27,7 @@ use crate::platform::{Device, HPET, Look};
 use crate::polling::RecentReads;
 use crate::storage::Next;
 use crate::stuck::{Left, Prover};
-use crate::{Exits, Symbols, stack, string_input};
+use crate::{Exits, Symbols, lookahead, stack, string_input};
 use saving::DiskWrite;
 pub(crate) use saving::SavedVcpu;
 pub(crate) use threads::{run_first, run_other};
@@ -178,6 +178,7 @@ impl<'a> Handler<'a> {
     }
 
     fn obey(&mut self, next: Next, cpu: &Cpu) -> ControlFlow<Ending> {
+        self.end_stale_status_unless_read(cpu);
         if matches!(next, Next::Locate | Next::CutPower) {
             let origin = stack::origin(cpu, self.cpu_name(), self.write, &self.symbols);
             if let Some(issuer) = self.machine.disks.locate(origin) {
@@ -189,6 +190,16 @@ impl<'a> Handler<'a> {
             Next::CutPower => Break(Ending::PowerCut),
             _ => Continue(()),
         }
+    }
+
+    /// Only a guest whose next instructions are sure to read a stale status at once gets to see it.
+    fn end_stale_status_unless_read(&self, cpu: &Cpu) {
+        self.machine.disks.with(|storage| {
+            if (storage.stale_status_ports()).is_some_and(|it| !lookahead::reads_at_once(cpu, &it))
+            {
+                storage.note_pause();
+            }
+        });
     }
 
     /// At ports it is one access behind, which does not matter: every command takes several.
