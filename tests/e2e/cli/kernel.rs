@@ -14,13 +14,13 @@ const IDE_DATA: u16 = 0x1f0;
 pub(super) struct Kernel(Vec<u8>);
 
 impl Kernel {
-    fn code(mut self, bytes: &[u8]) -> Kernel {
+    pub(super) fn code(mut self, bytes: &[u8]) -> Kernel {
         self.0.extend_from_slice(bytes);
         self
     }
 
     /// `mov dx, port`
-    fn port(self, port: u16) -> Kernel {
+    pub(super) fn port(self, port: u16) -> Kernel {
         self.code(&[0x66, 0xba]).code(&port.to_le_bytes())
     }
 

@@ -10,6 +10,7 @@ mod mistakes;
 mod packages;
 mod released;
 mod reports;
+mod stale;
 mod timeline;
 mod user_files;
 
