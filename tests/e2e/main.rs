@@ -8,6 +8,7 @@ mod boot;
 mod cache;
 mod cli;
 mod console;
+mod corpus;
 mod crash;
 mod debugging;
 mod filesystems;
