@@ -35,6 +35,20 @@ pub trait Host: Send {
 pub trait Console: Send {
     /// Takes some output. `Break` ends the run as [`Ending::Stopped`].
     fn write(&mut self, now: Duration, bytes: &[u8]) -> ControlFlow<()>;
+
+    /// Called after each write, and at the time that it last returned. `Break` ends the run too.
+    fn poll(
+        &mut self,
+        _now: Duration,
+        _has_commands_in_flight: bool,
+    ) -> ControlFlow<(), Option<Duration>> {
+        ControlFlow::Continue(None)
+    }
+
+    /// Whether the run may go on past its timeout, until [`poll`](Self::poll) ends it.
+    fn lifts_timeout(&self) -> bool {
+        false
+    }
 }
 
 /// Why a run ended.

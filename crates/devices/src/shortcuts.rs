@@ -100,6 +100,11 @@ impl Storage {
         self.deadline().is_none() && !self.awaits_host()
     }
 
+    /// Whether any drive has a command that has not ended.
+    pub fn has_commands_in_flight(&self) -> bool {
+        self.drives().any(Drive::has_commands_in_flight)
+    }
+
     /// Whether the host is at work on any command.
     pub fn awaits_host(&self) -> bool {
         self.drives().any(Drive::awaits_host)

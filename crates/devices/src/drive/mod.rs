@@ -229,6 +229,11 @@ impl Drive {
         self.medium.is_busy()
     }
 
+    pub(crate) fn has_commands_in_flight(&self) -> bool {
+        self.active.is_some()
+            || !(self.waiting.is_empty() && self.parked.is_empty() && self.hold.jobs.is_empty())
+    }
+
     pub(crate) fn has_queued_commands(&self) -> bool {
         self.tags != 0
     }
