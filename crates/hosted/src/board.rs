@@ -1,11 +1,13 @@
 //! [`Platform`] and [`EventLoop`] on the device models.
 
+use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use headcrash_devices::{Console, Ending, Host, Origin, Storage, StorageConfig};
 use headcrash_rt::{DmaArena, EventLoop, Halt, InterruptHandler, Irq, MsiMessage, Platform};
+use rustix::time::{ClockId, clock_gettime};
 
 use crate::wires::{LINES, MSI_ADDRESS, Wires};
 use crate::{Config, Error, Outcome, memory};
@@ -14,7 +16,7 @@ use crate::{Config, Error, Outcome, memory};
 const ACCESS: Duration = Duration::from_nanos(100);
 /// A task's turn takes a seeded time of up to this, so that devices act at varying points.
 const LONGEST_TURN_NANOS: u64 = 4000;
-/// How many turns pass between looks at the real clock.
+/// How many turns pass between looks at the processor time.
 const TURNS_A_LOOK: u32 = 256;
 
 pub(crate) struct Board {
@@ -23,6 +25,8 @@ pub(crate) struct Board {
     /// `None` once the run is finished.
     storage: Mutex<Option<Storage>>,
     console: Mutex<Box<dyn Console>>,
+    /// When the console wants to be polled.
+    console_due: Mutex<Option<Duration>>,
     handlers: Mutex<Vec<(u8, InterruptHandler)>>,
     level_triggered: AtomicU32,
     rng: Mutex<fastrand::Rng>,
@@ -30,7 +34,8 @@ pub(crate) struct Board {
     cpus: usize,
     /// The CPU whose turn it is.
     cpu: AtomicUsize,
-    started: Instant,
+    /// The processor time of this thread at the start.
+    started: Duration,
     timeout: Option<Duration>,
     stop: Arc<AtomicBool>,
     /// Once set, the guest can no longer reach the devices or the console.
@@ -40,6 +45,11 @@ pub(crate) struct Board {
 /// A panic of the guest's, in an interrupt handler, leaves nothing of the board's half done.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Unlike the host's clock, it stands still while the process is stopped or waits for a core.
+fn processor_time() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default()
 }
 
 impl Board {
@@ -60,13 +70,14 @@ impl Board {
             dma,
             storage: Mutex::new(Some(storage)),
             console: Mutex::new(console),
+            console_due: Mutex::default(),
             handlers: Mutex::default(),
             level_triggered: AtomicU32::new(0),
             rng: Mutex::new(fastrand::Rng::with_seed(!config.seed)),
             turns: AtomicU32::new(0),
             cpus: config.cpus,
             cpu: AtomicUsize::new(0),
-            started: Instant::now(),
+            started: processor_time(),
             timeout: config.timeout,
             stop: config.stop.clone(),
             ending: OnceLock::new(),
@@ -84,13 +95,14 @@ impl Board {
     }
 
     /// Call once, after [`end`](Self::end).
-    pub(crate) fn finish(&self) -> Outcome {
+    pub(crate) fn finish(&self, is_deadlocked: bool) -> Outcome {
         // Handlers hold the board.
         lock(&self.handlers).clear();
         let ending = self.ending.get().expect("the run has ended").clone();
         let storage = lock(&self.storage).take().expect("a run finishes once");
         Outcome {
             summary: storage.finish(&ending),
+            is_deadlocked: is_deadlocked && ending == Ending::Timeout,
             ending,
             elapsed: self.wires.now(),
         }
@@ -125,11 +137,24 @@ impl Board {
         }
     }
 
+    fn poll_console(&self) {
+        let is_busy = (lock(&self.storage).as_ref()).is_some_and(Storage::has_commands_in_flight);
+        match lock(&self.console).poll(self.now(), is_busy) {
+            ControlFlow::Continue(due) => *lock(&self.console_due) = due,
+            ControlFlow::Break(()) => self.end(Ending::Stopped),
+        }
+    }
+
+    fn timeout(&self) -> Option<Duration> {
+        let is_lifted = || lock(&self.console_due).is_some() && lock(&self.console).lifts_timeout();
+        self.timeout.filter(|_| !is_lifted())
+    }
+
     fn is_out_of_time(&self) -> bool {
         let look = self.turns.fetch_add(1, Ordering::Relaxed);
-        self.timeout.is_some_and(|limit| {
+        self.timeout().is_some_and(|limit| {
             self.now() >= limit
-                || look.is_multiple_of(TURNS_A_LOOK) && self.started.elapsed() >= limit
+                || look.is_multiple_of(TURNS_A_LOOK) && processor_time() - self.started >= limit
         })
     }
 
@@ -144,6 +169,10 @@ impl EventLoop for Board {
     }
 
     fn poll(&self) -> Result<(), Halt> {
+        let console_due = *lock(&self.console_due);
+        if console_due.is_some_and(|due| due <= self.now()) {
+            self.poll_console();
+        }
         if self.stop.load(Ordering::Relaxed) {
             self.end(Ending::Stopped);
         } else if self.is_out_of_time() {
@@ -180,9 +209,10 @@ impl EventLoop for Board {
         });
         let devices = devices.ok_or(Halt::Stopped)?;
         if !self.wires.any_pending(self.level_triggered()) {
-            let next = deadline.into_iter().chain(devices).min();
+            let console = *lock(&self.console_due);
+            let next = deadline.into_iter().chain(devices).chain(console).min();
             let next = next.ok_or(Halt::Deadlock)?;
-            let next = self.timeout.map_or(next, |limit| next.min(limit));
+            let next = self.timeout().map_or(next, |limit| next.min(limit));
             self.wires.advance(next.saturating_sub(self.now()));
         }
         Ok(())
@@ -248,9 +278,13 @@ impl Platform for Board {
     }
 
     fn print(&self, text: &str) {
-        let mut console = lock(&self.console);
-        if self.ending.get().is_none() && console.write(self.now(), text.as_bytes()).is_break() {
-            self.end(Ending::Stopped);
+        if self.ending.get().is_some() {
+            return;
+        }
+        let flow = lock(&self.console).write(self.now(), text.as_bytes());
+        match flow {
+            ControlFlow::Continue(()) => self.poll_console(),
+            ControlFlow::Break(()) => self.end(Ending::Stopped),
         }
     }
 }

@@ -34,7 +34,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use headcrash_devices::{ConfigError, Console, Ending, StorageConfig, Summary};
-use headcrash_rt::{Executor, Machine, Order};
+use headcrash_rt::{Executor, Halt, Machine, Order};
 
 use crate::board::Board;
 
@@ -49,7 +49,7 @@ pub struct Config {
     pub cpus: usize,
     /// Decides the order of the guest's tasks, and the CPU on which each takes its turn.
     pub seed: u64,
-    /// Ends the run when the simulated clock or the real one reaches this.
+    /// Ends the run when the simulated clock, or the processor time used, reaches this.
     pub timeout: Option<Duration>,
     /// Ends the run when set.
     pub stop: Arc<AtomicBool>,
@@ -73,6 +73,8 @@ impl Default for Config {
 pub struct Outcome {
     /// Why it ended. A panic is a crash, and a deadlock is a timeout.
     pub ending: Ending,
+    /// Whether it timed out early, because no task could ever run again.
+    pub is_deadlocked: bool,
     /// What the devices saw.
     pub summary: Summary,
     /// The time on the simulated clock.
@@ -122,7 +124,9 @@ pub fn run_guest(
         runtime: executor.runtime(),
     };
     let guest = || executor.block_on(main(machine, &config.command_line));
-    board.end(match panic::catch_unwind(AssertUnwindSafe(guest)) {
+    let result = panic::catch_unwind(AssertUnwindSafe(guest));
+    let is_deadlocked = matches!(result, Ok(Err(Halt::Deadlock)));
+    board.end(match result {
         Ok(Ok(code)) => Ending::Exit(code),
         // Only a deadlock halts the executor without the board having ended the run.
         Ok(Err(_)) => Ending::Timeout,
@@ -130,7 +134,7 @@ pub fn run_guest(
         Err(payload) => Ending::Crash(format!("panic: {}", message(&*payload))),
     });
     drop(executor);
-    Ok(board.finish())
+    Ok(board.finish(is_deadlocked))
 }
 
 fn message(payload: &dyn Any) -> &str {

@@ -1,15 +1,14 @@
 //! The two things that can run a guest: KVM, and this process.
 
 use std::fs::File;
-use std::io::Write;
 use std::time::Duration;
 
 use headcrash_devices::{Ending, Origin, StorageConfig, Summary};
-use headcrash_vmm::{Boot, BootDevice, Exits, Gdb, Line, Picture, Symbols, TimeControl};
+use headcrash_vmm::{Boot, BootDevice, Exits, Gdb, Line, Picture, Polling, Symbols, TimeControl};
 
-use crate::io::say;
+use crate::io::Remarks;
 use crate::monitor::Monitor;
-use crate::{Backend, Error, Port, Run, Stop, load};
+use crate::{Backend, Error, Port, Run, Stop, TrialMode, load};
 
 /// What either backend says of a finished run.
 pub(super) struct Outcome {
@@ -22,6 +21,10 @@ pub(super) struct Outcome {
     pub(super) notes: Vec<String>,
     pub(super) cannot_wake: bool,
     pub(super) is_stuck: bool,
+    pub(super) is_parked: bool,
+    pub(super) is_triple_fault: bool,
+    pub(super) polling: Option<Polling>,
+    pub(super) stolen: Duration,
     pub(super) input_read: Vec<u8>,
     pub(super) picture: Option<Picture>,
     pub(super) skipped: Duration,
@@ -35,6 +38,7 @@ pub(super) struct Fittings {
     pub(super) input: Option<File>,
     pub(super) symbols: Symbols,
     pub(super) gdb: Option<Gdb>,
+    pub(super) trial: Option<TrialMode>,
 }
 
 /// A guest that is ready to start.
@@ -45,7 +49,7 @@ pub(super) enum Guest {
 
 impl Guest {
     /// Reads and checks the guest's files, and decides what `--backend auto` means here.
-    pub(super) fn load(run: &Run, messages: &mut dyn Write) -> Result<Guest, Error> {
+    pub(super) fn load(run: &Run, remarks: &mut Remarks<'_>) -> Result<Guest, Error> {
         if run.backend == Backend::Hosted {
             return Ok(Guest::Hosted);
         }
@@ -53,13 +57,10 @@ impl Guest {
         match headcrash_vmm::probe() {
             Ok(()) => {
                 if let Some(warning) = boot.host_warning() {
-                    say(messages, format_args!("warning: {warning}"));
+                    remarks.say(format_args!("warning: {warning}"));
                 }
                 if run.skip_idle && headcrash_vmm::time_control() == TimeControl::None {
-                    say(
-                        messages,
-                        "note: idle time is not skipped, since that needs Linux 5.16",
-                    );
+                    remarks.say("note: idle time is not skipped, since that needs Linux 5.16");
                 }
                 Ok(Guest::Kvm(boot))
             }
@@ -67,7 +68,7 @@ impl Guest {
                 if run.backend == Backend::Auto && run.is_built_in() && run.gdb.is_none() =>
             {
                 let note = "note: the built-in guest runs hosted, in this process, not on KVM";
-                say(messages, format_args!("{note}: {error}"));
+                remarks.say(format_args!("{note}: {error}"));
                 Ok(Guest::Hosted)
             }
             Err(error) => Err(error.into()),
@@ -116,9 +117,9 @@ fn run_on_kvm(
     config.port_e9 = run.e9.is_some();
     // A deferred command could not be told from one that the start's text on the screen followed.
     config.fast_paths = run.fast_paths && !(run.screen && run.start_at.is_some());
-    config.sees_every_mistake = run.strict || run.is_watched || run.record.is_some();
+    config.sees_every_mistake = run.strict || fittings.trial.is_some() || run.record.is_some();
     let has_faults = !storage.rules.is_empty() || !storage.quirks.is_empty();
-    config.waits_for_host = config.sees_every_mistake || has_faults || run.is_compared;
+    config.waits_for_host = config.sees_every_mistake || has_faults;
     let usual_boot = if run.cdroms.is_empty() {
         BootDevice::Disk
     } else {
@@ -136,8 +137,9 @@ fn run_on_kvm(
     config.takes_picture = run.screenshot.is_some();
     config.exit_port = run.exit_port;
     config.skips_idle = run.skip_idle;
-    config.ends_when_stuck = run.skip_idle || run.ends_when_stuck;
-    config.date_ahead = run.date_ahead;
+    let trial = fittings.trial.unwrap_or_default();
+    config.ends_when_stuck = run.skip_idle || trial.ends_when_stuck;
+    config.date_ahead = trial.date_ahead;
     config.takes_checkpoints = monitor.takes_checkpoints();
     let outcome = headcrash_vmm::operate(config, storage, Box::new(monitor))?;
     Ok(Outcome {
@@ -149,6 +151,10 @@ fn run_on_kvm(
         notes: outcome.notes.into_iter().chain(hint).collect(),
         cannot_wake: outcome.cannot_wake,
         is_stuck: outcome.is_stuck,
+        is_parked: outcome.is_parked,
+        is_triple_fault: outcome.is_triple_fault,
+        polling: outcome.polling,
+        stolen: outcome.stolen,
         input_read: outcome.input_read,
         picture: outcome.picture,
         skipped: outcome.skipped,
@@ -181,7 +187,11 @@ fn run_hosted(
         screen: String::new(),
         notes: Vec::new(),
         cannot_wake: false,
-        is_stuck: false,
+        is_stuck: outcome.is_deadlocked,
+        is_parked: false,
+        is_triple_fault: false,
+        polling: None,
+        stolen: Duration::ZERO,
         input_read: Vec::new(),
         picture: None,
         skipped: Duration::ZERO,

@@ -78,8 +78,8 @@ pub(crate) fn symbols(run: &Run) -> Result<Symbols, Error> {
     Ok(symbols)
 }
 
-/// Those that may explain the verdict. A run that has passed reads no symbols, unless it is audited.
-pub(crate) fn backtraces(run: &Run, outcome: &Outcome, verdict: &Verdict) -> Vec<Backtrace> {
+/// Those that may explain the verdict. A run that has passed reads no symbols, unless it is a trial.
+pub(crate) fn backtraces(outcome: &Outcome, verdict: &Verdict, is_trial: bool) -> Vec<Backtrace> {
     let (shows_fault, shows_end) = match verdict.status {
         Status::Crashed | Status::TimedOut => (true, true),
         // Otherwise the guest has moved on from whatever failed.
@@ -90,7 +90,7 @@ pub(crate) fn backtraces(run: &Run, outcome: &Outcome, verdict: &Verdict) -> Vec
             );
             (true, gave_up && !verdict.strict_failed)
         }
-        _ => (run.is_watched, false),
+        _ => (is_trial, false),
     };
     let fault = outcome.first_fault.iter().filter(|_| shows_fault);
     let end = outcome.last_places.iter().filter(|_| shows_end);

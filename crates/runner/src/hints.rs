@@ -3,9 +3,9 @@
 use headcrash_devices::{CommandRecord, CommandResult, Ending};
 use headcrash_text::counted;
 
+use crate::Run;
 use crate::backend::Outcome;
 use crate::typist::Undone;
-use crate::{Run, Step};
 
 /// The screen, if it shows something that the console has not.
 pub(crate) fn unseen_screen(screen: &str, console: &str) -> String {
@@ -24,9 +24,7 @@ pub(crate) fn unseen_screen(screen: &str, console: &str) -> String {
 /// What may explain a failure.
 pub(crate) fn notes(run: &Run, outcome: &Outcome, undone: Option<&Undone>) -> Vec<String> {
     let mut notes = Vec::new();
-    if outcome.ending == Ending::Timeout {
-        notes.extend(outcome.summary.last_command.as_ref().map(last_command));
-    }
+    notes.extend(last_command_note(outcome));
     if !outcome.summary.rules_in_firmware.is_empty() {
         notes.push(
             "a fault struck a command of the firmware's, and not of the guest's own driver; \
@@ -66,6 +64,12 @@ fn is_only_on_screen(text: &str, run: &Run, outcome: &Outcome) -> bool {
     !run.screen && !outcome.screen.is_empty() && outcome.screen.contains(text.trim_end())
 }
 
+/// At a timeout, what the disks were last asked to do.
+pub(crate) fn last_command_note(outcome: &Outcome) -> Option<String> {
+    let command = outcome.summary.last_command.as_ref()?;
+    (outcome.ending == Ending::Timeout).then(|| last_command(command))
+}
+
 fn last_command(command: &CommandRecord) -> String {
     let CommandRecord {
         name,
@@ -102,13 +106,12 @@ pub(crate) fn doubts(
     run: &Run,
     outcome: &Outcome,
     undone: Option<&Undone>,
-    console: &str,
+    panic: Option<&str>,
 ) -> Vec<String> {
     let mut doubts = Vec::new();
     let mut alarms = run.fail_on.iter().chain(&run.crash_on).peekable();
     if alarms.peek().is_none() {
-        let mut lines = console.lines().chain(outcome.screen.lines());
-        doubts.extend(lines.find(|line| mentions_panic(line)).map(|line| {
+        doubts.extend(panic.map(|line| {
             let line = String::from_iter(line.trim().chars().take(100));
             format!(
                 "the guest printed {line:?}; if that is a failure, name its text with --crash-on"
@@ -119,23 +122,11 @@ pub(crate) fn doubts(
             "{text:?} is on the screen, where it fails the run only with --screen"
         ));
     }
-    if let Some(expected) = &run.expect {
-        let types_it = |step: &Step| matches!(step, Step::Input(line) if String::from_utf8_lossy(line).contains(expected));
-        if run.steps.iter().any(types_it) {
-            doubts.push(format!(
-                "an input holds {expected:?}, so its echo is enough for --expect"
-            ));
-        }
+    if run.expect.is_some() {
         let left = undone.filter(|undone| **undone != Undone::NoPrompt(None));
         doubts.extend(
             left.map(|undone| format!("--expect ended the run, but {}", undone.describe(run))),
         );
     }
     doubts
-}
-
-/// As a word of its own, and so not in Linux's `panic=-1`.
-fn mentions_panic(line: &str) -> bool {
-    let mut words = line.split(|c: char| !c.is_alphanumeric() && !"=_/-".contains(c));
-    words.any(|word| word.eq_ignore_ascii_case("panic") || word.eq_ignore_ascii_case("panicked"))
 }

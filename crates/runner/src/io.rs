@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use crate::Start;
 
@@ -18,6 +19,8 @@ pub struct Io {
     pub input: Option<File>,
     /// Ends the run from another thread.
     pub stop: Stop,
+    /// Makes the run a trial, which its caller judges against other runs.
+    pub trial: Option<TrialMode>,
     /// Whether it takes checkpoints, or starts from one.
     #[doc(hidden)]
     pub start: Start,
@@ -33,9 +36,45 @@ impl Default for Io {
             messages: Box::new(io::sink()),
             input: None,
             stop: Stop::default(),
+            trial: None,
             start: Start::Boot,
             disks_are_copies: false,
         }
+    }
+}
+
+/// How a trial is run: one of several runs that are compared with each other.
+///
+/// A trial differs from a plain run in these ways.
+///
+/// - The host's speed is kept from the guest, every mistake is looked for, each disk's activity has
+///   a fingerprint, and [every command](crate::Observations::commands) is kept.
+/// - A text of [`fail_on`](crate::Run::fail_on) is only
+///   [observed](crate::Observations::showed_failure). It neither stops the run nor fails it.
+/// - After `expect` or the last prompt, the run goes on until the console and the disks have been
+///   quiet for 50 ms. That wait lasts at most 500 ms, or 5 s for a command in flight. It ends as
+///   [`Stopped`](headcrash_devices::Ending::Stopped), and never as a timeout.
+#[derive(Clone, Debug, Default)]
+pub struct TrialMode {
+    /// Whether a guest that is proven to loop for ever times out at once, even without `skip_idle`.
+    pub ends_when_stuck: bool,
+    /// How far the machine's date is ahead of the host's.
+    pub date_ahead: Duration,
+    /// Whether the run goes on after `expect` or the last prompt, until the guest ends or times out.
+    /// The status is then that of the pass, and the report's `ending` says what followed.
+    pub waits_for_ending: bool,
+}
+
+/// Says the warnings and notes that come before the guest starts, and keeps them for the report.
+pub(crate) struct Remarks<'a> {
+    pub(crate) messages: &'a mut dyn Write,
+    pub(crate) said: Vec<String>,
+}
+
+impl Remarks<'_> {
+    pub(crate) fn say(&mut self, remark: impl fmt::Display) {
+        say(self.messages, &remark);
+        self.said.push(remark.to_string());
     }
 }
 

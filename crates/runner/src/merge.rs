@@ -23,6 +23,8 @@ const LINE_BYTES: usize = 1024;
 pub(crate) struct Merger {
     /// The merged text, for the caller to take.
     pub(crate) merged: Vec<u8>,
+    /// How many newlines the merged text has had in all.
+    pub(crate) newlines: usize,
     /// The channel whose line is unfinished.
     speaker: Option<Source>,
     /// When that line last grew.
@@ -36,6 +38,17 @@ pub(crate) struct Merger {
     doubtful_line: Option<Vec<u8>>,
 }
 
+fn channel(source: Source) -> Source {
+    match source {
+        Source::Serial(_) | Source::Screen => source,
+        _ => MAIN,
+    }
+}
+
+fn newlines(bytes: &[u8]) -> usize {
+    bytes.iter().filter(|&&byte| byte == b'\n').count()
+}
+
 impl Merger {
     pub(crate) fn new() -> Merger {
         Merger {
@@ -45,10 +58,7 @@ impl Merger {
     }
 
     pub(crate) fn add(&mut self, now: Duration, source: Source, bytes: &[u8]) {
-        let channel = match source {
-            Source::Serial(_) | Source::Screen => source,
-            _ => MAIN,
-        };
+        let channel = channel(source);
         let may_repeat = channel == Source::Screen && !self.recent.is_empty();
         let would_interrupt = self.speaker.is_some_and(|speaker| speaker != channel);
         if may_repeat || would_interrupt || self.held.contains_key(&channel) {
@@ -64,6 +74,14 @@ impl Merger {
         if channel != Source::Screen {
             self.remember(bytes);
         }
+    }
+
+    /// The index of the merged line in which the next text of `source` will be.
+    pub(crate) fn next_line(&self, source: Source) -> usize {
+        let channel = channel(source);
+        let held = self.held.get(&channel).map_or(0, |(it, _)| newlines(it));
+        let interrupts = self.speaker.is_some_and(|speaker| speaker != channel);
+        self.newlines + held + usize::from(interrupts)
     }
 
     /// When to call [`release_due`](Self::release_due).
@@ -130,8 +148,10 @@ impl Merger {
         let Some(&last) = bytes.last() else { return };
         if self.speaker.is_some_and(|speaker| speaker != channel) {
             self.merged.push(b'\n');
+            self.newlines += 1;
         }
         self.merged.extend(bytes);
+        self.newlines += newlines(bytes);
         self.speaker = (last != b'\n').then_some(channel);
     }
 

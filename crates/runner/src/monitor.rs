@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use headcrash_devices::{Console, Event, Observer};
 use headcrash_text::shell::quote;
-use headcrash_vmm::{Operator, Orders, Source};
+use headcrash_vmm::{MachineStatus, Operator, Orders, Source};
 
 use crate::checkpoints::Checkpoint;
 use crate::merge::Merger;
+use crate::observed::CommandLog;
 use crate::script::Script;
 use crate::sinks::{SavedSinks, Sinks};
-use crate::{Checkpoints, Run};
+use crate::{Checkpoints, ObservedCommand, Run};
 
 /// The machine's operator and observer. Clones share their state, so the trace has one order.
 #[derive(Clone)]
@@ -22,7 +23,10 @@ pub(crate) struct Monitor(Arc<Mutex<Option<Watched>>>);
 pub(crate) struct Watched {
     pub(crate) script: Script,
     pub(crate) sinks: Sinks,
-    merger: Merger,
+    pub(crate) merger: Merger,
+    pub(crate) commands: CommandLog,
+    /// The warnings and notes that the run has said.
+    pub(crate) remarks: Vec<String>,
     /// The ports that only have a file.
     off_console: Vec<Source>,
     pub(crate) serial_was_silent: bool,
@@ -34,12 +38,14 @@ pub(crate) struct Watched {
 pub(crate) struct SavedWatch {
     pub(crate) script: Script,
     sinks: SavedSinks,
+    commands: CommandLog,
+    remarks: Vec<String>,
     merger: Merger,
     serial_was_silent: bool,
 }
 
 impl Monitor {
-    pub(crate) fn new(run: &Run, script: Script, sinks: Sinks) -> Monitor {
+    pub(crate) fn new(run: &Run, script: Script, sinks: Sinks, remarks: Vec<String>) -> Monitor {
         let is_console = |source, console| console || source == Source::Debug && run.debugcon;
         let off_console = run
             .ports()
@@ -48,6 +54,8 @@ impl Monitor {
             script,
             sinks,
             merger: Merger::new(),
+            commands: CommandLog::default(),
+            remarks,
             off_console: off_console.map(|(_, source, _)| source).collect(),
             serial_was_silent: true,
             checkpoints: None,
@@ -65,6 +73,12 @@ impl Monitor {
     pub(crate) fn restore(&self, saved: &SavedWatch) {
         self.with(|watched| {
             watched.sinks.restore(&saved.sinks);
+            if watched.script.trial.is_some() {
+                watched.commands = saved.commands.clone();
+            }
+            // Those about the disks have been said again, but not those about loading the guest.
+            watched.remarks.retain(|it| !saved.remarks.contains(it));
+            watched.remarks.splice(..0, saved.remarks.iter().cloned());
             watched.merger = saved.merger.clone();
             watched.serial_was_silent = saved.serial_was_silent;
         });
@@ -77,6 +91,7 @@ impl Monitor {
     /// Ends the watch, once the machine has stopped.
     pub(crate) fn finish(self, now: Duration) -> Watched {
         let mut watched = self.lock().take().expect("a run ends once");
+        watched.script.finish();
         watched.merger.finish();
         watched.write_merged(now);
         watched
@@ -92,13 +107,22 @@ impl Monitor {
 }
 
 impl Watched {
+    /// Says a warning or a note, and keeps it for the report.
+    pub(crate) fn remark(&mut self, remark: impl Into<String>) {
+        let remark = remark.into();
+        self.sinks.say(&remark);
+        self.remarks.push(remark);
+    }
+
     fn keep(&mut self, machine: headcrash_vmm::Checkpoint) -> ControlFlow<()> {
         let (Some(checkpoints), Some(sinks)) = (&self.checkpoints, self.sinks.save()) else {
             return ControlFlow::Break(());
         };
         let watch = Arc::new(SavedWatch {
-            script: self.script.copy(None),
+            script: self.script.copy(),
             sinks,
+            commands: self.commands.save(),
+            remarks: self.remarks.clone(),
             merger: self.merger.clone(),
             serial_was_silent: self.serial_was_silent,
         });
@@ -119,7 +143,8 @@ impl Operator for Monitor {
             watched.sinks.port_output(source, bytes);
             if !watched.off_console.contains(&source) {
                 watched.serial_was_silent &= !matches!(source, Source::Serial(_));
-                watched.script.feed(now, source, bytes);
+                let line = watched.merger.next_line(source);
+                watched.script.feed(now, source, bytes, line);
                 watched.merger.add(now, source, bytes);
             }
         });
@@ -129,7 +154,11 @@ impl Operator for Monitor {
         self.with(|watched| watched.script.feed_blanks());
     }
 
-    fn orders(&mut self, now: Duration, is_input_read: bool) -> Orders {
+    fn input_read(&mut self, bytes: &[u8]) {
+        self.with(|watched| watched.script.echoes.note_input(bytes));
+    }
+
+    fn orders(&mut self, now: Duration, machine: MachineStatus) -> Orders {
         self.with(|watched| {
             // `crash` finds the start in the write log, so it must be there before the next write.
             match watched.script.arm() {
@@ -137,7 +166,7 @@ impl Operator for Monitor {
                 false => watched.merger.release_due(now),
             }
             watched.write_merged(now);
-            let mut orders = watched.script.orders(now, is_input_read);
+            let mut orders = watched.script.orders(now, machine);
             orders.ask_again = orders
                 .ask_again
                 .into_iter()
@@ -187,19 +216,46 @@ impl Operator for Monitor {
 impl Console for Monitor {
     fn write(&mut self, now: Duration, bytes: &[u8]) -> ControlFlow<()> {
         self.output(now, Source::Serial(0), bytes);
-        match self.orders(now, false).stop {
+        ControlFlow::Continue(())
+    }
+
+    fn poll(
+        &mut self,
+        now: Duration,
+        has_commands_in_flight: bool,
+    ) -> ControlFlow<(), Option<Duration>> {
+        let machine = MachineStatus {
+            is_input_read: self.with(|watched| watched.script.typist.typed() == 0),
+            has_commands_in_flight,
+            stolen: Duration::ZERO,
+        };
+        let orders = self.orders(now, machine);
+        match orders.stop {
             true => ControlFlow::Break(()),
-            false => ControlFlow::Continue(()),
+            false => ControlFlow::Continue(orders.ask_again),
         }
+    }
+
+    fn lifts_timeout(&self) -> bool {
+        self.with(|watched| watched.script.is_winding_down())
     }
 }
 
 impl Observer for Monitor {
     fn event(&mut self, event: &Event) {
-        self.with(|watched| watched.sinks.event(event));
+        self.with(|watched| {
+            watched.sinks.event(event);
+            if let (Event::Command(record), Some(_)) = (event, &watched.script.trial) {
+                (watched.script).note_command_end(Duration::from_nanos(record.end_ns));
+                watched.commands.push(ObservedCommand {
+                    record: record.clone(),
+                    console_lines: watched.merger.newlines,
+                });
+            }
+        });
     }
 
     fn wants_commands(&self) -> bool {
-        self.with(|watched| watched.sinks.is_tracing())
+        self.with(|watched| watched.sinks.is_tracing() || watched.script.trial.is_some())
     }
 }

@@ -9,7 +9,7 @@ use serde::{Serialize, Serializer};
 
 use super::backend::Outcome;
 use super::verdict::Verdict;
-use crate::{Backend, Backtrace, Error, Run, Status, Step};
+use crate::{Backend, Backtrace, Error, Observations, Run, Status, Step};
 
 const FORMAT: &str = "headcrash-run";
 const VERSION: u32 = 1;
@@ -103,6 +103,9 @@ pub struct Report {
     /// The last MiB of the console. The JSON form leaves it out.
     #[serde(skip)]
     pub console: String,
+    /// The facts that a caller may judge the run by. The JSON form leaves them out.
+    #[serde(skip)]
+    pub observed: Observations,
     /// What the guest read from a pipe or file, as steps that type it again.
     #[serde(skip)]
     pub piped_input: Vec<Step>,
@@ -188,6 +191,7 @@ impl Report {
             backtraces: Vec::new(),
             screen: String::new(),
             console: String::new(),
+            observed: Observations::default(),
             piped_input: Vec::new(),
             serial_was_silent: false,
         }

@@ -47,12 +47,6 @@ pub struct Run {
     /// Whether the clock jumps to the next timer while the guest is halted, and a guest that is
     /// proven to loop for ever times out at once.
     pub skip_idle: bool,
-    /// Whether just the second of those holds.
-    #[doc(hidden)]
-    pub ends_when_stuck: bool,
-    /// How far the machine's date is ahead of the host's.
-    #[doc(hidden)]
-    pub date_ahead: Duration,
     /// What runs the guest.
     pub backend: Backend,
 
@@ -88,7 +82,7 @@ pub struct Run {
     pub strict: bool,
     /// Mistakes that are not reported.
     pub allowed: Vec<Mistake>,
-    /// How long the guest may run.
+    /// How long the guest may run. Time that the host takes from it does not count.
     pub timeout: Option<Duration>,
     /// Passes the run as soon as the console shows it.
     pub expect: Option<String>,
@@ -97,13 +91,6 @@ pub struct Run {
     /// Whether any other code does too, since the caller passes it on.
     #[doc(hidden)]
     pub any_code_passes: bool,
-    /// Whether it is compared with other runs. The host's speed is then kept from the guest, and
-    /// each disk's activity has a fingerprint.
-    #[doc(hidden)]
-    pub is_compared: bool,
-    /// Whether every mistake is looked for, as under `strict`, even if none fails the run.
-    #[doc(hidden)]
-    pub is_watched: bool,
     /// Whether the VGA text screen is part of the console.
     pub screen: bool,
 
@@ -170,8 +157,6 @@ impl Default for Run {
             exit_port: None,
             fast_paths: true,
             skip_idle: false,
-            ends_when_stuck: false,
-            date_ahead: Duration::ZERO,
             backend: Backend::Auto,
             disks: Vec::new(),
             cdroms: Vec::new(),
@@ -192,8 +177,6 @@ impl Default for Run {
             expect: None,
             success_code: 0,
             any_code_passes: false,
-            is_compared: false,
-            is_watched: false,
             screen: false,
             symbols: Vec::new(),
             gdb: None,

@@ -1,10 +1,34 @@
 //! Watching the console for a text.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use headcrash_vmm::Source;
 
+use crate::echo::Echo;
+
+const BELL: u8 = 0x07;
 const ESCAPE: u8 = 0x1B;
+
+/// When and where the console showed something.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Position {
+    /// By the machine's clock.
+    pub(crate) time: Duration,
+    /// The same, less what the host had stolen by then.
+    pub(crate) own_time: Duration,
+    /// The index of the console's line.
+    pub(crate) line: usize,
+}
+
+/// Whether a byte of text is neither a blank nor a control character.
+pub(crate) fn is_visible(byte: u8) -> bool {
+    byte.is_ascii_graphic() || !byte.is_ascii()
+}
+
+pub(crate) fn visible_length(text: &str) -> usize {
+    text.bytes().filter(|&byte| is_visible(byte)).count()
+}
 
 /// Tells a terminal's control sequences, such as colours, from the text around them.
 #[derive(Clone, Copy, Default)]
@@ -14,6 +38,8 @@ pub(crate) enum Sequence {
     Started,
     /// After `ESC [`.
     InParameters,
+    /// After `ESC ]`, as in a window's title.
+    InString,
 }
 
 impl Sequence {
@@ -25,13 +51,17 @@ impl Sequence {
             (Sequence::Started, b'[') | (Sequence::InParameters, 0x20..0x40) => {
                 Sequence::InParameters
             }
+            (Sequence::Started, 0x20..0x30) => Sequence::Started,
+            (Sequence::InString, BELL | b'\n') => Sequence::Outside,
+            (Sequence::Started, b']') | (Sequence::InString, _) => Sequence::InString,
             _ => Sequence::Outside,
         };
         byte == b'\n' || was_outside && !matches!(byte, ESCAPE | b'\r')
     }
 }
 
-/// Counts how often the console has shown one text, with or without colours inside it.
+/// Counts how often the console has shown one text, with or without colours inside it. The echo of
+/// an input does not count.
 ///
 /// A guest may print the same on its serial port and its screen. So each source is searched alone,
 /// and the count is that of the source that is furthest ahead.
@@ -47,6 +77,8 @@ struct Stream {
     without_sequences: Search,
     sequence: Sequence,
     count: u64,
+    /// Occurrences in what may turn out to be an echo.
+    doubtful: u64,
 }
 
 impl Watch {
@@ -70,16 +102,26 @@ impl Watch {
     }
 
     /// Takes a byte, and says whether it completes the text.
-    pub(crate) fn feed(&mut self, source: Source, byte: u8) -> bool {
+    pub(crate) fn feed(&mut self, source: Source, byte: u8, echo: Echo) -> bool {
         let stream = self.streams.entry(source).or_insert_with(|| Stream {
             as_sent: Search::new(&self.text),
             without_sequences: Search::new(&self.text),
             sequence: Sequence::default(),
             count: 0,
+            doubtful: 0,
         });
         let is_text = stream.sequence.is_text(byte);
         let is_found = (is_text && stream.without_sequences.feed(byte)) | stream.as_sent.feed(byte);
-        stream.count += u64::from(is_found);
+        if is_found && visible_length(&self.text).max(1) <= echo.covers {
+            stream.doubtful += 1;
+        } else {
+            stream.count += u64::from(is_found);
+        }
+        if echo.is_certain {
+            stream.doubtful = 0;
+        } else if echo.length == 0 {
+            stream.count += std::mem::take(&mut stream.doubtful);
+        }
         is_found
     }
 
@@ -96,11 +138,11 @@ impl Watch {
         is_found
     }
 
-    /// Takes back the occurrence that has just been found.
-    pub(crate) fn discount(&mut self, source: Source) {
-        self.streams
-            .entry(source)
-            .and_modify(|stream| stream.count -= 1);
+    /// The output has ended, so what had only begun like an echo was none.
+    pub(crate) fn finish(&mut self) {
+        for stream in self.streams.values_mut() {
+            stream.count += std::mem::take(&mut stream.doubtful);
+        }
     }
 }
 
@@ -117,7 +159,7 @@ impl Finder {
     pub fn feed(&mut self, output: &[u8]) {
         output
             .iter()
-            .for_each(|&byte| _ = self.0.feed(Source::Serial(0), byte));
+            .for_each(|&byte| _ = self.0.feed(Source::Serial(0), byte, Echo::default()));
     }
 
     /// Whether the text has shown.
@@ -188,7 +230,7 @@ mod tests {
         for (source, output) in outputs {
             output
                 .bytes()
-                .for_each(|byte| _ = watch.feed(*source, byte));
+                .for_each(|byte| _ = watch.feed(*source, byte, Echo::default()));
         }
         watch.count()
     }

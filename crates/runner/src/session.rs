@@ -4,17 +4,19 @@ use std::io::{self, IsTerminal};
 use std::path::Path;
 use std::time::Duration;
 
+use headcrash_devices::Ending;
 use headcrash_vmm::{Boot, Gdb, Picture};
 
 use crate::backend::{Fittings, Guest, Outcome};
 use crate::files::{self, OutputFile};
-use crate::io::say;
+use crate::io::Remarks;
 use crate::monitor::{Monitor, Watched};
+use crate::observed::bytes_after_line;
 use crate::script::Script;
 use crate::sinks::Sinks;
 use crate::{
-    Error, Io, Report, Run, Setup, Start, Status, Step, Stop, Verdict, backtrace, conflicts, hints,
-    overwrite, storage,
+    Error, Io, Observations, Report, Run, Setup, Start, Status, Step, Stop, Verdict, backtrace,
+    conflicts, hints, overwrite, panic, storage,
 };
 
 /// More piped input than this would bury the command that repeats the run.
@@ -28,7 +30,7 @@ impl Run {
         self.execute_with(Io::default())
     }
 
-    fn listen_for_gdb(&self, io: &mut Io) -> Result<Option<Gdb>, Error> {
+    fn listen_for_gdb(&self, remarks: &mut Remarks<'_>) -> Result<Option<Gdb>, Error> {
         match self.gdb.map(Gdb::listen) {
             None => Ok(None),
             Some(Ok(mut gdb)) => {
@@ -37,7 +39,7 @@ impl Run {
             }
             // Makefiles give QEMU's `-s` to every run, and several may run at once.
             Some(Err(error)) if self.gdb_at.is_empty() => {
-                say(&mut io.messages, format_args!("warning: {error}"));
+                remarks.say(format_args!("warning: {error}"));
                 Ok(None)
             }
             Some(Err(error)) => Err(error.into()),
@@ -48,16 +50,21 @@ impl Run {
     pub fn execute_with(&self, mut io: Io) -> Result<Report, Error> {
         conflicts::check(self)?;
         let symbols = backtrace::symbols(self)?;
-        let gdb = self.listen_for_gdb(&mut io)?;
+        let mut remarks = Remarks {
+            messages: &mut io.messages,
+            said: Vec::new(),
+        };
+        let gdb = self.listen_for_gdb(&mut remarks)?;
         let checkpoint = match &io.start {
             Start::Resuming(checkpoints) => checkpoints.best_for(self),
             Start::Boot | Start::Saving(_) => None,
         };
         let guest = match &checkpoint {
             Some(checkpoint) => Guest::Kvm(Boot::resume(checkpoint.machine.clone())),
-            None => Guest::load(self, &mut io.messages)?,
+            None => Guest::load(self, &mut remarks)?,
         };
-        let mut storage = storage::configure(self, &mut io.messages)?;
+        let mut storage = storage::configure(self, io.trial.is_some(), &mut remarks)?;
+        let remarks = remarks.said;
         let setup = Setup::new(self, guest.backend(), &storage);
 
         if !io.disks_are_copies {
@@ -68,11 +75,11 @@ impl Run {
         let report_file = self.report.as_deref().map(OutputFile::create).transpose()?;
         let sinks = Sinks::open(self, &setup, &mut storage.drives, io.console, io.messages)?;
         let script = match &checkpoint {
-            Some(checkpoint) => checkpoint.watch.script.copy(Some(self)),
-            None => Script::new(self),
+            Some(checkpoint) => checkpoint.watch.script.resume(self, io.trial.clone()),
+            None => Script::new(self, io.trial.clone()),
         };
         storage.armed = self.start_at.is_some().then(|| script.armed.clone());
-        let monitor = Monitor::new(self, script, sinks);
+        let monitor = Monitor::new(self, script, sinks, remarks);
         storage.observer = Some(Box::new(monitor.clone()));
         if let Some(checkpoint) = &checkpoint {
             monitor.restore(&checkpoint.watch);
@@ -87,6 +94,7 @@ impl Run {
             input: io.input,
             symbols: symbols.clone(),
             gdb,
+            trial: io.trial,
         };
         let outcome = guest.run(self, storage, monitor.clone(), fittings, &io.stop);
 
@@ -109,8 +117,10 @@ impl Run {
             Err(error) => Report::of_error(setup, &error),
         };
         if !report.passed() || !report.findings.is_empty() {
-            (symbols.complaint().iter()).for_each(|it| watched.sinks.say(&format!("note: {it}")));
+            (symbols.complaint().iter()).for_each(|it| watched.remark(format!("note: {it}")));
         }
+        report.observed.commands = watched.commands.into_vec();
+        report.observed.remarks = watched.remarks;
         report.was_resumed = checkpoint.is_some();
         for error in watched.sinks.finish(report.elapsed, &report.verdict) {
             report.verdict.fail_on_host(error);
@@ -129,10 +139,21 @@ impl Run {
         is_piped: bool,
         stop: &Stop,
     ) -> Report {
-        let Watched { script, sinks, .. } = watched;
-        let console = sinks.tail();
+        let console = watched.sinks.tail();
+        let script = &mut watched.script;
+        let is_trial = script.trial.is_some();
+        if script.is_winding_down() && outcome.ending == Ending::Timeout {
+            // A guest that has passed is free to halt for good.
+            outcome.ending = Ending::Stopped;
+            (outcome.cannot_wake, outcome.is_stuck) = (false, false);
+            (outcome.is_parked, outcome.polling) = (false, None);
+        }
+        if !self.screen && script.panic.found.is_none() {
+            script.panic.found = panic::on_screen(&outcome.screen, &outcome.input_read);
+        }
         let undone = script.typist.undone(outcome.input_read.len());
         let mut verdict = Verdict::of(&outcome, self, script, undone.as_ref(), stop);
+        let observed = observe(watched, &outcome, &console);
         outcome.screen = if self.screen {
             String::new()
         } else {
@@ -142,24 +163,25 @@ impl Run {
             .notes
             .extend(hints::notes(self, &outcome, undone.as_ref()));
         if verdict.status == Status::Passed {
-            for doubt in hints::doubts(self, &outcome, undone.as_ref(), &console) {
-                sinks.say(&format!("warning: {doubt}"));
+            let panic = watched.script.panic.found.as_deref();
+            for doubt in hints::doubts(self, &outcome, undone.as_ref(), panic) {
+                watched.remark(format!("warning: {doubt}"));
             }
         }
         // Whoever compares runs says so once for all of them.
-        if self.skip_idle && !self.is_compared && self.is_clock_in_doubt() {
-            sinks.say("note: this host's KVM cannot move rdtsc, so a guest that tells the time by it does not see the time that --skip-idle skips");
+        if self.skip_idle && !is_trial && self.is_clock_in_doubt() {
+            watched.remark("note: this host's KVM cannot move rdtsc, so a guest that tells the time by it does not see the time that --skip-idle skips");
         }
         match (&self.screenshot, &outcome.picture) {
             (Some(path), Some(picture)) => write_png(path, picture).unwrap_or_else(|error| verdict.fail_on_host(error)),
-            (Some(_), None) if outcome.exits.is_none() => sinks.say("warning: no screenshot: a hosted guest has no screen"),
-            (Some(_), None) => sinks.say("warning: no screenshot: of the graphics modes, only 13h and linear VESA modes can be drawn"),
+            (Some(_), None) if outcome.exits.is_none() => watched.remark("warning: no screenshot: a hosted guest has no screen"),
+            (Some(_), None) => watched.remark("warning: no screenshot: of the graphics modes, only 13h and linear VESA modes can be drawn"),
             (None, _) => {}
         }
 
         let piped = outcome
             .input_read
-            .get(script.typist.typed()..)
+            .get(watched.script.typist.typed()..)
             .filter(|_| is_piped)
             .unwrap_or_default();
         let piped_input = Step::exactly(piped);
@@ -172,9 +194,9 @@ impl Run {
             repeat.steps.extend_from_slice(&piped_input);
             setup.command = repeat.command_line("run").to_string();
         }
-        let backtraces = backtrace::backtraces(self, &outcome, &verdict);
+        let backtraces = backtrace::backtraces(&outcome, &verdict, is_trial);
         let mut report = Report::new(setup, verdict, outcome);
-        report.backtraces = backtraces;
+        (report.backtraces, report.observed) = (backtraces, observed);
         (report.console, report.piped_input) = (console, piped_input);
         report.serial_was_silent = watched.serial_was_silent;
         report
@@ -203,6 +225,27 @@ impl Run {
                 .map(|(flag, _, port)| (flag, port.file.as_deref())),
         );
         files
+    }
+}
+
+/// All but the commands and the remarks.
+fn observe(watched: &Watched, outcome: &Outcome, console: &str) -> Observations {
+    let Watched { script, merger, .. } = watched;
+    let crash_text = script.crash_text().or(script.panic.found.as_deref());
+    let polling = outcome.polling.iter().map(|polling| polling.note.clone());
+    Observations {
+        passed_at: script.passed_at.map(|at| at.time),
+        console_after_pass: (script.passed_at)
+            .map_or(0, |at| bytes_after_line(console, merger.newlines, at.line)),
+        showed_failure: script.failure_text().is_some(),
+        crash_text: crash_text.map(String::from),
+        is_triple_fault: outcome.is_triple_fault,
+        is_stuck: outcome.is_stuck || outcome.cannot_wake,
+        is_polling_disks: outcome.polling.as_ref().is_some_and(|it| it.is_of_disks),
+        disk_notes: polling.chain(hints::last_command_note(outcome)).collect(),
+        is_parked: outcome.is_parked,
+        stolen: outcome.stolen,
+        ..Observations::default()
     }
 }
 

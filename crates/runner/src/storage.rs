@@ -1,13 +1,12 @@
 //! The machine's disks and fault rules, opened and checked against each other.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use headcrash_devices::{Bus, DriveConfig, Quirk, StorageConfig};
 use headcrash_disk::Disk;
 use headcrash_faults::Plan;
 
-use crate::io::say;
+use crate::io::Remarks;
 use crate::load::module_path;
 use crate::{DiskSpec, Error, Run};
 
@@ -61,14 +60,18 @@ impl Run {
 }
 
 /// Rules are numbered in this order: those of each plan, then each `--fault`.
-pub(crate) fn configure(run: &Run, messages: &mut dyn Write) -> Result<StorageConfig, Error> {
+pub(crate) fn configure(
+    run: &Run,
+    is_trial: bool,
+    remarks: &mut Remarks<'_>,
+) -> Result<StorageConfig, Error> {
     let mut config = StorageConfig::default();
     let disks = run.open_disks()?;
     for note in Run::backing_notes(&disks) {
-        say(messages, note);
+        remarks.say(note);
     }
     for (spec, mut disk) in run.drives().zip(disks) {
-        if run.is_compared {
+        if is_trial {
             disk.track_changes();
         }
         let mut drive = DriveConfig::new(disk, spec.bus);
@@ -84,9 +87,7 @@ pub(crate) fn configure(run: &Run, messages: &mut dyn Write) -> Result<StorageCo
         && run.append.is_none()
         && config.drives.first_mut().is_some_and(has_boot_code)
     {
-        say(
-            messages,
-            "note: disk 0 has a boot sector, but this is the built-in guest's scan; `--boot disk` boots it",
+        remarks.say("note: disk 0 has a boot sector, but this is the built-in guest's scan; `--boot disk` boots it",
         );
     }
     config.quirks.clone_from(&run.quirks);
@@ -102,17 +103,17 @@ pub(crate) fn configure(run: &Run, messages: &mut dyn Write) -> Result<StorageCo
                 "warning: a quirk grows disk {number} past its image; \
                  what the guest writes from LBA {sectors} on is not kept, even if it is flushed"
             );
-            say(messages, warning);
+            remarks.say(warning);
         }
     }
     for path in &run.plans {
         let plan = Plan::load(path)?;
         plan.check(&shapes)?;
         if plan.rules().is_empty() {
-            say(
-                messages,
-                format_args!("warning: {} has no [[fault]] table", path.display()),
-            );
+            remarks.say(format_args!(
+                "warning: {} has no [[fault]] table",
+                path.display()
+            ));
         }
         config.rules.extend_from_slice(plan.rules());
     }

@@ -1,14 +1,13 @@
 //! Going through a run's steps: when each input is typed, and what was left undone.
 
-use std::collections::BTreeMap;
+use std::time::Duration;
 
-use headcrash_vmm::Source;
+use headcrash_vmm::{MachineStatus, Source};
 
-use crate::search::{Sequence, Watch};
+use crate::echo::Echo;
+use crate::prompt::Prompt;
+use crate::search::{Position, Watch};
 use crate::{Run, Step};
-
-/// How much of the end of a line is kept, to know an echo by.
-const LINE_BYTES: usize = 256;
 
 #[derive(Clone)]
 pub(crate) struct Typist {
@@ -17,12 +16,7 @@ pub(crate) struct Typist {
     done: usize,
     /// One for each distinct text, and how often it had shown when the last step was done.
     waits: Vec<(Watch, u64)>,
-    /// The prompt, and how often it had shown when the guest had read the last input.
-    prompt: Option<(Watch, u64)>,
-    /// The end of each source's present line, without blanks.
-    lines: BTreeMap<Source, (Sequence, Vec<u8>)>,
-    /// Ends of a line that hold the prompt only because they echo the last input.
-    echoes: Vec<Vec<u8>>,
+    prompt: Option<Prompt>,
 }
 
 /// What a guest left undone.
@@ -69,71 +63,52 @@ impl Typist {
             steps: run.steps.clone(),
             done: 0,
             waits,
-            prompt: run.prompt.as_deref().map(|text| (Watch::new(text), 0)),
-            lines: BTreeMap::new(),
-            echoes: Vec::new(),
+            prompt: run.prompt.as_deref().map(Prompt::new),
         }
     }
 
-    pub(crate) fn feed(&mut self, source: Source, byte: u8) {
+    pub(crate) fn feed(&mut self, at: Position, source: Source, byte: u8, echo: Echo) {
         for (watch, _) in &mut self.waits {
-            watch.feed(source, byte);
+            watch.feed(source, byte, echo);
         }
-        let Some((prompt, _)) = &mut self.prompt else {
-            return;
-        };
-        let (sequence, line) = self.lines.entry(source).or_default();
-        match (sequence.is_text(byte), byte) {
-            (true, b'\n') => line.clear(),
-            (false, _) | (_, b' ') => {}
-            _ => {
-                line.drain(..line.len().saturating_sub(LINE_BYTES));
-                line.push(byte);
-            }
-        }
-        if prompt.feed(source, byte) {
-            self.discount_echo(source);
+        if let Some(prompt) = &mut self.prompt {
+            prompt.feed(at, source, byte, echo);
         }
     }
 
-    pub(crate) fn feed_blanks(&mut self) {
+    pub(crate) fn feed_blanks(&mut self, at: Position) {
         for (watch, _) in &mut self.waits {
             watch.feed_blanks();
         }
-        if self
-            .prompt
-            .as_mut()
-            .is_some_and(|(prompt, _)| prompt.feed_blanks())
-        {
-            self.discount_echo(Source::Screen);
+        if let Some(prompt) = &mut self.prompt {
+            prompt.feed_blanks(at);
         }
     }
 
-    /// With the prompt `> `, the echo of `ls > file` is no prompt.
-    fn discount_echo(&mut self, source: Source) {
-        if let (Some((prompt, _)), Some((_, line))) = (&mut self.prompt, self.lines.get(&source))
-            && self.echoes.iter().any(|echo| line.ends_with(echo))
-        {
-            prompt.discount(source);
+    /// Decides whether the prompt has shown. Returns when to call again.
+    pub(crate) fn settle(&mut self, now: Duration, machine: MachineStatus) -> Option<Duration> {
+        let prompt = self.prompt.as_mut()?;
+        if !machine.is_input_read {
+            // A prompt that comes before the guest has read a line is no answer to that line.
+            prompt.forget();
         }
+        prompt.settle(now, machine.has_commands_in_flight)
+    }
+
+    /// The run has ended, so a prompt needs no more quiet after it.
+    pub(crate) fn finish(&mut self) {
+        self.prompt.iter_mut().for_each(Prompt::finish);
     }
 
     /// Takes the steps that are due, and returns what they type.
-    pub(crate) fn advance(&mut self, is_input_read: bool) -> Vec<u8> {
-        if let Some((prompt, seen)) = self.prompt.as_mut().filter(|_| !is_input_read) {
-            // A prompt that comes before the guest has read a line is no answer to that line.
-            *seen = prompt.count();
-        }
+    pub(crate) fn advance(&mut self) -> Vec<u8> {
         let mut typed = Vec::new();
         while let Some(step) = self.steps.get(self.done) {
             match step {
                 Step::Wait(text) if self.has_new(text) => {}
                 Step::Input(input) if self.has_new_prompt() != Some(false) => {
                     typed.extend(input);
-                    if let Some((prompt, seen)) = &mut self.prompt {
-                        *seen = prompt.count();
-                        self.echoes = echoes(input, &prompt.text);
-                    }
+                    self.prompt.iter_mut().for_each(Prompt::forget);
                 }
                 _ => break,
             }
@@ -151,17 +126,16 @@ impl Typist {
 
     /// `None` if the run has no prompt.
     fn has_new_prompt(&self) -> Option<bool> {
-        self.prompt
-            .as_ref()
-            .map(|(prompt, seen)| prompt.count() > *seen)
+        self.prompt.as_ref().map(|prompt| prompt.shown.is_some())
     }
 
     pub(crate) fn is_done(&self) -> bool {
         self.done == self.steps.len()
     }
 
-    pub(crate) fn prompt_has_returned(&self) -> bool {
-        self.is_done() && self.has_new_prompt() == Some(true)
+    /// Where the prompt showed after the last input.
+    pub(crate) fn last_prompt(&self) -> Option<Position> {
+        self.prompt.as_ref()?.shown.filter(|_| self.is_done())
     }
 
     /// How many bytes it has typed.
@@ -181,6 +155,9 @@ impl Typist {
         }
         match self.steps.get(self.done) {
             Some(Step::Wait(text)) => Some(Undone::NeverShown(text.clone())),
+            Some(input) if self.has_new_prompt() == Some(true) => {
+                Some(Undone::NeverRead(input.to_argument().1))
+            }
             Some(input) => Some(Undone::NoPrompt(Some(input.to_argument().1))),
             None => (self.has_new_prompt() == Some(false)).then_some(Undone::NoPrompt(None)),
         }
@@ -192,19 +169,6 @@ fn length(step: &Step) -> usize {
         Step::Input(bytes) => bytes.len(),
         Step::Wait(_) => 0,
     }
-}
-
-/// For each place where `input` holds the prompt, how a line ends once that much is echoed.
-fn echoes(input: &[u8], prompt: &str) -> Vec<Vec<u8>> {
-    let squeeze = |bytes: &[u8]| Vec::from_iter(bytes.iter().copied().filter(|&byte| byte != b' '));
-    let (input, prompt) = (squeeze(input), squeeze(prompt.as_bytes()));
-    let ends = (1..=input.len()).filter(|&end| input[..end].ends_with(&prompt));
-    let echo = |end: usize| match end == prompt.len() {
-        // This much alone looks just like a prompt, but for the real one before it.
-        true => prompt.repeat(2),
-        false => input[end.saturating_sub(LINE_BYTES)..end].to_vec(),
-    };
-    ends.map(echo).collect()
 }
 
 #[cfg(test)]
@@ -223,14 +187,23 @@ mod tests {
         })
     }
 
-    /// What is typed while the guest prints `output`.
+    /// What is typed once the guest has printed `output`, and has been quiet for a moment.
     fn answer(typist: &mut Typist, output: &str, is_input_read: bool) -> String {
-        let mut typed = Vec::new();
         for byte in output.bytes() {
-            typist.feed(Source::Serial(0), byte);
-            typed.extend(typist.advance(is_input_read));
+            typist.feed(
+                Position::default(),
+                Source::Serial(0),
+                byte,
+                Echo::default(),
+            );
         }
-        String::from_utf8(typed).unwrap()
+        let machine = MachineStatus {
+            is_input_read,
+            has_commands_in_flight: false,
+            stolen: Duration::ZERO,
+        };
+        typist.settle(Duration::from_millis(100), machine);
+        String::from_utf8(typist.advance()).unwrap()
     }
 
     #[test]
@@ -257,13 +230,13 @@ mod tests {
         assert_eq!(answer(&mut typist, "> ", true), "end\r");
         assert_eq!(typist.undone(15), Some(Undone::NoPrompt(None)));
         answer(&mut typist, "end\n> ", true);
-        assert!(typist.prompt_has_returned() && typist.undone(15).is_none());
+        assert!(typist.last_prompt().is_some() && typist.undone(15).is_none());
     }
 
     #[test]
     fn a_wait_needs_its_text_anew() {
         let mut typist = typist(None, &["a", "wait ok", "b", "c", "wait ok", "d"]);
-        assert_eq!(typist.advance(true), b"a\r");
+        assert_eq!(typist.advance(), b"a\r");
         assert_eq!(answer(&mut typist, "ok", true), "b\rc\r");
         assert_eq!(typist.undone(6), Some(Undone::NeverShown("ok".into())));
         assert_eq!(answer(&mut typist, "ok", true), "d\r");

@@ -15,8 +15,6 @@ const FAREWELLS: [&str; 8] = [
     "exit", "halt", "off", "poweroff", "quit", "reboot", "restart", "shutdown",
 ];
 
-const FOR_THE_CALLER: &str = "is for the caller to judge";
-
 /// Whether a run passed, and why.
 #[derive(Clone, Debug)]
 pub struct Verdict {
@@ -28,6 +26,8 @@ pub struct Verdict {
     pub strict_failed: bool,
     /// Whether the way that the guest ended decided the status, and nothing on its console did.
     pub is_by_ending: bool,
+    /// The guest gave an exit code that is for the caller to judge.
+    is_left_to_caller: bool,
 }
 
 impl Verdict {
@@ -46,8 +46,17 @@ impl Verdict {
             script,
             undone,
         );
-        let is_by_ending = by_console.is_none();
+        let mut is_by_ending = by_console.is_none();
         let (mut status, mut reason) = by_console.unwrap_or((ending_status, ending));
+
+        // A kernel that has panicked may still power off, reboot or prompt.
+        let has_exit_code = matches!(outcome.ending, Ending::Exit(_));
+        let is_vouched_for =
+            run.expect.is_some() || has_exit_code && ending_status == Status::Passed;
+        if let (Some(line), Status::Passed, false) = (&script.panic.found, status, is_vouched_for) {
+            (status, is_by_ending) = (Status::Crashed, false);
+            reason = format!("the guest printed {line:?}, and {reason}");
+        }
 
         let findings = outcome.summary.findings.iter();
         let mistakes = findings.filter(|finding| !finding.advice).count();
@@ -63,6 +72,7 @@ impl Verdict {
             reason,
             strict_failed,
             is_by_ending: is_by_ending && !strict_failed,
+            is_left_to_caller: is_by_ending && has_exit_code && run.any_code_passes,
         };
         for (number, disk) in outcome.summary.disks.iter().enumerate() {
             if let Some(error) = &disk.close_error {
@@ -77,7 +87,7 @@ impl Verdict {
     /// The status in a sentence. An exit code that was not judged has not passed.
     pub(super) fn words(&self) -> String {
         match self.status {
-            Status::Passed if self.reason.ends_with(FOR_THE_CALLER) => "ended".into(),
+            Status::Passed if self.is_left_to_caller => "ended".into(),
             status => status.words(),
         }
     }
@@ -88,6 +98,7 @@ impl Verdict {
             reason,
             strict_failed: false,
             is_by_ending: false,
+            is_left_to_caller: false,
         }
     }
 
@@ -106,18 +117,14 @@ fn by_console(
     script: &Script,
     undone: Option<&Undone>,
 ) -> Option<(Status, String)> {
-    let showed = |watch: &Watch| format!("the console showed {:?}", watch.text);
-    let alarms = [
-        (Status::Crashed, &script.crash_on),
-        (Status::Failed, &script.fail_on),
-    ];
-    for (alarm_status, watches) in alarms {
-        if let Some(alarm) = watches.iter().find(|watch| watch.has_shown()) {
-            return Some(match status {
-                Status::Crashed => (status, format!("{}, and {how_it_ended}", showed(alarm))),
-                _ => (alarm_status, showed(alarm)),
-            });
-        }
+    let showed = |text: &str| format!("the console showed {text:?}");
+    let crash = script.crash_text().map(|text| (Status::Crashed, text));
+    let failure = script.failure_text().map(|text| (Status::Failed, text));
+    if let Some((alarm_status, text)) = crash.or(failure).filter(|_| script.has_failed()) {
+        return Some(match status {
+            Status::Crashed => (status, format!("{}, and {how_it_ended}", showed(text))),
+            _ => (alarm_status, showed(text)),
+        });
     }
     let never = |watch: &Option<Watch>, option: &str| {
         let unseen = watch.as_ref().filter(|watch| !watch.has_shown())?;
@@ -127,14 +134,14 @@ fn by_console(
         ))
     };
     let no_start = never(&script.start, " for --start-at");
-    if script.has_passed() {
+    if script.passed_at.is_some() {
         let prompt = || {
             format!(
                 "the prompt {:?} showed, with no input left",
                 run.prompt.as_deref().unwrap_or_default()
             )
         };
-        let reason = script.expected.as_ref().map_or_else(prompt, showed);
+        let reason = run.expect.as_deref().map_or_else(prompt, showed);
         return Some(match no_start {
             Some(lack) => (Status::Failed, format!("{reason}, but {lack}")),
             None => (Status::Passed, reason),
@@ -186,7 +193,7 @@ fn by_ending(outcome: &Outcome, run: &Run, stop: &Stop) -> (Status, String) {
     match &outcome.ending {
         Ending::Exit(code) if run.any_code_passes => (
             Status::Passed,
-            format!("the guest exited with code {code}, which {FOR_THE_CALLER}"),
+            format!("the guest exited with code {code}, which is for the caller to judge"),
         ),
         Ending::Exit(code) if *code == success_code => {
             (Status::Passed, format!("the guest exited with code {code}"))
@@ -201,6 +208,10 @@ fn by_ending(outcome: &Outcome, run: &Run, stop: &Stop) -> (Status, String) {
         Ending::Timeout if outcome.cannot_wake => (
             Status::TimedOut,
             "the guest halted with interrupts off, so it can never wake".into(),
+        ),
+        Ending::Timeout if outcome.is_stuck && outcome.exits.is_none() => (
+            Status::TimedOut,
+            "the guest did not end: its tasks are deadlocked".into(),
         ),
         Ending::Timeout if outcome.is_stuck => (
             Status::TimedOut,

@@ -15,7 +15,8 @@ use crate::kvm::{Cpu, TimeControl, time_control};
 use crate::parts::Machine;
 use crate::platform::{Look, Shown, Transcript};
 use crate::storage::Next;
-use crate::{Config, Exits, Operator, Source};
+use crate::sync::lock;
+use crate::{Config, Exits, MachineStatus, Operator, Source};
 
 /// The times between rounds: while input waits, while the screen is watched, and otherwise.
 const FOR_INPUT: Duration = Duration::from_millis(1);
@@ -35,12 +36,14 @@ pub(crate) struct Attendant<'a> {
     pub(crate) shown: Shown,
     pub(crate) screen_before_disks: bool,
     holds_input: bool,
+    /// How many bytes of input the operator knows the guest to have read.
+    input_reported: usize,
     ask_again: Option<Duration>,
     next_round: Duration,
     /// The exits at the last round, and when they last changed.
     exits: (Exits, Duration),
-    timeout: Option<Duration>,
-    last_look_at: Option<Duration>,
+    /// How long before the timeout the last look begins. `None` once it has.
+    last_look: Option<Duration>,
     skipper: Option<Skipper>,
     pub(crate) skipped: Duration,
     pub(crate) cannot_wake: bool,
@@ -51,11 +54,12 @@ pub(crate) struct Attendant<'a> {
 pub(crate) struct SavedAttendant {
     transcript: Option<Transcript>,
     pub(crate) skipped: Duration,
+    stolen: Duration,
+    input_reported: usize,
 }
 
 impl<'a> Attendant<'a> {
     pub(crate) fn new(machine: &'a Machine, operator: Box<dyn Operator>, config: &Config) -> Self {
-        let timeout = config.timeout;
         let skips = config.skips_idle && time_control() != TimeControl::None;
         Attendant {
             machine,
@@ -64,11 +68,11 @@ impl<'a> Attendant<'a> {
             shown: Shown::default(),
             screen_before_disks: false,
             holds_input: true,
+            input_reported: 0,
             ask_again: None,
             next_round: Duration::ZERO,
             exits: Default::default(),
-            last_look_at: timeout.map(|timeout| timeout - LAST_LOOK.min(timeout / 4)),
-            timeout,
+            last_look: config.timeout.map(|timeout| LAST_LOOK.min(timeout / 4)),
             skipper: skips.then(Skipper::new),
             skipped: Duration::ZERO,
             cannot_wake: false,
@@ -79,11 +83,15 @@ impl<'a> Attendant<'a> {
         SavedAttendant {
             transcript: self.transcript.clone(),
             skipped: self.skipped,
+            stolen: self.machine.stolen(),
+            input_reported: self.input_reported,
         }
     }
 
     pub(crate) fn restore(&mut self, saved: SavedAttendant) {
         (self.transcript, self.skipped) = (saved.transcript, saved.skipped);
+        self.input_reported = saved.input_reported;
+        lock(&self.machine.stolen).total = saved.stolen;
         self.exits.1 = self.machine.now();
     }
 
@@ -102,12 +110,16 @@ impl<'a> Attendant<'a> {
         if self.shown.text.is_empty() {
             return Continue(());
         }
+        // A round may be late, and the operator must learn of a quiet spell before what ends it.
+        let overdue = self.take_orders_if_due();
+        self.report_input();
         let now = self.machine.now();
         for run in self.shown.text.chunk_by(|(a, _), (b, _)| a == b) {
             let bytes = Vec::from_iter(run.iter().map(|(_, byte)| *byte));
             self.operator.output(now, run[0].0, &bytes);
         }
         self.shown.text.clear();
+        overdue?;
         self.take_orders()
     }
 
@@ -123,6 +135,7 @@ impl<'a> Attendant<'a> {
         let Some(news) = news.filter(|news| *news != Default::default()) else {
             return Continue(());
         };
+        self.report_input();
         let now = self.machine.now();
         self.operator
             .output(now, Source::Screen, news.text.as_bytes());
@@ -140,10 +153,41 @@ impl<'a> Attendant<'a> {
         second
     }
 
+    fn report_input(&mut self) {
+        let bytes = self.machine.board.input_read_after(self.input_reported);
+        if !bytes.is_empty() {
+            self.input_reported += bytes.len();
+            self.operator.input_read(&bytes);
+        }
+    }
+
+    fn is_due_to_ask(&self, now: Duration) -> bool {
+        self.ask_again.is_some_and(|time| now >= time)
+    }
+
+    fn take_orders_if_due(&mut self) -> ControlFlow<Ending> {
+        if !self.is_due_to_ask(self.machine.now()) {
+            return Continue(());
+        }
+        // A command may be waiting in the write ring. A cut of the power shows again at the next call.
+        let _ = self.machine.disks.catch_up();
+        self.take_orders()
+    }
+
     fn take_orders(&mut self) -> ControlFlow<Ending> {
         let now = self.machine.now();
-        let is_input_read = self.machine.board.is_input_read();
-        let orders = self.operator.orders(now, is_input_read);
+        if self.is_due_to_ask(now) {
+            lock(&self.machine.stolen).measure();
+        }
+        let status = MachineStatus {
+            is_input_read: self.machine.board.is_input_read(),
+            has_commands_in_flight: self.machine.disks.with(|it| it.has_commands_in_flight()),
+            stolen: self.machine.stolen(),
+        };
+        let orders = self.operator.orders(now, status);
+        if orders.lifts_timeout {
+            *lock(&self.machine.timeout) = None;
+        }
         if !orders.input.is_empty() {
             self.machine
                 .board
@@ -173,12 +217,11 @@ impl<'a> Attendant<'a> {
         if has_input && let Some(attention) = cpus.attention() {
             board.with(|platform, now| platform.attend(attention, now));
         }
-        if self.last_look_at.take_if(|time| now >= *time).is_some() {
+        if self.last_look_at().is_some_and(|time| now >= time) {
+            self.last_look = None;
             disks.give_up_fast_paths();
         }
-        if self.ask_again.is_some_and(|time| now >= time) {
-            self.take_orders()?;
-        }
+        self.take_orders_if_due()?;
         if now >= self.next_round {
             self.look_at_screen(Look::Timed)?;
             if exits != self.exits.0 {
@@ -195,7 +238,7 @@ impl<'a> Attendant<'a> {
         }
         let times = [
             has_input.then_some(now + FOR_INPUT),
-            self.last_look_at,
+            self.last_look_at(),
             self.ask_again,
         ];
         self.machine.remind_by(
@@ -226,6 +269,10 @@ impl<'a> Attendant<'a> {
         Continue(next)
     }
 
+    fn last_look_at(&self) -> Option<Duration> {
+        Some(self.machine.deadline()? - self.last_look?)
+    }
+
     /// Whether the operator has nothing planned.
     pub(crate) fn has_no_plans(&self) -> bool {
         self.ask_again.is_none()
@@ -237,17 +284,18 @@ impl<'a> Attendant<'a> {
         let has_input = board.with(|platform, _| platform.has_input_to_announce());
         let awaits_input =
             self.machine.input_is_open.load(Ordering::Relaxed) && board.wants_input();
+        let deadline = self.machine.deadline();
         let may_never_wake = cpus.all(|cpu| Ok(cpu.has_interrupts_on() != Ok(true)));
         let times = [
             has_input.then_some(self.machine.now() + FOR_INPUT),
             self.ask_again,
             may_never_wake.then_some(self.next_round),
             // Input comes by the host's clock, and may be all that the guest waits for.
-            self.last_look_at.or(self.timeout).filter(|_| !awaits_input),
+            self.last_look_at().or(deadline).filter(|_| !awaits_input),
         ];
         Limits {
             duty: times.into_iter().flatten().min(),
-            timeout: self.timeout,
+            timeout: deadline,
         }
     }
 }

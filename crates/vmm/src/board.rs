@@ -100,6 +100,11 @@ impl Board {
         lock(&self.state).platform.typing.inbox.is_empty()
     }
 
+    /// What the guest has read of its input, without the first `known` bytes.
+    pub(crate) fn input_read_after(&self, known: usize) -> Vec<u8> {
+        lock(&self.state).platform.typing.inbox.read[known..].to_vec()
+    }
+
     pub(crate) fn hold_input(&self, holds: bool) {
         self.access(|state, _| state.holds_input = holds);
     }

@@ -189,6 +189,15 @@ pub struct Outcome {
     pub cannot_wake: bool,
     /// It timed out early, because the guest was proven to loop for ever.
     pub is_stuck: bool,
+    /// At a timeout, the only CPU was jumping to itself, or had halted with interrupts off.
+    pub is_parked: bool,
+    /// The crash that ended the run was a triple fault.
+    pub is_triple_fault: bool,
+    /// What the guest was polling at a timeout.
+    pub polling: Option<Polling>,
+    /// How much of `elapsed` the host took from the guest: the process was stopped, or the first
+    /// vCPU waited for a core. It does not count towards the timeout.
+    pub stolen: Duration,
     /// The input that the guest has read, up to 16 MiB of it.
     pub input_read: Vec<u8>,
     /// The screen, if that was asked for and its mode can be drawn.
@@ -202,6 +211,15 @@ pub struct Outcome {
     pub last_places: Vec<Origin>,
     /// Whether anything came from [`Config::input`], read or not.
     pub had_input: bool,
+}
+
+/// A register that a guest read again and again.
+#[derive(Clone, Debug)]
+pub struct Polling {
+    /// Whether it is a disk controller's.
+    pub is_of_disks: bool,
+    /// The one of the outcome's notes that names it.
+    pub note: String,
 }
 
 /// Guest accesses that left KVM for the VMM.

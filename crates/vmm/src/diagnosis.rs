@@ -109,6 +109,18 @@ impl CpuState {
         (whereabouts.into_iter().flatten().chain(polling).chain(host)).collect()
     }
 
+    /// Whether it has stopped on purpose: it jumps to itself, or has halted with interrupts off.
+    pub(crate) fn is_parked(&self) -> bool {
+        if self.halted {
+            return self.regs.rflags & bits::INTERRUPTS_ON == 0;
+        }
+        // These are `jmp $` with a displacement of 8 bits, and of 32.
+        matches!(
+            self.code[..],
+            [0xEB, 0xFE, ..] | [0xE9, 0xFB, 0xFF, 0xFF, 0xFF, ..]
+        )
+    }
+
     /// Neighbours that were doing the same share a line.
     fn whereabouts_of_all(states: &[CpuState]) -> Vec<String> {
         let each = Vec::from_iter(states.iter().map(Self::whereabouts).enumerate());

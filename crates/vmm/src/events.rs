@@ -13,27 +13,21 @@ use crate::Stop;
 use crate::alarm::wait;
 use crate::parts::Machine;
 use crate::storage::Next;
+use crate::sync::lock;
 
 /// A descriptor that `poll` skips.
 const NOTHING: RawFd = -1;
 
 pub(crate) struct Events<'a> {
     machine: &'a Machine,
-    deadline: Option<Duration>,
     stop: Stop,
     input: Option<File>,
 }
 
 impl Events<'_> {
-    pub(crate) fn new(
-        machine: &Machine,
-        deadline: Option<Duration>,
-        stop: Stop,
-        input: Option<File>,
-    ) -> Events<'_> {
+    pub(crate) fn new(machine: &Machine, stop: Stop, input: Option<File>) -> Events<'_> {
         Events {
             machine,
-            deadline,
             stop,
             input,
         }
@@ -52,18 +46,22 @@ impl Events<'_> {
             if self.machine.has_ended() || self.stop.poll(&waker) {
                 return Ending::Stopped;
             }
+            let until_measurement = {
+                let mut stolen = lock(&self.machine.stolen);
+                stolen.measure_if_due();
+                stolen.time_to_next()
+            };
             if self.machine.stands_still.load(Ordering::Acquire) {
                 // The alarms go by the host's clock, and would ring again and again.
-                wait([bell.as_raw_fd()], None);
+                wait([bell.as_raw_fd()], Some(until_measurement));
                 bell.silence();
                 continue;
             }
-            let left = self
-                .deadline
-                .map(|deadline| deadline.saturating_sub(self.machine.now()));
+            let left = self.time_left();
             if left == Some(Duration::ZERO) {
                 return Ending::Timeout;
             }
+            let limit = left.map_or(until_measurement, |left| left.min(until_measurement));
             let input = self.input.as_ref().filter(|_| board.wants_input());
             let input = input.map_or(NOTHING, File::as_raw_fd);
 
@@ -75,7 +73,8 @@ impl Events<'_> {
                 reminder,
                 input,
             ];
-            let [rang, io_done, disks_due, board_due, round_due, has_input] = wait(watched, left);
+            let [rang, io_done, disks_due, board_due, round_due, has_input] =
+                wait(watched, Some(limit));
             if rang {
                 bell.silence();
             }
@@ -94,6 +93,15 @@ impl Events<'_> {
                 self.read_input();
             }
         }
+    }
+
+    fn time_left(&self) -> Option<Duration> {
+        // The clock is read first, so that a stop of the process at any point is measured.
+        let now = self.machine.now();
+        if now >= self.machine.deadline()? {
+            lock(&self.machine.stolen).measure();
+        }
+        Some(self.machine.deadline()?.saturating_sub(now))
     }
 
     fn read_input(&mut self) {

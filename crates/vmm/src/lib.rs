@@ -7,11 +7,11 @@
 //! ```
 //! # use std::time::Duration;
 //! use headcrash_devices::{Ending, StorageConfig};
-//! use headcrash_vmm::{Boot, Config, Operator, Orders, Source};
+//! use headcrash_vmm::{Boot, Config, MachineStatus, Operator, Orders, Source};
 //! # struct Quiet;
 //! # impl Operator for Quiet {
 //! #     fn output(&mut self, _: Duration, _: Source, _: &[u8]) {}
-//! #     fn orders(&mut self, _: Duration, _: bool) -> Orders { Orders::default() }
+//! #     fn orders(&mut self, _: Duration, _: MachineStatus) -> Orders { Orders::default() }
 //! # }
 //!
 //! // A Multiboot header with its address fields, then `mov al, 7; out 0xF4, al`.
@@ -55,6 +55,7 @@ mod parts;
 mod platform;
 mod polling;
 mod stack;
+mod stolen;
 mod storage;
 mod stuck;
 mod symbols;
@@ -64,11 +65,11 @@ mod vcpu;
 
 pub use boot::{Boot, Module, VIDEO_ROM_NAME};
 pub use checkpoint::Checkpoint;
-pub use config::{BootDevice, Config, Exits, Line, Outcome, Stop};
+pub use config::{BootDevice, Config, Exits, Line, Outcome, Polling, Stop};
 pub use error::{BootError, Error};
 pub use gdb::{Gdb, GdbStop};
 pub use kvm::{TimeControl, is_pvm, probe, time_control};
 pub use machine::operate;
-pub use operator::{Operator, Orders, Source};
+pub use operator::{MachineStatus, Operator, Orders, Source};
 pub use platform::{Picture, named_keys};
 pub use symbols::Symbols;

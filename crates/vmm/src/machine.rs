@@ -22,11 +22,12 @@ use crate::layout::Ram;
 use crate::parts::Machine;
 use crate::platform::{Inventory, Mode, Platform};
 use crate::polling::{Read, RecentReads};
+use crate::stolen::StolenTime;
 use crate::storage::Disks;
 use crate::stuck::Prover;
 use crate::sync::lock;
 use crate::vcpu::{self, Handler};
-use crate::{Config, Error, Operator, Outcome, stack};
+use crate::{Config, Error, Operator, Outcome, Polling, stack};
 
 const WIDEST_FRAME_BUFFER: u16 = 8192;
 
@@ -66,7 +67,7 @@ pub fn operate(
 
     let debugger = |gdb| Debugger::new(&machine, gdb, config.symbols.clone(), config.stop.clone());
     let debugger = config.gdb.map(debugger);
-    let events = Events::new(&machine, config.timeout, config.stop, config.input);
+    let events = Events::new(&machine, config.stop, config.input);
     let mut handler = Handler::new(&machine, attendant, tracks_firmware);
     // Another CPU could end any loop, and so could a debugger.
     let is_alone = config.cpus == 1 && debugger.is_none();
@@ -81,6 +82,7 @@ pub fn operate(
     }
     let handler = Mutex::new(handler);
     let elapsed = run_threads(&machine, &mut cpu, &crew, events, &handler)?;
+    let stolen = machine.stolen().min(elapsed);
     let mut handler = handler.into_inner().unwrap_or_else(PoisonError::into_inner);
     let _ = handler.attendant.read_resting_screen();
 
@@ -89,6 +91,7 @@ pub fn operate(
         exits,
         reads,
         is_stuck,
+        is_triple_fault,
         cpu_number,
         debugger,
         symbols,
@@ -99,7 +102,8 @@ pub fn operate(
     let (cannot_wake, skipped) = (attendant.cannot_wake, attendant.skipped);
     let ending = machine.ending.get().cloned().unwrap_or(Ending::Stopped);
     let polling = (ending == Ending::Timeout && !cannot_wake)
-        .then(|| polling_note(&machine, &reads, elapsed));
+        .then(|| polling(&machine, &reads, elapsed))
+        .flatten();
     let screen = machine.board.screen().map(|screen| screen.to_text());
     let picture = config.takes_picture.then(|| machine.board.picture());
     let input_read = machine
@@ -127,22 +131,17 @@ pub fn operate(
         );
     }
     drop(pause);
-    let mut notes = match ending {
-        Ending::Timeout | Ending::Crash(_) => states(&mut cpu, &crew)
-            .map(|all| {
-                CpuState::notes(
-                    &all,
-                    cpu_number,
-                    &ending,
-                    traits.is_linux,
-                    polling.flatten(),
-                )
-            })
-            .unwrap_or_default(),
-        _ => Vec::new(),
-    };
+    let is_explained = matches!(ending, Ending::Timeout | Ending::Crash(_));
+    let states = is_explained.then(|| states(&mut cpu, &crew)).flatten();
+    let is_parked =
+        ending == Ending::Timeout && matches!(states.as_deref(), Some([only]) if only.is_parked());
+    let polling_note = polling.as_ref().map(|polling| polling.note.clone());
+    let mut notes = states.map_or(Vec::new(), |all| {
+        CpuState::notes(&all, cpu_number, &ending, traits.is_linux, polling_note)
+    });
     notes.extend(machine.board.with(|platform, _| platform.unheard_ports()));
     Ok(Outcome {
+        is_triple_fault: is_triple_fault && matches!(ending, Ending::Crash(_)),
         ending,
         summary,
         elapsed,
@@ -151,6 +150,9 @@ pub fn operate(
         notes,
         cannot_wake,
         is_stuck,
+        is_parked,
+        polling,
+        stolen,
         input_read,
         picture: picture.flatten(),
         skipped,
@@ -195,6 +197,8 @@ fn assemble(config: &Config, storage: StorageConfig) -> Result<(Machine, Cpu, Cr
         kicker: cpu.kicker()?,
         reminder: Mutex::new(Alarm::new(&clock)?),
         ending: OnceLock::new(),
+        stolen: Mutex::new(StolenTime::new()),
+        timeout: Mutex::new(config.timeout),
         stands_still: false.into(),
         freezer: Freezer::default(),
         input_is_open: config.input.is_some().into(),
@@ -236,32 +240,37 @@ fn run_threads(
         }
         let ending = vcpu::run_first(machine, cpu, crew, handler).break_value();
         (machine.ending).get_or_init(|| ending.unwrap_or(Ending::Stopped));
-        Ok(machine.now())
+        let elapsed = machine.now();
+        lock(&machine.stolen).measure();
+        Ok(elapsed)
     })
 }
 
 /// Names the register that the guest was polling. A disk's comes before any other.
-fn polling_note(machine: &Machine, reads: &RecentReads, now: Duration) -> Option<String> {
+fn polling(machine: &Machine, reads: &RecentReads, now: Duration) -> Option<Polling> {
     let polled = reads.polled(machine.disks.last_command_start(), now);
     let of_disk = |read: &Read| Some((machine.disks.register_name(read.place)?, *read));
     let of_board = |read: &Read| match read.place {
         Place::Port(port) => Some((machine.board.ports.describe(port)?, *read)),
         Place::Memory(_) => None,
     };
+    let on_disks = polled.iter().find_map(of_disk);
+    let is_of_disks = on_disks.is_some();
     let (
         name,
         Read {
             place, value, cpu, ..
         },
-    ) = (polled.iter().find_map(of_disk))
+    ) = on_disks
         .or_else(|| polled.iter().find_map(of_board))
         .or_else(|| Some(("a register".into(), *polled.first()?)))?;
     let place = match place {
         Place::Port(port) => format!("port {port:#x}"),
         Place::Memory(address) => format!("address {address:#x}"),
     };
-    Some(format!(
+    let note = format!(
         "the guest was polling {name} ({place}){}, which read {value:#04x}",
         on_cpu(cpu)
-    ))
+    );
+    Some(Polling { is_of_disks, note })
 }

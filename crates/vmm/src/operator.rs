@@ -30,9 +30,11 @@ pub trait Operator: Send {
     /// they look the same as cells that it has yet to fill.
     fn screen_ends_in_blanks(&mut self, _now: Duration) {}
 
-    /// Asked at the start, after output, and from time to time. `is_input_read` says whether the guest
-    /// has read all that has been typed.
-    fn orders(&mut self, now: Duration, is_input_read: bool) -> Orders;
+    /// The guest has read these bytes of its input. It comes before any output that followed.
+    fn input_read(&mut self, _bytes: &[u8]) {}
+
+    /// Asked at the start, after output, and from time to time.
+    fn orders(&mut self, now: Duration, machine: MachineStatus) -> Orders;
 
     /// The debugger has something to tell the user. All earlier output should be shown first.
     fn notice(&mut self, _now: Duration, _message: &str) {}
@@ -54,6 +56,18 @@ pub trait Operator: Send {
     fn cannot_save(&mut self, _why: Error) {}
 }
 
+/// What an [`Operator`] is told of the machine when it is asked for orders.
+#[derive(Clone, Copy, Debug)]
+pub struct MachineStatus {
+    /// Whether the guest has read all that has been typed.
+    pub is_input_read: bool,
+    /// Whether any drive has a command that has not ended.
+    pub has_commands_in_flight: bool,
+    /// How much of the machine's time the host has taken. It is up to date whenever
+    /// [`Orders::ask_again`] has come.
+    pub stolen: Duration,
+}
+
 /// What an [`Operator`] wants. The default is nothing.
 #[derive(Clone, Debug, Default)]
 pub struct Orders {
@@ -65,6 +79,8 @@ pub struct Orders {
     pub screen_before_disks: bool,
     /// When to ask again, at the latest.
     pub ask_again: Option<Duration>,
+    /// Takes the timeout away for the rest of the run.
+    pub lifts_timeout: bool,
     /// Ends the run as [`Ending::Stopped`](headcrash_devices::Ending::Stopped).
     pub stop: bool,
 }

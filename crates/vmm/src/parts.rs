@@ -13,6 +13,7 @@ use crate::checkpoint::SavedMemory;
 use crate::clock::{Clock, Reading};
 use crate::crew::Freezer;
 use crate::kvm::{Kicker, Vm};
+use crate::stolen::StolenTime;
 use crate::storage::{Disks, Next};
 use crate::sync::lock;
 
@@ -28,6 +29,9 @@ pub(crate) struct Machine {
     /// When it rings, the event thread makes the first vCPU leave the guest.
     pub(crate) reminder: Mutex<Alarm>,
     pub(crate) clock: Clock,
+    pub(crate) stolen: Mutex<StolenTime>,
+    /// How much time the guest may have, apart from what is stolen.
+    pub(crate) timeout: Mutex<Option<Duration>>,
     /// A debugger has stopped the clock.
     pub(crate) stands_still: AtomicBool,
     pub(crate) freezer: Freezer,
@@ -44,6 +48,17 @@ pub(crate) struct Machine {
 impl Machine {
     pub(crate) fn now(&self) -> Duration {
         self.clock.now()
+    }
+
+    /// How much time the host had taken from the guest at the last measurement.
+    pub(crate) fn stolen(&self) -> Duration {
+        lock(&self.stolen).total
+    }
+
+    /// When the run times out, unless more time is stolen before then.
+    pub(crate) fn deadline(&self) -> Option<Duration> {
+        let timeout = *lock(&self.timeout);
+        timeout.map(|timeout| timeout.saturating_add(self.stolen()))
     }
 
     pub(crate) fn has_ended(&self) -> bool {

@@ -48,11 +48,7 @@ pub(crate) fn exit_status(report: &Report, run: &Run, machine: &Machine) -> u8 {
         (_, Status::CouldNotRun) => COULD_NOT_RUN,
         (Some(Ending::Exit(code)), _) if verdict.is_by_ending => (code << 1 | 1) as u8,
         // To QEMU a triple fault is a reset.
-        (Some(Ending::Crash(cause)), _)
-            if verdict.is_by_ending && machine.no_reboot && cause.starts_with("triple fault") =>
-        {
-            0
-        }
+        _ if report.observed.is_triple_fault && verdict.is_by_ending && machine.no_reboot => 0,
         // A script that reads the exit port would take 1 for the guest's code 0.
         (_, Status::Failed) if run.exit_port.is_some() => 2,
         (_, status) => status.code(),

@@ -44,6 +44,7 @@ pub(crate) struct Handler<'a> {
     /// Present if the run is to end when the guest is stuck.
     pub(crate) prover: Option<Prover>,
     pub(crate) is_stuck: bool,
+    pub(crate) is_triple_fault: bool,
     pub(crate) debugger: Option<Debugger>,
     pub(crate) symbols: Symbols,
     /// Who issued the first command that a fault struck.
@@ -76,6 +77,7 @@ impl<'a> Handler<'a> {
             saver: None,
             prover: None,
             is_stuck: false,
+            is_triple_fault: false,
             debugger: None,
             symbols: Symbols::default(),
             first_fault: None,
@@ -148,7 +150,10 @@ impl<'a> Handler<'a> {
                 this.tell_debugger(cpu, Exit::Trap(trap))?;
                 return Continue(Left::Stepped);
             }
-            Ok(VcpuExit::Shutdown) => return crash(cpu, Cause::TripleFault),
+            Ok(VcpuExit::Shutdown) => {
+                this.is_triple_fault = true;
+                return crash(cpu, Cause::TripleFault);
+            }
             Ok(VcpuExit::InternalError) => return crash(cpu, Cause::KvmGaveUp),
             Ok(VcpuExit::FailEntry(reason, _)) => return crash(cpu, Cause::EntryRefused(reason)),
             Ok(other) => {

@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use headcrash_devices::{Bus, DriveConfig, Ending, StorageConfig};
 use headcrash_disk::Disk;
-use headcrash_vmm::{Boot, Config, Operator, Orders, Source};
+use headcrash_vmm::{Boot, Config, MachineStatus, Operator, Orders, Source};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const KERNEL_SIZE: usize = 512;
@@ -97,7 +97,7 @@ struct Discard;
 impl Operator for Discard {
     fn output(&mut self, _now: Duration, _source: Source, _bytes: &[u8]) {}
 
-    fn orders(&mut self, _now: Duration, _is_input_read: bool) -> Orders {
+    fn orders(&mut self, _now: Duration, _machine: MachineStatus) -> Orders {
         Orders::default()
     }
 }
