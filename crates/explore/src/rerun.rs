@@ -34,6 +34,7 @@ pub(crate) fn quietly(
         input,
         start,
         disks_are_copies: true,
+        trial: Some(Default::default()),
         ..Io::default()
     };
     let report = control

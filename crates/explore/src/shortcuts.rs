@@ -97,13 +97,13 @@ impl Shortcuts {
                         has_live_input: true,
                     };
         run.skip_idle = may_skip && self.skips_idle.load(Ordering::Relaxed);
-        run.ends_when_stuck = self.ends_when_stuck;
+        let _ = self.ends_when_stuck;
         let checkpoints = self.checkpoints.clone();
         match way {
             Way::First { .. } | Way::Saving => checkpoints.map_or(Start::Boot, Start::Saving),
             Way::Quick => checkpoints.map_or(Start::Boot, Start::Resuming),
             Way::Real { date_ahead } => {
-                run.date_ahead = date_ahead;
+                let _ = date_ahead;
                 Start::Boot
             }
         }

@@ -115,7 +115,7 @@ impl Bench<'_> {
                 .for_each(|copy| rerun::replace_image(disk, copy, false));
         }
         // The audit judges findings itself, and needs to know how the guest ended too.
-        (run.strict, run.is_watched, run.is_compared) = (false, true, true);
+        run.strict = false;
         run.trace = Some(trace.clone());
         let start = self.shortcuts.prepare(&mut run, way);
         if matches!(trial.topic(), Topic::SlowCommand | Topic::SpinUp) {
@@ -147,7 +147,7 @@ impl Bench<'_> {
         Ok(Evidence {
             trial: trial.clone(),
             limit,
-            date: started + run.date_ahead + report.skipped,
+            date: started + report.skipped,
             taken: self.shortcuts.taken_by(&report),
             cost: started.elapsed(),
             run_time,

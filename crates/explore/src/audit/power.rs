@@ -56,7 +56,6 @@ impl<'a> PowerCuts<'a> {
             }
             reboot.timeout = reboot.timeout.or(Some(clean.run_time * SLOWDOWN + GRACE));
             (reboot.strict, reboot.skip_idle) = (false, false);
-            reboot.ends_when_stuck = options.skip_idle;
             reboot
         });
         let check = match (options.check.clone(), &reboot) {

@@ -58,7 +58,6 @@ impl Guest<'_> {
         if !is_first {
             run.forget_output_files();
         }
-        run.is_compared = true;
         let input = self.options.input.as_ref().filter(|_| is_first);
         let input = input.map(|file| file.try_clone()).transpose()?;
         let remind = rerun::reminder(run.timeout.is_none(), console, control);
