@@ -3,7 +3,7 @@
 #![no_main]
 
 use headcrash_explore::crash::{self, Options, Recording};
-use headcrash_explore::{Check, Control, Source};
+use headcrash_explore::{Check, Control, Error, Source};
 use headcrash_fuzz::log::{DISK_BYTES, DISKS, build};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -29,7 +29,10 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         _ => Ok(()),
     });
     check.read_only = true;
-    let report = crash::explore(&recording, &check, &options, &control).unwrap();
+    let report = match crash::explore(&recording, &check, &options, &control) {
+        Err(Error::NothingWritten(_)) => return,
+        explored => explored.unwrap(),
+    };
     for failure in &report.failures {
         (recording.write_state(&failure.state, options.in_order, &[], None, &control)).unwrap();
     }

@@ -40,6 +40,20 @@ pub enum Error {
         "the recorded console never showed {0:?} for --start-at, so there is no state to check"
     )]
     NeverStarted(String),
+    #[error(
+        "the guest wrote nothing{}, so a power cut has nothing to lose; give it work that writes to a disk",
+        .0.as_ref().map_or(String::new(), |text| format!(" after the text {text:?} of --start-at"))
+    )]
+    NothingWritten(Option<String>),
+    #[error(
+        "the check names no disk, so it would never see the state that it is to judge; write {{}} for the copy of disk 0, as in --check 'e2fsck -fy {{}}'"
+    )]
+    CheckNamesNoDisk,
+    #[error(
+        "the check names {path:?}, which is disk {disk} of the run, so it would not see the state to judge and could change your image; write {} for a private copy of the disk",
+        if *.disk == 0 { "{}".into() } else { format!("{{{}}}", .disk) }
+    )]
+    CheckNamesImage { path: PathBuf, disk: usize },
     #[error("an audit needs a run that passes, and this one does not:\n{0}")]
     NothingToAudit(String),
     #[error("interrupted")]

@@ -26,6 +26,7 @@
 
 pub mod audit;
 mod check;
+mod check_paths;
 mod cleanup;
 pub mod crash;
 mod error;

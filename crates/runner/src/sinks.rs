@@ -221,7 +221,9 @@ impl Sinks {
     /// Completes the files. Returns what could not be written.
     pub(crate) fn finish(mut self, elapsed: Duration, verdict: &Verdict) -> Vec<Error> {
         self.break_line();
-        let log = self.recorder.map_or(Ok(()), Recorder::finish);
+        let log = self.recorder.map_or(Ok(()), |recorder| {
+            recorder.finish_with(verdict.status.code(), &verdict.reason)
+        });
         let results = [
             unless_reader_left(self.console_result)
                 .map_err(Error::file("cannot write the guest's console")),

@@ -76,7 +76,7 @@ fn a_write_log_has_the_states_that_it_had() {
             sandbox.read_at("old/writes.log", 8, 4),
             release.to_le_bytes()
         );
-        let crash = sandbox.headcrash("crash --log old/writes.log --report crash.json");
+        let crash = sandbox.headcrash("crash --no-torn --log old/writes.log --report crash.json");
         let check = format!("cmp -s -n {zeros} {{}} /dev/zero");
         crash.args(["--disk", disk, "--check", &check]).exits(1);
         assert_like_released(&sandbox, "crash.json");

@@ -171,7 +171,7 @@ fn a_command_that_ends_without_a_result_leaves_no_earlier_one() {
         ),
         ("sweep --kinds abrt,op=flush --report r --junit j", "r j"),
         (
-            "crash --check true --max-states 1 --report r --junit j",
+            "crash --check true<{} --max-states 1 --report r --junit j",
             "r j",
         ),
         ("run --report r", "r"),
@@ -225,9 +225,9 @@ fn control_characters_in_a_files_name_are_spelt_out() {
         ("run", ""),
         ("view", ".img"),
         ("cachesim --blocks 1", ".toml"),
-        ("crash --check true --disk size=64K --log", ".img"),
+        ("crash --check true<{} --disk size=64K --log", ".img"),
         (
-            "crash --backend hosted --append verify --max-states 20 --check sh<silent.sh --disk",
+            "crash --backend hosted --append verify --max-states 20 --check true<{};sh<silent.sh --disk",
             ".img",
         ),
         (

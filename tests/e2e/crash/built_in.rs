@@ -41,7 +41,7 @@ fn sweep_copy(sandbox: &Sandbox, words: &str) -> Cmd {
 #[ignore = "needs KVM and e2fsprogs"]
 fn kvm_churn_keeps_every_fsynced_file_in_every_explored_state() {
     let sandbox = churn_sandbox();
-    crash_churn(&sandbox, "--backend kvm --torn --max-states 200")
+    crash_churn(&sandbox, "--backend kvm --max-states 200")
         .passes()
         .stdout_has("\nfsync /churn/")
         .stdout_has("PASS: 200 states");
@@ -59,9 +59,26 @@ fn churn_is_caught_on_a_drive_that_ignores_flushes() {
     let failure = &sandbox.json("r.json")["failures"][0];
     assert_eq!(failure["minimal"], true);
     pasted(&sandbox, &failure["command"]).passes();
-    sandbox.write("console.txt", failure["console"].as_str().unwrap());
+    assert_eq!(sandbox.text("failure1-console.txt"), failure["console"]);
     let check = sandbox.program(sandbox.path("check-churn"));
-    let check = check.words("failure1.img console.txt");
+    let check = check.words("failure1.img failure1-console.txt");
+    check.exits(1).stdout_has("had been synced");
+}
+
+#[test]
+#[ignore = "needs e2fsprogs"]
+fn churn_is_held_to_a_promise_that_it_later_withdraws() {
+    let sandbox = churn_sandbox();
+    let crash = sandbox.headcrash("crash --backend hosted --disk disk.img --report r.json");
+    let crash = crash.args(["--append", "churn ops=8 files=1 size=2K seed=7"]);
+    let crash = crash.words("--fault ignore-flush --max-states 2");
+    crash.args(["--check", "./check-churn {}"]).exits(1);
+
+    let failure = &sandbox.json("r.json")["failures"][0];
+    assert!(failure["state"].as_str().unwrap().contains('@'));
+    pasted(&sandbox, &failure["command"]).passes();
+    let check = sandbox.program(sandbox.path("check-churn"));
+    let check = check.words("failure1.img failure1-console.txt");
     check.exits(1).stdout_has("had been synced");
 }
 

@@ -42,7 +42,7 @@ fn rig_ext4_keeps_fsynced_files_in_every_state_unless_barriers_are_off() {
         ("uncached", false, false),
         ("fua", true, true),
     ] {
-        explore(format!("--log {name}.log --max-states 200 --report r.json")).passes();
+        explore(format!("--log {name}.log --max-states 400 --report r.json")).passes();
         let report = sandbox.json("r.json");
         assert_eq!(
             report["log"]["flushes"].as_u64() >= Some(8),

@@ -11,7 +11,9 @@ fn crash(sandbox: &Sandbox, append: &str, words: &str) -> Cmd {
 }
 
 fn states(sandbox: &Sandbox, append: &str, words: &str) -> Value {
-    crash(sandbox, append, words).words("--check true").run();
+    crash(sandbox, append, words)
+        .args(["--check", "true {}"])
+        .run();
     let coverage = &sandbox.json("r.json")["coverage"];
     assert_eq!(coverage["exhaustive"], true);
     coverage["chosen"].clone()
@@ -46,7 +48,7 @@ fn kvm_a_second_write_can_land_alone_unless_the_guest_waited_for_the_first() {
 fn kvm_either_of_two_queued_writes_may_win_even_after_a_flush() {
     let sandbox = sandbox_with(&["driver.elf"]);
     let at_the_end = |append| {
-        let check = r#"test "$(grep -c synced "$HEADCRASH_CONSOLE")" != 3"#;
+        let check = r#"true {}; test "$(grep -c synced "$HEADCRASH_CONSOLE")" != 3"#;
         let crash = crash(&sandbox, append, "--disk size=1M --disk size=1M,bus=ide");
         let said = crash.args(["--check", check]).exits(1);
         let report = sandbox.json("r.json");

@@ -21,8 +21,10 @@ fn shards_and_jobs_change_nothing_about_which_states_are_checked() {
     let sandbox = Sandbox::new();
     verify(&sandbox, "run --record run.log").passes();
     let digests = |words: &str| {
-        let crash = "crash --log run.log --disk size=256K --torn --max-states 40 --seed 5";
-        let crash = sandbox.headcrash(crash).words("--check true --report -");
+        let crash = "crash --log run.log --disk size=256K --max-states 40 --seed 5";
+        let crash = sandbox
+            .headcrash(crash)
+            .args(["--check", "true {}", "--report", "-"]);
         let report = crash.words(words).passes().stdout;
         let report: serde_json::Value = serde_json::from_str(&report).unwrap();
         let states = report["states"].as_array().unwrap().iter();
@@ -43,7 +45,7 @@ fn a_check_that_takes_too_long_fails() {
     let sandbox = Sandbox::new();
     for subcommand in ["crash --max-states 1", "sweep"] {
         let command = verify(&sandbox, subcommand).words("--check-timeout 50ms --check");
-        let finished = command.arg("sleep 600").exits(1);
+        let finished = command.arg("sleep 600 < {}").exits(1);
         finished.stdout_has("the check timed out");
     }
 }
@@ -52,7 +54,7 @@ fn a_check_that_takes_too_long_fails() {
 fn an_interruption_prints_what_was_found_and_leaves_no_files_or_processes() {
     // The first check passes, the second fails, and the third never ends.
     let check = "mkdir 1 && exit; mkdir 2 && echo broken && exit 1
-                 mktemp; echo $$ > new; mv new pid; exec sleep 600";
+                 mktemp; echo $$ > new; mv new pid; exec sleep 600 < {}";
     for (subcommand, found) in [
         ("crash", "INTERRUPTED: 1 of 2 states failed"),
         ("sweep --check-errors", "INTERRUPTED: 1 of 1 run failed"),
@@ -83,7 +85,7 @@ fn nothing_outlives_a_command_that_is_killed() {
         let sandbox = Sandbox::new();
         let temporary = sandbox.path("tmp");
         fs::create_dir(&temporary).unwrap();
-        let check = format!("mktemp; {ESCAPE}; echo $$ > new; mv new pid; exec sleep 600");
+        let check = format!("mktemp; {ESCAPE}; echo $$ > new; mv new pid; exec sleep 600 < {{}}");
         let command = verify(&sandbox, subcommand).args(["--jobs", "1", "--check", &check]);
         let mut running = command.env("TMPDIR", &temporary).spawn();
         running.wait_until("the check", |_| sandbox.path("pid").exists());
@@ -107,7 +109,7 @@ fn a_process_that_leaves_its_checks_session_ends_with_that_check() {
     let sandbox = Sandbox::new();
     // Each later check waits for the death of what the first one started.
     let check = format!(
-        "mkdir first 2>/dev/null && {{ {ESCAPE}; exit; }}
+        "true {{}}; mkdir first 2>/dev/null && {{ {ESCAPE}; exit; }}
          while grep -qs '^State:.[^Z]' /proc/$(cat escaped)/status; do sleep 0.01; done"
     );
     let crash = verify(&sandbox, "crash --max-states 2 --jobs 1");
@@ -134,8 +136,8 @@ fn an_audits_budget_holds_against_a_check_that_never_ends() {
     let sandbox = Sandbox::new();
     let audit =
         |check| verify(&sandbox, "audit --budget 1s --check-timeout 1h").args(["--check", check]);
-    audit("sleep 600").exits(2).stderr_has("--budget");
-    let later = audit("mkdir first || sleep 600").run();
+    audit("sleep 600 < {}").exits(2).stderr_has("--budget");
+    let later = audit("mkdir first || sleep 600 < {}").run();
     later.stdout_has("budget").never_says("FAIL");
 }
 
@@ -153,7 +155,7 @@ fn unshare_a_full_tmpdir_is_named() {
     fs::create_dir(sandbox.path("tmp")).unwrap();
     for size in ["4k", "64k", "600k"] {
         for words in [
-            "crash --check true",
+            "crash --check 'true {}'",
             "sweep --check 'true {}'",
             "audit --check 'true {}'",
         ] {
@@ -190,4 +192,40 @@ fn mistakes_are_named_before_any_guest_runs() {
     ] {
         sandbox.headcrash(words).exits(2).stderr_has(message);
     }
+}
+
+#[test]
+fn a_check_that_is_not_aimed_at_the_state_never_runs() {
+    let sandbox = Sandbox::new();
+    sandbox.image("my fs.img", 1 << 20);
+    sandbox.image("b.img", 1 << 20);
+    for (check, message) in [
+        ("true", "--check 'e2fsck -fy {}'"),
+        ("test -s $HEADCRASH_CONSOLE", "names no disk"),
+        ("true {2}", "names no disk"),
+        ("true 'my fs.img'", "write {} for"),
+        ("cmp {} \"$PWD/my fs.img\"", "disk 0 of the run"),
+        ("dd if={} of=./b.img", "write {1} for"),
+        ("sh -c 'true b.img@@1M' {}", "disk 1 of the run"),
+    ] {
+        let crash = sandbox.headcrash("crash --backend hosted --append verify");
+        let crash = crash.args(["--disk", "my fs.img", "--disk", "b.img", "--check"]);
+        let refused = crash.arg(format!("touch ran; {check}")).exits(2);
+        refused.stderr_has(message).never_says("PASS");
+        assert!(!sandbox.path("ran").exists());
+    }
+}
+
+#[test]
+fn a_guest_that_wrote_nothing_tests_nothing_unless_it_failed() {
+    let sandbox = Sandbox::new();
+    let crash = |words| {
+        let crash = sandbox.headcrash("crash --disk size=64K").words(words);
+        crash.args(["--check", "true {}"])
+    };
+    let nothing = crash("--backend hosted --append scan").exits(2);
+    nothing.stderr_has("the guest wrote nothing");
+    crash("--backend hosted --append scan --fault abrt,op=read --record run.log").exits(1);
+    let of_log = crash("--log run.log").exits(1);
+    of_log.stderr_has("the recorded run ended with status 1: ");
 }

@@ -93,10 +93,15 @@ fn kvm_a_log_is_explored_apart_and_only_on_its_own_base() {
 fn kvm_a_guest_that_fails_while_recorded_is_no_pass() {
     let sandbox = copier::sandbox();
     let crash = sandbox
-        .headcrash("crash --check true --fault abrt,op=flush --report r.json")
+        .headcrash("crash --fault abrt,op=flush --record run.log")
         .words(COPIER);
-    crash
-        .exits(1)
-        .stdout_has("the recorded run ended with status 1");
-    assert_eq!(sandbox.json("r.json")["passed"], false);
+    let of_log = sandbox.headcrash("crash --log run.log --disk disk.img");
+    for crash in [crash, of_log] {
+        (crash.args(["--check", "true {}", "--report", "r.json"]))
+            .exits(1)
+            .stdout_has("the recorded run ended with status 1");
+        let report = sandbox.json("r.json");
+        assert_eq!(report["passed"], false);
+        assert_eq!(report["failed_run_status"], 1);
+    }
 }

@@ -113,7 +113,7 @@ fn kvm_crash_finds_the_same_states() {
     let sandbox = sandbox();
     for (seed, (flaw, _)) in FLAWS.into_iter().enumerate() {
         let states = same_on_every_host(|host| {
-            let crash = headcrash(&sandbox, "crash --check true", host);
+            let crash = headcrash(&sandbox, "crash --check true<{}", host);
             crash
                 .arg("--append")
                 .arg(format!("mix=150 seed={seed} {flaw}"))

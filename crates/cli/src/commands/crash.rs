@@ -10,6 +10,7 @@ use headcrash_explore::crash::{self, Recording, Report, State};
 use headcrash_explore::{Check, Control, Error, Shard};
 use headcrash_runner::shell::CommandLine;
 use headcrash_runner::{DiskSpec, Report as RunReport, Run, Status};
+use headcrash_text::printable_lines;
 
 use crate::args::{OUTPUT, RebootOptions, RunOptions};
 use crate::progress::Goal;
@@ -22,7 +23,7 @@ Examples:
   headcrash crash --disk fs.img --append churn --check 'e2fsck -fy {}; test $? -le 1'
   headcrash crash --kernel os.elf --disk fs.img --in-order --reboot --reboot-expect mounted
   headcrash run --kernel os.elf --disk fs.img,snapshot --record run.log
-  headcrash crash --log run.log --disk fs.img --torn --check './fsck {}' --shard 1/4
+  headcrash crash --log run.log --disk fs.img --check './fsck {}' --shard 1/4
   headcrash crash --log run.log --disk fs.img --state 40:7 --output bad.img";
 
 /// Check the disk states that a power cut could leave
@@ -43,8 +44,12 @@ pub(crate) struct Args {
           conflicts_with_all = ["rules", "plans", "trace", "record"])]
     log: Option<PathBuf>,
 
-    /// Also let any sectors of a write survive without the others
-    #[arg(long, help_heading = CHECKING)]
+    /// Leave out torn writes, of which some sectors survive without the others
+    #[arg(long, overrides_with = "torn", help_heading = CHECKING)]
+    no_torn: bool,
+
+    /// Explore torn writes, which is the default
+    #[arg(long, overrides_with = "no_torn", help_heading = CHECKING)]
     torn: bool,
 
     /// Check only the states of drives with no write cache, which store their writes in order
@@ -110,9 +115,10 @@ pub(crate) fn execute(mut args: Args) -> Result<Status> {
         check.is_some() || args.reboot.is_wanted(),
         "give a command that judges a state, such as --check 'fsck -n {{}}', or --reboot"
     );
-    check
-        .iter_mut()
-        .for_each(|check| check.read_only = args.read_only_check);
+    if let Some(check) = &mut check {
+        check.ensure_it_sees_the_state(&run, args.reboot.is_wanted())?;
+        check.read_only = args.read_only_check;
+    }
     if args.log.is_none() {
         piped::take_lines_as_inputs(&mut run)?;
     }
@@ -136,9 +142,18 @@ impl Args {
         let log = named_log.unwrap_or(&temporary);
         let report = (self.log.is_none()).then(|| self.record(run, log, control));
         let report = report.transpose()?;
-        let recorded = report
-            .as_ref()
-            .map_or(Status::Passed, |it| it.verdict.status);
+        if (report.as_ref()).is_some_and(|it| it.verdict.status == Status::CouldNotRun) {
+            return Ok(Status::CouldNotRun);
+        }
+        let recording = Recording::of_run(log, run, control)?;
+        let recorded = recording.failed_status().unwrap_or(Status::Passed);
+        if recorded != Status::Passed && self.log.is_some() {
+            let reason = printable_lines(&recording.reason()?);
+            say!(
+                "the recorded run ended with status {}: {reason}",
+                recorded.code()
+            );
+        }
         if recorded == Status::CouldNotRun {
             return Ok(recorded);
         }
@@ -146,26 +161,23 @@ impl Args {
         let check = (self.reboot).check(check, run, report.as_ref(), self.work.check_timeout);
         let mut options = crash::Options {
             in_order: self.in_order,
-            torn: self.torn,
+            torn: !self.no_torn,
             max_states: self.max_states,
             seed: run.seed,
             ..crash::Options::default()
         };
         options.start_at.clone_from(&run.start_at);
-        let recording = Recording::of_run(log, run, control)?;
         let mut report = match crash::explore(&recording, &check, &options, control) {
-            // The run's summary has said so.
-            Err(Error::NeverStarted(_)) if self.log.is_none() && recorded != Status::Passed => {
+            // The run's own failure has been reported, and explains this one.
+            Err(Error::NeverStarted(_)) if recorded != Status::Passed => {
                 return Ok(recorded);
             }
             explored => explored?,
         };
-        let status = match recorded {
-            _ if report.failed_states().next().is_some() => Status::Failed,
-            Status::PowerCut => Status::Passed,
-            other => other,
+        let status = match report.failed_states().next() {
+            Some(_) => Status::Failed,
+            None => recorded,
         };
-        report.judge_run(recorded);
         match named_log {
             Some(log) => self.add_commands(&mut report, run, &check, log),
             None if report.failures.is_empty() || report.interrupted => {}
@@ -199,7 +211,8 @@ impl Args {
                 line.word("--in-order");
             }
             line.option("--state", failure.state.to_string())
-                .options("--output", &outputs);
+                .options("--output", &outputs)
+                .option("--console", format!("failure{number}-console.txt"));
             failure.command = Some(line.to_string());
             let reboot = check.reboot_on(&outputs);
             failure.reboot_command = reboot.map(|run| run.command_line("run").to_string());

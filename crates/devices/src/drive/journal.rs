@@ -9,8 +9,9 @@ use headcrash_disk::{Disk, Durability, ExtentMap, LogPosition};
 
 /// How many queued writes can end during another's flight, and still be reordered with it.
 const REMEMBERED_WRITES: usize = 256;
-/// Up to this many rivals of a write are logged in every order. Of more, each can still come last.
-const PERMUTED_RIVALS: usize = 4;
+/// Up to this many rivals of a write are logged in every order. Of more, each can still come last,
+/// and the log says that it omits orders. The cost grows with the cube of this number.
+const PERMUTED_RIVALS: usize = 7;
 const PIECE_BYTES: usize = 1 << 20;
 
 /// A write or a trim that the drive has been given.
@@ -110,9 +111,13 @@ impl Journal {
         let rivals = rivals(&self.ended, last);
         let cover_the_same = rivals.iter().all(|rival| rival.ranges == last.ranges);
         // N passes over N writes have every order of them as a subsequence.
-        let passes = match cover_the_same || rivals.len() > PERMUTED_RIVALS {
-            true => 1,
-            false => rivals.len(),
+        let passes = if cover_the_same {
+            1
+        } else if rivals.len() > PERMUTED_RIVALS {
+            self.tap.omit_orders();
+            1
+        } else {
+            rivals.len()
         };
         for rival in rivals.repeat(passes) {
             let (range, issued) = (&rival.ranges[0], rival.issued.max(last.issued));

@@ -3,9 +3,14 @@
 //! All numbers are little-endian. The file starts with `HCRASHWL`, a 32-bit version and a 32-bit
 //! count of disks. Each disk then has its size (64 bits), its logical and physical sector sizes
 //! (32 bits each) and the digest of its content (64 bits). Records follow: a kind (8 bits), a disk
-//! (8 bits), an offset, a length and the position at which it was issued (64 bits each), and for
-//! writes and console output that many bytes. The last record is an end mark. The header and each
-//! record end with the XXH3-64 of all that precedes in the file, these checksums left out.
+//! (8 bits), an offset, a length and the number of commands that had completed when it was issued
+//! (64 bits each). Since version 3, the length of the console at that time comes next (64 bits).
+//! Writes and console output then have `length` bytes of data. The header and each record end with
+//! the XXH3-64 of all that precedes in the file, these checksums left out.
+//!
+//! The last record is an end mark. Since version 3 it holds a [`Trailer`]: its offset is the run's
+//! exit status, its data is the reason for that status, and its disk is 1 if some orders of queued
+//! writes were left out. In earlier versions all of those are zero.
 //!
 //! | Kind | Record | Since version |
 //! | --- | --- | --- |
@@ -26,7 +31,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-pub use reader::{Change, LogReader, Record};
+pub use reader::{Change, LogReader, Record, Trailer};
 pub use recorder::Recorder;
 #[doc(hidden)]
 pub use recorder::Tap;
@@ -36,7 +41,7 @@ use crate::{Disk, Durability};
 
 /// The first bytes of a log.
 pub const MAGIC: [u8; 8] = *b"HCRASHWL";
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 const MAX_DISKS: usize = 255;
 
 mod kind {
@@ -77,16 +82,34 @@ pub enum Standing {
 
 /// A moment in a recorded run. The default stands for the moment at which it is used.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct LogPosition(Option<u64>);
+pub struct LogPosition(Option<Counts<u64>>);
 
-/// Tells how many writes, trims and flushes a log holds, over all its disks.
+/// How much a log holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Counts<T> {
+    /// Writes, trims and flushes, over all disks.
+    commands: T,
+    /// Bytes of console output.
+    printed: T,
+}
+
+impl Counts<AtomicU64> {
+    fn load(&self) -> Counts<u64> {
+        Counts {
+            commands: self.commands.load(Ordering::SeqCst),
+            printed: self.printed.load(Ordering::SeqCst),
+        }
+    }
+}
+
+/// Tells how far a log has got.
 #[derive(Clone, Debug, Default)]
-pub struct LogClock(Option<Arc<AtomicU64>>);
+pub struct LogClock(Option<Arc<Counts<AtomicU64>>>);
 
 impl LogClock {
     /// The present moment. A drive samples it when it is given a command.
     pub fn now(&self) -> LogPosition {
-        LogPosition(self.0.as_ref().map(|count| count.load(Ordering::SeqCst)))
+        LogPosition(self.0.as_ref().map(|counts| counts.load()))
     }
 }
 

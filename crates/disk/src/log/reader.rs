@@ -23,6 +23,9 @@ pub struct Change {
     pub durability: Durability,
     /// How many changes and flushes had completed when the drive was given it.
     pub issued: u64,
+    /// How many bytes the console had shown by then. A log before version 3 does not say, so there
+    /// it is the console's length when the change ended.
+    pub printed: u64,
     /// Whether it is a command that succeeded.
     pub standing: Standing,
 }
@@ -38,11 +41,25 @@ pub enum Record {
     Console(Range<u64>),
 }
 
+/// What a log says of its run as a whole.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Trailer {
+    /// The run's exit status. A log before version 3 has 0.
+    pub status: u8,
+    /// The bytes of the log's file that give the reason for that status.
+    pub reason: Range<u64>,
+    /// Whether queued writes could have landed in orders that the log does not hold.
+    pub omits_orders: bool,
+}
+
 /// Yields a log's records, each after it has been verified. Stops after an error.
 pub struct LogReader<R> {
     input: Checksummed<R>,
     bases: Vec<Base>,
+    version: u32,
     position: u64,
+    printed: u64,
+    trailer: Trailer,
     ended: bool,
 }
 
@@ -62,9 +79,9 @@ impl<R: Read> LogReader<R> {
         if magic != MAGIC {
             return Err(LogError::NotALog);
         }
-        match input.read_u32::<LE>()? {
-            1..=VERSION => {}
-            other => return Err(LogError::Version(other)),
+        let version = input.read_u32::<LE>()?;
+        if !(1..=VERSION).contains(&version) {
+            return Err(LogError::Version(version));
         }
         let disks = input.read_u32::<LE>()? as usize;
         input.require(disks <= MAX_DISKS, "too many disks")?;
@@ -75,7 +92,10 @@ impl<R: Read> LogReader<R> {
         Ok(Self {
             input,
             bases,
+            version,
             position: 0,
+            printed: 0,
+            trailer: Trailer::default(),
             ended: false,
         })
     }
@@ -83,6 +103,11 @@ impl<R: Read> LogReader<R> {
     /// The disks as they were when recording began.
     pub fn bases(&self) -> &[Base] {
         &self.bases
+    }
+
+    /// The log's trailer, once every record has been read.
+    pub fn trailer(&self) -> &Trailer {
+        &self.trailer
     }
 
     /// Refuses disks that are not the ones on which this log was recorded. Reads all their data.
@@ -115,15 +140,29 @@ impl<R: Read> LogReader<R> {
         let mut fields = [0; 3];
         input.read_u64_into::<LE>(&mut fields)?;
         let [offset, len, issued] = fields;
+        let printed = match self.version {
+            ..3 => self.printed,
+            _ => input.read_u64::<LE>()?,
+        };
         let data_at = input.offset;
         let change = CHANGES.into_iter().find(|&(code, ..)| code == kind);
-        if change.map_or(kind == kind::CONSOLE, |(_, has_data, ..)| has_data) {
+        let has_text = kind == kind::CONSOLE || kind == kind::END;
+        if change.map_or(has_text, |(_, has_data, ..)| has_data) {
             io::copy(&mut input.by_ref().take(len), &mut io::sink())?;
         }
         input.verify()?;
         match kind {
-            kind::CONSOLE => return Ok(Some(Record::Console(data_at..data_at + len))),
+            kind::CONSOLE => {
+                self.printed += len;
+                return Ok(Some(Record::Console(data_at..data_at + len)));
+            }
             kind::END => {
+                input.require(offset <= u8::MAX.into(), "impossible exit status")?;
+                self.trailer = Trailer {
+                    status: offset as u8,
+                    reason: data_at..data_at + len,
+                    omits_orders: disk != 0,
+                };
                 let is_last = input.read(&mut [0])? == 0;
                 return input
                     .require(is_last, "data after the end mark")
@@ -134,7 +173,7 @@ impl<R: Read> LogReader<R> {
         }
         input.require(disk < self.bases.len(), "no such disk")?;
         input.require(
-            issued <= self.position,
+            issued <= self.position && printed <= self.printed,
             "a command completes before it is issued",
         )?;
         self.position += 1;
@@ -154,6 +193,7 @@ impl<R: Read> LogReader<R> {
             data_at: has_data.then_some(data_at),
             durability,
             issued,
+            printed,
             standing,
         })))
     }

@@ -8,7 +8,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use byteorder::{LE, WriteBytesExt};
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::{Base, CHANGES, LogClock, LogPosition, MAGIC, MAX_DISKS, Standing, VERSION, kind};
+use super::{
+    Base, CHANGES, Counts, LogClock, LogPosition, MAGIC, MAX_DISKS, Standing, VERSION, kind,
+};
 use crate::{Disk, Durability};
 
 /// Console output arrives a byte at a time, and is gathered into records of up to this size.
@@ -18,7 +20,7 @@ const CONSOLE_RECORD_BYTES: usize = 4096;
 #[derive(Clone)]
 pub struct Recorder {
     writer: Arc<Mutex<Writer>>,
-    position: Arc<AtomicU64>,
+    counts: Arc<Counts<AtomicU64>>,
 }
 
 impl Recorder {
@@ -47,11 +49,12 @@ impl Recorder {
             output: Ok(BufWriter::with_capacity(64 << 10, Box::new(output))),
             checksum: Xxh3Default::new(),
             console: Vec::new(),
+            omits_orders: false,
         };
         writer.append(&[&header]);
         let recorder = Self {
             writer: Arc::new(Mutex::new(writer)),
-            position: Arc::default(),
+            counts: Arc::default(),
         };
         for (disk, number) in disks.into_iter().zip(0..) {
             disk.tap = Some(Tap {
@@ -66,16 +69,25 @@ impl Recorder {
     pub fn console(&self, bytes: &[u8]) {
         let mut writer = self.writer();
         writer.console.extend_from_slice(bytes);
+        (self.counts.printed).fetch_add(bytes.len() as u64, Ordering::SeqCst);
         if writer.console.len() >= CONSOLE_RECORD_BYTES {
             writer.append_console();
         }
     }
 
-    /// Ends the log. Reports the first error in writing it, of which the guest saw nothing.
+    /// Ends the log of a run that passed.
     pub fn finish(self) -> io::Result<()> {
+        self.finish_with(0, "")
+    }
+
+    /// Ends the log with the run's exit status and the reason for it. Reports the first error in
+    /// writing the log, of which the guest saw nothing.
+    pub fn finish_with(self, status: u8, reason: &str) -> io::Result<()> {
         let mut writer = self.writer();
         writer.append_console();
-        writer.append(&[&record_head(kind::END, 0, [0; 3])]);
+        let fields = [status.into(), reason.len() as u64, 0, 0];
+        let head = record_head(kind::END, writer.omits_orders.into(), fields);
+        writer.append(&[&head, reason.as_bytes()]);
         let finished = Err(io::Error::other("the log was already finished"));
         std::mem::replace(&mut writer.output, finished)?.flush()
     }
@@ -90,6 +102,7 @@ struct Writer {
     output: io::Result<BufWriter<Box<dyn Write + Send>>>,
     checksum: Xxh3Default,
     console: Vec<u8>,
+    omits_orders: bool,
 }
 
 impl Writer {
@@ -106,15 +119,15 @@ impl Writer {
         if !self.console.is_empty() {
             let bytes = std::mem::take(&mut self.console);
             self.append(&[
-                &record_head(kind::CONSOLE, 0, [0, bytes.len() as u64, 0]),
+                &record_head(kind::CONSOLE, 0, [0, bytes.len() as u64, 0, 0]),
                 &bytes,
             ]);
         }
     }
 }
 
-/// `fields` are the offset, the length and the position of issue.
-fn record_head(kind: u8, disk: u8, fields: [u64; 3]) -> Vec<u8> {
+/// `fields` are the offset, the length, and the two counts at the time of issue.
+fn record_head(kind: u8, disk: u8, fields: [u64; 4]) -> Vec<u8> {
     [kind, disk]
         .into_iter()
         .chain(fields.into_iter().flat_map(u64::to_le_bytes))
@@ -131,7 +144,7 @@ pub struct Tap {
 impl Tap {
     /// The log's clock.
     pub fn clock(&self) -> LogClock {
-        LogClock(Some(self.recorder.position.clone()))
+        LogClock(Some(self.recorder.counts.clone()))
     }
 
     /// Records a change of `range`. One without `data` zeroes it. Only for a change that has
@@ -156,11 +169,18 @@ impl Tap {
         self.record(kind::FLUSH, 0, 0, LogPosition::default(), &[]);
     }
 
+    /// Records that queued writes could have landed in orders that the log does not hold.
+    pub fn omit_orders(&self) {
+        self.recorder.writer().omits_orders = true;
+    }
+
     fn record(&self, kind: u8, offset: u64, len: u64, issued: LogPosition, data: &[u8]) {
         let mut writer = self.recorder.writer();
-        let position = self.recorder.position.fetch_add(1, Ordering::SeqCst);
-        let issued = issued.0.map_or(position, |issued| issued.min(position));
+        let now = self.recorder.counts.load();
+        (self.recorder.counts.commands).fetch_add(1, Ordering::SeqCst);
+        let issued = issued.0.map_or(now, |issued| issued.min(now));
+        let fields = [offset, len, issued.commands, issued.printed];
         writer.append_console();
-        writer.append(&[&record_head(kind, self.disk, [offset, len, issued]), data]);
+        writer.append(&[&record_head(kind, self.disk, fields), data]);
     }
 }

@@ -84,8 +84,8 @@ fn every_truncation_and_every_changed_byte_is_an_error() {
         assert!(parse(&changed).is_err(), "{index}");
     }
     assert!(parse(&[&log[..], &[0]].concat()).is_err());
-    let newer = [&log[..8], &[3], &log[9..]].concat();
-    assert!(matches!(parse(&newer), Err(LogError::Version(3))));
+    let newer = [&log[..8], &[4], &log[9..]].concat();
+    assert!(matches!(parse(&newer), Err(LogError::Version(4))));
 }
 
 #[test]

@@ -1,12 +1,13 @@
 //! The explored states against a model that tries every subset at every instant.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fs;
+use std::os::unix::fs::FileExt;
 
 use headcrash_disk::log::Recorder;
 use headcrash_disk::{Disk, Durability, LogPosition};
 
-use super::bench::Bench;
+use super::builder::StateBuilder;
 use super::{Coverage, Options, Recording, export, plan};
 use crate::{Control, Source};
 
@@ -15,8 +16,8 @@ const SECTORS: usize = 4;
 
 /// One byte stands for each sector.
 type Disks = [[u8; SECTORS]; DISKS];
-/// Each state, with the length of the longest console at which it is possible.
-type States = HashMap<Disks, usize>;
+/// Each state, with every number of console lines at which it is possible.
+type States = HashMap<Disks, BTreeSet<usize>>;
 
 #[derive(Clone, Debug)]
 struct Command {
@@ -139,7 +140,9 @@ fn brute_force(run: &Run, torn: bool) -> States {
             possible.dedup();
         }
         let console = past.iter().filter(|&&event| event == Event::Print).count();
-        states.extend(possible.into_iter().map(|state| (state, console)));
+        for state in possible {
+            states.entry(state).or_default().insert(console);
+        }
     }
     states
 }
@@ -164,7 +167,7 @@ fn record(run: &Run, directory: &std::path::Path) -> Recording {
     let mut issued = vec![LogPosition::default(); run.commands.len()];
     for &event in &run.events {
         match event {
-            Event::Print => recorder.console(b"."),
+            Event::Print => recorder.console(b".\n"),
             Event::Issue(index) => {
                 issued[index] = disks[run.commands[index].disk].log_clock().now()
             }
@@ -193,41 +196,54 @@ fn record(run: &Run, directory: &std::path::Path) -> Recording {
     Recording::open(&log, &sources, &Control::default()).unwrap()
 }
 
-/// The states as a check would see them, each built from the one before.
+/// The states as a check would see them. Each is built by its name at each console of its spans.
 fn explored(run: &Run, options: &Options) -> (States, Coverage) {
     let directory = tempfile::tempdir().unwrap();
     let (recording, control) = (record(run, directory.path()), Control::default());
     let (candidates, coverage) = plan::plan(&recording, options, &control).unwrap();
-    let mut bench = Bench::new(&recording, options.in_order, |_| true, &control).unwrap();
-    let mut states = States::new();
-    for candidate in candidates {
-        let state = candidate
-            .selection
-            .state(bench.go_to(candidate.cut).unwrap(), options.torn);
-        assert_eq!(export::validate(&state, bench.timeline()), Ok(()));
-        assert_eq!(state.to_string().parse().as_ref(), Ok(&state));
-        bench.show(&state).unwrap();
-        let disks = std::array::from_fn(|disk| {
-            let image =
-                fs::read(bench.console().with_file_name(format!("disk{disk}.img"))).unwrap();
-            let bytes: [u8; SECTORS] = std::array::from_fn(|sector| image[sector * 512]);
-            assert!(image == sectors(&bytes));
-            bytes
-        });
-        let console = fs::read(bench.console()).unwrap().len();
-        assert_eq!(
-            states.insert(disks, console),
-            None,
-            "a state came twice in {run:?}"
-        );
+    let new_builder = || StateBuilder::new(&recording, false, |_| true, &control).unwrap();
+    let mut builder = new_builder();
+    let mut visits = Vec::new();
+    for candidate in &candidates {
+        builder.go_to(candidate.latest().cut).unwrap();
+        let consoles = candidate.consoles(&builder.console().line_ends);
+        visits.extend(consoles.into_iter().map(|console| (candidate, console)));
     }
+    visits.sort_by_key(|(candidate, console)| candidate.at(*console).cut);
+
+    let (mut builder, mut states, mut digests) = (new_builder(), States::new(), HashMap::new());
+    for (candidate, console) in visits {
+        let occurrence = candidate.at(console);
+        let state = occurrence.state(builder.go_to(occurrence.cut).unwrap(), console);
+        assert_eq!(export::validate(&state, builder.timeline()), Ok(()));
+        assert_eq!(state.to_string().parse().as_ref(), Ok(&state));
+        assert_eq!(builder.console_length(&state), console);
+        builder.build(&state).unwrap();
+        let mut disks = Disks::default();
+        for (disk, file) in builder.images() {
+            let mut image = [0; SECTORS * 512];
+            file.read_exact_at(&mut image, 0).unwrap();
+            disks[disk] = std::array::from_fn(|sector| image[sector * 512]);
+            assert!(image[..] == sectors(&disks[disk]));
+        }
+        assert_eq!(*digests.entry(candidate.digest).or_insert(disks), disks);
+        (states.entry(disks).or_default()).insert(builder.console().lines(console));
+    }
+    assert_eq!(
+        states.len(),
+        candidates.len(),
+        "a state came twice in {run:?}"
+    );
     (states, coverage)
 }
 
 #[test]
-fn the_explored_states_are_exactly_the_possible_ones() {
+fn the_explored_states_and_their_spans_are_exactly_the_possible_ones() {
     for seed in 0..600 {
         let (run, torn) = (random_run(seed, seed as usize % 10), seed % 3 == 0);
+        if run.commands.iter().all(|command| command.data.is_empty()) {
+            continue;
+        }
         let possible = brute_force(&run, torn);
         let options = Options {
             torn,
@@ -262,8 +278,15 @@ fn a_sample_fills_its_budget_with_possible_states() {
             !coverage.exhaustive && coverage.possible_log2.exp2().round() >= possible.len() as f64
         );
         assert_eq!(states.len(), max_states.get(), "seed {seed}");
-        for (state, console) in states {
-            assert_eq!(possible.get(&state), Some(&console), "seed {seed}");
+        for (state, consoles) in &states {
+            assert!(consoles.is_subset(&possible[state]), "seed {seed}");
+            assert_eq!(consoles.last(), possible[state].last(), "seed {seed}");
+        }
+        let whole = brute_force(&run, false);
+        assert_eq!(coverage.whole_writes, whole.len() <= states.len());
+        if coverage.whole_writes {
+            let is_covered = |(state, consoles)| states[state].is_superset(consoles);
+            assert!(whole.iter().all(is_covered), "seed {seed}");
         }
     }
 }

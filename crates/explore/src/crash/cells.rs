@@ -24,7 +24,7 @@ pub(super) struct Cells {
 }
 
 impl Cells {
-    /// The cells of the timeline's present moment.
+    /// The cells of the timeline's present crash point.
     pub(super) fn new(timeline: &Timeline, torn: bool) -> Self {
         let mut edges = Vec::new();
         for volatile in timeline.volatile() {

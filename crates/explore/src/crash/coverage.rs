@@ -1,17 +1,21 @@
-//! How much of what is possible was chosen.
+//! How many of the possible states were chosen.
 
 use serde::Serialize;
 
-/// How much of what is possible was chosen.
+/// How many of the possible states were chosen.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Coverage {
-    /// Every distinct state.
+    /// Whether every distinct state was chosen.
     pub exhaustive: bool,
-    /// Every prefix and every single omission.
+    /// Whether every state without a tear was chosen.
+    pub whole_writes: bool,
+    /// Whether every prefix and every single omission was chosen.
     pub prefixes_and_omissions: bool,
-    /// How many distinct states.
+    /// Whether some orders of overlapping queued writes are missing, since the log lacks them.
+    pub omits_orders: bool,
+    /// How many distinct states were chosen.
     pub chosen: usize,
-    /// There are at most two to this power.
+    /// The log has at most two to this power of states.
     pub possible_log2: f64,
 }
 
@@ -19,16 +23,11 @@ impl Coverage {
     pub(super) fn exhaustive(chosen: usize) -> Self {
         Self {
             exhaustive: true,
-            ..Self::sampled(chosen, (chosen as f64).log2(), true)
-        }
-    }
-
-    pub(super) fn sampled(chosen: usize, possible_log2: f64, prefixes_and_omissions: bool) -> Self {
-        Self {
-            exhaustive: false,
-            prefixes_and_omissions,
+            whole_writes: true,
+            prefixes_and_omissions: true,
+            omits_orders: false,
             chosen,
-            possible_log2,
+            possible_log2: (chosen as f64).log2(),
         }
     }
 }

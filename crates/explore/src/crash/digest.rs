@@ -1,4 +1,4 @@
-//! Knowing a state by one number.
+//! Identifying the content of the disks by one number.
 //!
 //! The digest of a disk is the wrapping sum of a hash of each piece of its data and that piece's
 //! place. So when a range changes, the new digest is the old one plus a *difference*, which
@@ -12,25 +12,39 @@ use headcrash_disk::log::{digest, digest_of_range};
 
 use super::recording::Recording;
 use super::selection::draw;
-use super::timeline::{Content, Follower};
+use super::timeline::{Content, Observer, VolatileChange};
 
-/// Follows a timeline, and keeps the digest of all that has become durable.
+/// Observes a timeline, and keeps the digest of all that has become durable.
 pub(super) struct DurableDigest<'a> {
-    pub(super) recording: &'a Recording,
+    recording: &'a Recording,
     pub(super) digest: u64,
+    /// The length of the console from which a power cut could leave that content.
+    pub(super) earliest: u64,
 }
 
-impl Follower for DurableDigest<'_> {
-    fn settle(
+impl<'a> DurableDigest<'a> {
+    pub(super) fn new(recording: &'a Recording) -> Self {
+        Self {
+            recording,
+            digest: 0,
+            earliest: 0,
+        }
+    }
+}
+
+impl Observer for DurableDigest<'_> {
+    fn persist(
         &mut self,
-        disk: usize,
-        durable: &mut Disk,
+        change: &VolatileChange,
         range: Range<u64>,
-        content: Content,
+        durable: &mut Disk,
     ) -> io::Result<()> {
         let old = digest_of_range(durable, range.clone())?;
-        let new = digest_of(self.recording, range, content)?;
-        self.digest = self.digest.wrapping_add(difference(disk, old, new));
+        let new = digest_of(self.recording, range, change.content())?;
+        if old != new {
+            self.digest = (self.digest).wrapping_add(difference(change.change.disk, old, new));
+            self.earliest = self.earliest.max(change.earliest);
+        }
         Ok(())
     }
 }

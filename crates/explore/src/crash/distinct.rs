@@ -1,54 +1,67 @@
-//! Listing the distinct states of one moment.
+//! Listing the distinct states of one crash point.
 //!
 //! Start from the state that loses everything, and try each step on every state found so far. A
-//! result with a known digest is dropped at once. So the cost follows the number of distinct
-//! states, not of subsets: a sector that is written 100 times has 101.
+//! result with a known digest is dropped at once, unless it is possible earlier in the run. So the
+//! cost follows the number of distinct states, not of subsets: a sector that is written 100 times
+//! has 101.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
-use super::model::{Model, Step};
+use super::model::{DigestModel, Step};
 use super::selection::Selection;
 
-/// A state, as an earlier one with one more step kept.
-struct Found<'a> {
+/// A subset of the steps, as an earlier subset with one more step.
+struct Subset<'a> {
     digest: u64,
-    /// That state's index, and the step. The first state has none.
+    /// The length of the console once all its steps had been issued.
+    issued: u64,
+    /// The earlier subset's index, and the step. The empty subset has none.
     origin: Option<(usize, &'a Step)>,
 }
 
-/// Every state, once, with its digest; or `None` if there are more than `limit`.
-pub(super) fn all_states(model: &Model, limit: usize) -> Option<Vec<(u64, Selection)>> {
-    let mut states = vec![Found {
+/// Every state once, or `None` if there are more than `limit`. Each comes with its digest, and with
+/// the shortest console at which some subset of the issued changes gives it.
+pub(super) fn all_states(model: &DigestModel, limit: usize) -> Option<Vec<(u64, Selection, u64)>> {
+    let mut subsets = vec![Subset {
         digest: model.durable,
+        issued: 0,
         origin: None,
     }];
-    let mut known = HashSet::from([model.durable]);
+    // Each state is the index of its earliest subset, and `places` finds a state by its digest.
+    let (mut states, mut places) = (vec![0], HashMap::from([(model.durable, 0)]));
     for step in &model.steps {
-        for parent in 0..states.len() {
-            let digest = digest_with(&states, parent, step);
-            if known.insert(digest) {
-                let origin = Some((parent, step));
-                states.push(Found { digest, origin });
+        for parent in states.clone() {
+            let digest = digest_with(&subsets, parent, step);
+            let issued = subsets[parent].issued.max(step.issued);
+            let place = *places.entry(digest).or_insert(states.len());
+            match states.get_mut(place) {
+                Some(known) if subsets[*known].issued <= issued => continue,
+                Some(known) => *known = subsets.len(),
+                None if place == limit => return None,
+                None => states.push(subsets.len()),
             }
-            if states.len() > limit {
-                return None;
-            }
+            subsets.push(Subset {
+                digest,
+                issued,
+                origin: Some((parent, step)),
+            });
         }
     }
     let selected = |index: usize| {
-        let mut atoms: Vec<_> = kept_steps(&states, index).map(|step| step.atom).collect();
+        let mut atoms: Vec<_> = kept_steps(&subsets, index).map(|step| step.atom).collect();
         atoms.reverse();
-        (states[index].digest, Selection::Only(atoms))
+        let Subset { digest, issued, .. } = subsets[index];
+        (digest, Selection::Only(atoms), issued)
     };
-    Some((0..states.len()).map(selected).collect())
+    Some(states.into_iter().map(selected).collect())
 }
 
-/// The digest of state `index` if it keeps `step` too, which covers what its own steps wrote.
-fn digest_with(states: &[Found], index: usize, step: &Step) -> u64 {
+/// The digest of subset `index` with `step` added, whose data replaces that of the earlier steps.
+fn digest_with(subsets: &[Subset], index: usize, step: &Step) -> u64 {
     step.effects
         .iter()
-        .fold(states[index].digest, |digest, effect| {
-            let covered = kept_steps(states, index).find_map(|earlier| {
+        .fold(subsets[index].digest, |digest, effect| {
+            let covered = kept_steps(subsets, index).find_map(|earlier| {
                 let place =
                     (earlier.effects).binary_search_by_key(&effect.cell, |other| other.cell);
                 place.ok().map(|place| earlier.effects[place].difference)
@@ -57,8 +70,8 @@ fn digest_with(states: &[Found], index: usize, step: &Step) -> u64 {
         })
 }
 
-/// The steps that state `index` keeps, latest first.
-fn kept_steps<'a>(states: &[Found<'a>], index: usize) -> impl Iterator<Item = &'a Step> {
-    let origins = std::iter::successors(states[index].origin, |&(parent, _)| states[parent].origin);
-    origins.map(|(_, step)| step)
+/// The steps of subset `index`, latest first.
+fn kept_steps<'a>(subsets: &[Subset<'a>], index: usize) -> impl Iterator<Item = &'a Step> {
+    let next = |&(parent, _): &(usize, &Step)| subsets[parent].origin;
+    std::iter::successors(subsets[index].origin, next).map(|(_, step)| step)
 }

@@ -3,10 +3,13 @@
 use std::collections::BTreeSet;
 use std::sync::OnceLock;
 
-use super::bench::Bench;
+use headcrash_runner::Status;
+
+use super::builder::StateBuilder;
+use super::candidate::Candidate;
 use super::failure::Failure;
 use super::options::Options;
-use super::plan::{self, Candidate};
+use super::plan;
 use super::recording::Recording;
 use super::report::{Checked, NeverFlushed, Report};
 use super::shrink;
@@ -19,6 +22,8 @@ const DESCRIBED_FAILURES: usize = 3;
 const LISTED_NAME_BYTES: usize = 1024;
 
 /// Runs `check` on crash states of `recording`, and shrinks the simplest failures.
+///
+/// A run that passed and wrote nothing gives [`Error::NothingWritten`], since it tests nothing.
 pub fn explore(
     recording: &Recording,
     check: &Check,
@@ -48,7 +53,10 @@ pub fn explore(
         Err(error) => return Err(error),
     }
     report.interrupted = control.go_on().is_err();
-    report.passed = !report.interrupted && report.failed_states().next().is_none();
+    report.failed_run_status = recording.failed_status().map(Status::code);
+    report.passed = !report.interrupted
+        && report.failed_run_status.is_none()
+        && report.failed_states().next().is_none();
     Ok(report)
 }
 
@@ -77,7 +85,7 @@ impl<'a> Explorer<'a> {
         }
     }
 
-    /// The report, and how describing its failures went.
+    /// Returns the report, and the error if describing its failures was cut short.
     fn check_and_describe(&self) -> Result<(Report, Result<(), Error>), Error> {
         let (candidates, mut report) = self.check_all()?;
         let described = (self.ensure_check_judges(&report))
@@ -95,23 +103,23 @@ impl<'a> Explorer<'a> {
         if untouched.succeeded() || !untouched.has_status() {
             return Ok(());
         }
-        let mut bench = self.bench()?;
-        let end = bench.go_to(u64::MAX)?.cut();
-        bench.show(&State::new(end, Vec::new()))?;
-        let finished = bench.run(self.check)?;
+        let mut builder = self.builder()?;
+        let end = builder.go_to(u64::MAX)?.cut();
+        builder.build(&State::new(end, None, Vec::new()))?;
+        let finished = builder.run(self.check)?;
         match finished.exit == untouched.exit {
             true => Err(check::cannot_judge(&finished)),
             false => Ok(()),
         }
     }
 
-    /// Whether this check fails each of those states.
+    /// Whether the check fails the state of each of `failures`.
     fn fails_too(&self, failures: &[Failure]) -> Result<bool, Error> {
         for Failure { state, .. } in failures {
-            let mut bench = self.bench()?;
-            bench.go_to(state.cut())?;
-            bench.show(state)?;
-            if bench.run(self.check)?.succeeded() {
+            let mut builder = self.builder()?;
+            builder.go_to(state.cut())?;
+            builder.build(state)?;
+            if builder.run(self.check)?.succeeded() {
                 return Ok(false);
             }
         }
@@ -133,8 +141,8 @@ impl<'a> Explorer<'a> {
         let candidates = Vec::from_iter(ours.map(|(_, candidate)| candidate));
         let results = control.map(
             &candidates,
-            || self.bench(),
-            |bench, candidate| self.check(bench, candidate),
+            || self.builder(),
+            |builder, candidate| self.check(builder, candidate),
             |checked| checked.failure.is_some(),
         )?;
         let totals = recording.totals();
@@ -146,7 +154,8 @@ impl<'a> Explorer<'a> {
         Ok((candidates, report))
     }
 
-    /// If a failure loses writes of a disk that was never flushed, finds out whether that is all.
+    /// If a failure loses writes of a disk that was never flushed, checks whether the guest would
+    /// pass on a drive with no write cache.
     fn blame_missing_flushes(&self, report: &mut Report) -> Result<(), Error> {
         let lost = report.failures.iter().flat_map(|failure| &failure.lost);
         let disks = lost.map(|lost| lost.disk);
@@ -171,9 +180,9 @@ impl<'a> Explorer<'a> {
         Ok(())
     }
 
-    fn bench(&self) -> Result<Bench<'_>, Error> {
+    fn builder(&self) -> Result<StateBuilder<'_>, Error> {
         let disks = self.recording.bases().len();
-        Bench::new(
+        StateBuilder::new(
             self.recording,
             self.options.in_order,
             |disk| self.check.names(disk, disks),
@@ -181,77 +190,100 @@ impl<'a> Explorer<'a> {
         )
     }
 
-    fn check(&self, bench: &mut Bench, candidate: &Candidate) -> Result<Checked, Error> {
-        let state = candidate
-            .selection
-            .state(bench.go_to(candidate.cut)?, self.options.torn);
-        bench.show(&state)?;
-        let finished = bench.run(self.check)?;
-        if check::did_not_start(&finished) && check::did_not_start(self.untouched()?) {
-            return Err(check::cannot_judge(&finished));
+    /// Checks a state throughout its spans.
+    fn check(&self, builder: &mut StateBuilder, candidate: &Candidate) -> Result<Checked, Error> {
+        let latest = candidate.latest();
+        let mut state = latest.state(builder.go_to(latest.cut)?, *latest.span.end());
+        builder.build(&state)?;
+        let consoles = candidate.consoles(&builder.console().line_ends);
+        let (console, failure) = builder.find_failure(self.check, &consoles)?.unzip();
+        if let Some(finished) = &failure
+            && check::did_not_start(finished)
+            && check::did_not_start(self.untouched()?)
+        {
+            return Err(check::cannot_judge(finished));
+        }
+        let console = console.unwrap_or(consoles[0]);
+        if console != consoles[0] {
+            state = self.state_at(builder, candidate, console)?;
         }
         Ok(Checked {
             digest: format!("{:016x}", candidate.digest),
             state: Some(state.to_string()).filter(|name| name.len() <= LISTED_NAME_BYTES),
             lost: state.lost_changes().count(),
-            failure: (!finished.succeeded()).then_some(finished),
+            failure,
             shrunk_to: None,
+            console,
         })
+    }
+
+    /// The state that `candidate` is while the console has this length.
+    fn state_at(
+        &self,
+        builder: &StateBuilder,
+        candidate: &Candidate,
+        console: u64,
+    ) -> Result<State, Error> {
+        let occurrence = candidate.at(console);
+        if occurrence.cut == builder.timeline().cut() {
+            return Ok(occurrence.state(builder.timeline(), console));
+        }
+        // `builder` cannot go back to an earlier crash point.
+        let in_order = self.options.in_order;
+        let mut earlier = StateBuilder::new(self.recording, in_order, |_| false, self.control)?;
+        Ok(occurrence.state(earlier.go_to(occurrence.cut)?, console))
     }
 
     fn untouched(&self) -> Result<&crate::Finished, Error> {
         if let Some(known) = self.untouched.get() {
             return Ok(known);
         }
-        let finished = self.bench()?.run(self.check)?;
+        let finished = self.builder()?.run(self.check)?;
         Ok(self.untouched.get_or_init(|| finished))
     }
 
-    /// Shrinks the failures that lose least. One that loses all that a shrunk one does, at the
-    /// same moment, is put down to the same cause.
+    /// Shrinks the failures that lose least, those of whole writes first. A state that loses all
+    /// that a shrunk one does, at the same crash point, is put down to the same cause.
     fn describe_failures(
         &self,
         candidates: &[Candidate],
         report: &mut Report,
     ) -> Result<(), Error> {
         while report.failures.len() < DESCRIBED_FAILURES {
-            let failed =
-                candidates
-                    .iter()
-                    .zip(&report.states)
-                    .filter_map(|(candidate, checked)| {
-                        let finished = checked
-                            .failure
-                            .clone()
-                            .filter(|_| checked.shrunk_to.is_none())?;
-                        Some((checked.lost, candidate, finished))
-                    });
-            let Some((_, chosen, finished)) = failed.min_by_key(|(lost, ..)| *lost) else {
+            let open = (report.states.iter().enumerate()).filter_map(|(index, checked)| {
+                let finished = checked
+                    .failure
+                    .as_ref()
+                    .filter(|_| checked.shrunk_to.is_none())?;
+                Some((
+                    index,
+                    candidates[index].at(checked.console),
+                    checked,
+                    finished,
+                ))
+            });
+            let simplest = open.min_by_key(|(_, it, checked, _)| (it.torn, checked.lost));
+            let Some((index, chosen, checked, finished)) = simplest else {
                 break;
             };
-            let mut bench = self.bench()?;
-            let state = chosen
-                .selection
-                .state(bench.go_to(chosen.cut)?, self.options.torn);
-            let shrunk =
-                shrink::shrink(&mut bench, self.check, state, finished, self.options.torn)?;
-            let known = report
-                .failures
-                .iter()
-                .position(|known| known.state == shrunk.state);
+            let mut builder = self.builder()?;
+            let state = chosen.state(builder.go_to(chosen.cut)?, checked.console);
+            let shrunk = shrink::shrink(&mut builder, self.check, state, finished.clone())?;
+            let known = (report.failures.iter()).position(|known| known.state == shrunk.state);
+            let number = known.or(Some(report.failures.len()));
+            report.states[index].shrunk_to = number;
             for (candidate, checked) in candidates.iter().zip(&mut report.states) {
-                let is_open = checked.failure.is_some() && checked.shrunk_to.is_none();
-                if is_open && candidate.cut == chosen.cut {
-                    let state = candidate
-                        .selection
-                        .state(bench.timeline(), self.options.torn);
-                    if shrunk.accounts_for(&state) {
-                        checked.shrunk_to = known.or(Some(report.failures.len()));
-                    }
+                let other = candidate.at(checked.console);
+                if checked.failure.is_some()
+                    && checked.shrunk_to.is_none()
+                    && other.cut == chosen.cut
+                    && shrunk.accounts_for(&other.state(builder.timeline(), checked.console))
+                {
+                    checked.shrunk_to = number;
                 }
             }
             if known.is_none() {
-                report.failures.push(Failure::new(shrunk, &bench)?);
+                report.failures.push(Failure::new(shrunk, &builder)?);
             }
         }
         if !report.failures.is_empty() {

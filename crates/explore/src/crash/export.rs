@@ -1,12 +1,10 @@
 //! Writing one state that the user names.
 
-use std::fs::File;
-use std::io;
 use std::path::{Path, PathBuf};
 
 use headcrash_runner::files::OutputFile;
 
-use super::bench::Bench;
+use super::builder::StateBuilder;
 use super::recording::Recording;
 use super::state::{Loss, State};
 use super::timeline::Timeline;
@@ -23,19 +21,19 @@ impl Recording {
         console: Option<&Path>,
         control: &Control,
     ) -> Result<(), Error> {
-        let mut bench = Bench::new(self, in_order, |disk| disk < images.len(), control)?;
-        let timeline = bench.go_to(state.cut())?;
+        let mut builder = StateBuilder::new(self, in_order, |disk| disk < images.len(), control)?;
+        let timeline = builder.go_to(state.cut())?;
         validate(state, timeline).map_err(|cause| Error::NoSuchState {
             state: state.to_string(),
             cause,
         })?;
-        bench.show(state)?;
+        builder.build(state)?;
         if let Some(console) = console {
-            let mut printed = File::open(bench.console())?;
-            OutputFile::create(console)?.finish(|file| io::copy(&mut printed, file).map(drop))?;
+            let length = builder.console_length(state);
+            OutputFile::create(console)?.finish(|file| builder.console().copy(length, file))?;
         }
         let sources = self.files();
-        bench.images().try_for_each(|(disk, image)| {
+        builder.images().try_for_each(|(disk, image)| {
             let path = images[disk].clone();
             let output = OutputFile::create_image(&path, &sources)?;
             match files::copy_sparse(image, &output, control) {
@@ -50,6 +48,12 @@ impl Recording {
 pub(super) fn validate(state: &State, timeline: &Timeline) -> Result<(), String> {
     if timeline.cut() < state.cut() {
         return Err(format!("the last cut is {}", timeline.cut()));
+    }
+    if state.earlier_console() > Some(timeline.console()) {
+        return Err(format!(
+            "the console has only {} bytes by then",
+            timeline.console()
+        ));
     }
     for &Loss { change, sector } in state.losses() {
         let volatile = timeline.find(change);
@@ -69,14 +73,14 @@ pub(super) fn validate(state: &State, timeline: &Timeline) -> Result<(), String>
         return Err(format!(
             "a state is named at the nearest cut before a flush, a durable write or the end, \
              so the one that you mean is {}",
-            name_at_moment(state, timeline)
+            name_at_crash_point(state, timeline)
         ));
     }
     Ok(())
 }
 
-/// The same disks as a state of a later moment, which loses all that completed in between.
-fn name_at_moment(state: &State, timeline: &Timeline) -> State {
+/// The same disks as a state of a later crash point, which loses all that completed in between.
+fn name_at_crash_point(state: &State, timeline: &Timeline) -> State {
     let later = timeline
         .volatile()
         .iter()
@@ -89,6 +93,7 @@ fn name_at_moment(state: &State, timeline: &Timeline) -> State {
     let losses = losses.filter(|loss| state.losses_of(loss.change).is_empty());
     State::new(
         timeline.cut(),
+        state.earlier_console(),
         losses.chain(state.losses().iter().copied()).collect(),
     )
 }

@@ -3,32 +3,36 @@
 use headcrash_disk::log::Standing;
 use serde::Serialize;
 
-use super::bench::Bench;
+use super::builder::StateBuilder;
 use super::shrink::Shrunk;
 use super::state::{Loss, State};
-use super::timeline::{Flush, Timeline, Volatile};
-use crate::{Error, Finished, files};
+use super::timeline::{Flush, Timeline, VolatileChange};
+use crate::{Error, Finished};
 
 /// A failing state, shrunk.
 #[derive(Clone, Debug, Serialize)]
 pub struct Failure {
     /// The state.
     pub state: State,
-    /// Keeping any one more change passes. False if shrinking was cut short.
+    /// Whether keeping any one more change passes. False if shrinking was cut short.
     pub minimal: bool,
-    /// What it loses.
+    /// Whether it fails only because a write is torn: with that write whole or absent, it passes.
+    pub needs_tear: bool,
+    /// The changes that the state loses.
     pub lost: Vec<LostChange>,
     /// The queued writes that it has land after a later one to the same sectors.
     pub reordered: Vec<LostChange>,
     /// The last flush that had completed.
     pub last_flush: Option<Flush>,
-    /// The last 8 KiB of the console up to the cut.
+    /// The last 8 KiB of the console with which the check failed.
     pub console: String,
+    /// How many lines that whole console has.
+    pub console_lines: usize,
     /// The check on this state.
     pub check: Finished,
     /// A command that writes this state, for the caller to fill in.
     pub command: Option<String>,
-    /// One that then boots the guest on it, if that was the check.
+    /// A command that boots the guest on this state, if the check is a reboot.
     pub reboot_command: Option<String>,
 }
 
@@ -45,23 +49,24 @@ pub struct LostChange {
     pub lba: u64,
     /// Its length.
     pub sectors: u64,
-    /// The drive had not completed it.
+    /// Whether the drive had not yet completed it.
     pub in_flight: bool,
-    /// It failed, hung or was reset.
+    /// Whether it failed, hung or was reset.
     pub unconfirmed: bool,
     /// If it is torn, the LBAs that are lost.
     pub torn_lbas: Vec<u64>,
 }
 
 impl Failure {
-    /// `bench` is at the state's moment.
-    pub(super) fn new(shrunk: Shrunk, bench: &Bench) -> Result<Self, Error> {
-        let timeline = bench.timeline();
+    /// `builder` is at the state's crash point.
+    pub(super) fn new(shrunk: Shrunk, builder: &StateBuilder) -> Result<Self, Error> {
+        let (timeline, console) = (builder.timeline(), builder.console_length(&shrunk.state));
         // Losing the second copy of a write only leaves the order as it was.
-        let (copies, changes): (Vec<_>, Vec<_>) = (timeline.volatile().iter())
+        let (copies, changes): (Vec<_>, Vec<_>) = (timeline.volatile_at(console))
             .partition(|volatile| volatile.change.standing == Standing::Reordered);
-        let losses = |volatile: &Volatile| shrunk.state.losses_of(volatile.number);
-        let is_kept = |copy: &&Volatile| losses(copy).iter().all(|loss| loss.sector.is_some());
+        let losses = |volatile: &VolatileChange| shrunk.state.losses_of(volatile.number);
+        let is_kept =
+            |copy: &&VolatileChange| losses(copy).iter().all(|loss| loss.sector.is_some());
         let describe = |volatile| LostChange::new(volatile, losses(volatile), timeline);
         let lost = changes
             .into_iter()
@@ -72,10 +77,12 @@ impl Failure {
         Ok(Self {
             lost: lost.map(describe).collect(),
             reordered,
-            state: shrunk.state,
             minimal: shrunk.is_minimal,
-            last_flush: timeline.last_flush(),
-            console: files::tail(&bench.console())?,
+            needs_tear: shrunk.needs_tear,
+            last_flush: timeline.last_flush(console),
+            console: builder.console_tail(&shrunk.state)?,
+            console_lines: builder.console().lines(console),
+            state: shrunk.state,
             check: shrunk.check,
             command: None,
             reboot_command: None,
@@ -84,7 +91,7 @@ impl Failure {
 }
 
 impl LostChange {
-    fn new(volatile: &Volatile, losses: &[Loss], timeline: &Timeline) -> Self {
+    fn new(volatile: &VolatileChange, losses: &[Loss], timeline: &Timeline) -> Self {
         let change = &volatile.change;
         let sector_size = u64::from(timeline.recording.bases()[change.disk].sector_size);
         let lbas =

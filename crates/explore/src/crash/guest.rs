@@ -19,6 +19,7 @@ pub fn explore_run(
     options: &Options,
     control: &Control,
 ) -> Result<Report, Error> {
+    check.ensure_it_sees_the_state(run, check.reboots())?;
     // Keeps writers off the images between the run and the checks.
     let _locked = run.on_snapshots().open_disks()?;
     let workspace = control.workspace()?;
@@ -29,14 +30,8 @@ pub fn explore_run(
     }
     let mut options = options.clone();
     options.start_at = options.start_at.or(run.start_at.clone());
-    let mut report = explore(
-        &Recording::of_run(&log, run, control)?,
-        check,
-        &options,
-        control,
-    )?;
-    report.judge_run(recorded.verdict.status);
-    Ok(report)
+    let recording = Recording::of_run(&log, run, control)?;
+    explore(&recording, check, &options, control)
 }
 
 /// Makes `run` on snapshots of its images, with its writes in `log`.
@@ -58,14 +53,5 @@ impl Recording {
         let mut recording = Self::open(log, &Vec::from_iter(sources), control)?;
         recording.lacks_cache = run.disks.iter().map(|disk| disk.cache == Some(0)).collect();
         Ok(recording)
-    }
-}
-
-impl Report {
-    /// Fails the report unless the recorded run passed, or lost power as planned.
-    pub fn judge_run(&mut self, status: Status) {
-        if !matches!(status, Status::Passed | Status::PowerCut) {
-            self.fail_for_run(status.code());
-        }
     }
 }

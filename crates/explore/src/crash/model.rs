@@ -1,4 +1,4 @@
-//! Gives the digest of any state of one moment, without building that state.
+//! Gives the digest of any state of one crash point, without building that state.
 //!
 //! A state keeps some *atoms*: whole changes, or single sectors if writes can tear. Keeping an atom
 //! is a [`Step`], which has an [`Effect`] on each cell that it covers. A later step's effect on a
@@ -8,7 +8,7 @@
 use super::cells::Cells;
 use super::digest::{difference, digest_of};
 use super::selection::{Atom, Selection};
-use super::timeline::{Timeline, Volatile};
+use super::timeline::{Timeline, VolatileChange};
 use crate::Error;
 
 /// What keeping an atom does to one cell.
@@ -22,33 +22,35 @@ pub(super) struct Effect {
 /// Keeping one atom.
 pub(super) struct Step {
     pub(super) atom: Atom,
-    /// The atom becomes durable right after this moment, so no later state loses it.
-    is_last_chance: bool,
+    /// The length of the console from which a state can keep the atom.
+    pub(super) issued: u64,
+    /// The atom becomes durable right after this crash point, so no later state loses it.
+    becomes_durable_next: bool,
     /// In the order of their cells.
     pub(super) effects: Vec<Effect>,
 }
 
-pub(super) struct Model {
+pub(super) struct DigestModel {
     /// The digest of the state that loses everything.
     pub(super) durable: u64,
     /// In the order in which they completed. Atoms that can change nothing have none.
     pub(super) steps: Vec<Step>,
     cell_count: usize,
-    ends_any_state: bool,
+    may_end_any_state: bool,
 }
 
-/// What is learnt about the cells while the steps are worked out.
-struct Builder {
+/// Works out the steps of the volatile changes, one change after another.
+struct StepFinder {
     cells: Cells,
     /// For each cell, whether an earlier step gives it other data than it has durably.
     is_altered: Vec<bool>,
     torn: bool,
 }
 
-impl Builder {
+impl StepFinder {
     fn steps_of(
         &mut self,
-        volatile: &Volatile,
+        volatile: &VolatileChange,
         timeline: &mut Timeline,
     ) -> Result<Vec<Step>, Error> {
         let mut steps = Vec::new();
@@ -62,7 +64,8 @@ impl Builder {
             if !effects.is_empty() {
                 steps.push(Step {
                     atom: (volatile.number, part),
-                    is_last_chance: timeline.is_last_chance(volatile),
+                    issued: volatile.earliest,
+                    becomes_durable_next: timeline.becomes_durable_next(volatile),
                     effects,
                 });
             }
@@ -73,7 +76,7 @@ impl Builder {
     /// Writing what is durable already has no effect, unless it undoes an earlier step.
     fn effect(
         &mut self,
-        volatile: &Volatile,
+        volatile: &VolatileChange,
         cell: usize,
         timeline: &mut Timeline,
     ) -> Result<Option<Effect>, Error> {
@@ -91,12 +94,12 @@ impl Builder {
     }
 }
 
-impl Model {
-    /// Models the timeline's present moment, whose durable content has the digest `durable`.
+impl DigestModel {
+    /// Models the timeline's present crash point, whose durable content has the digest `durable`.
     pub(super) fn new(timeline: &mut Timeline, durable: u64, torn: bool) -> Result<Self, Error> {
         let cells = Cells::new(timeline, torn);
         let cell_count = cells.count();
-        let mut builder = Builder {
+        let mut finder = StepFinder {
             cells,
             is_altered: vec![false; cell_count],
             torn,
@@ -105,31 +108,37 @@ impl Model {
         for index in 0..timeline.volatile().len() {
             timeline.control.go_on()?;
             let volatile = timeline.volatile()[index].clone();
-            steps.extend(builder.steps_of(&volatile, timeline)?);
+            steps.extend(finder.steps_of(&volatile, timeline)?);
         }
         Ok(Self {
             durable,
             steps,
             cell_count,
-            ends_any_state: timeline.ends_any_state(),
+            may_end_any_state: timeline.may_end_any_state(),
         })
     }
 
-    /// Whether the moment is worth examining. If nothing that matters becomes durable after it,
-    /// each of its states is still possible at the next moment, and is found there.
+    /// Whether a sample needs this crash point. If nothing that matters becomes durable after it,
+    /// each of its states is still possible at the next crash point, and is found there.
     pub(super) fn has_states_that_end_here(&self) -> bool {
-        self.ends_any_state || self.steps.iter().any(|step| step.is_last_chance)
+        self.may_end_any_state || self.steps.iter().any(|step| step.becomes_durable_next)
     }
 
-    /// The digest of a state, or `None` if it is better checked at the next moment.
+    /// The digest of a state, or `None` if it is better checked at the next crash point.
     ///
-    /// The next moment must keep the atoms that become durable in between. If keeping those too
-    /// leaves this state as it is, the state is still possible then, when the guest has promised
-    /// more and a check can ask for more.
+    /// The next crash point must keep the atoms that become durable in between. If keeping those too
+    /// leaves this state as it is, the state is still possible then, and its span is
+    /// longer there.
     pub(super) fn digest_if_it_ends_here(&self, selection: &Selection) -> Option<u64> {
         let now = self.digest(|step| selection.keeps(step.atom));
-        let next = || self.digest(|step| step.is_last_chance || selection.keeps(step.atom));
-        (self.ends_any_state || now != next()).then_some(now)
+        let next = || self.digest(|step| step.becomes_durable_next || selection.keeps(step.atom));
+        (self.may_end_any_state || now != next()).then_some(now)
+    }
+
+    /// The length of the console once every change that `selection` keeps had been issued.
+    pub(super) fn last_issue(&self, selection: &Selection) -> u64 {
+        let kept = self.steps.iter().filter(|step| selection.keeps(step.atom));
+        kept.map(|step| step.issued).max().unwrap_or(0)
     }
 
     fn digest(&self, keeps: impl Fn(&Step) -> bool) -> u64 {

@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 /// Which states to explore. Start from the default and set fields.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Options {
-    /// Whether any of a write's sectors may survive without the others.
+    /// Whether any of a write's sectors may survive without the others, which is the default.
     pub torn: bool,
     /// Only the states of drives that have no write cache, and store their writes in order.
     pub in_order: bool,
@@ -13,7 +13,7 @@ pub struct Options {
     pub max_states: NonZeroUsize,
     /// Chooses among the states when there are more.
     pub seed: u64,
-    /// Only power cuts after the console has shown this text. They can still lose earlier writes
+    /// Only power cuts after the console has overlay this text. They can still lose earlier writes
     /// that have not been flushed.
     pub start_at: Option<String>,
 }
@@ -21,7 +21,7 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self {
-            torn: false,
+            torn: true,
             in_order: false,
             max_states: const { NonZeroUsize::new(1000).unwrap() },
             seed: 0,

@@ -6,14 +6,16 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use headcrash_disk::log::{Base, LogError, LogReader, Record, Standing};
+use headcrash_disk::log::{Base, LogError, LogReader, Record, Standing, Trailer};
 use headcrash_disk::{Disk, Durability};
-use headcrash_runner::Finder;
+use headcrash_runner::{Finder, Status};
 use serde::Serialize;
 
 use crate::{Control, Error, Source};
 
 const CHUNK_BYTES: u64 = 256 << 10;
+/// How much of the reason for a run's status is read.
+const REASON_BYTES: u64 = 8 << 10;
 
 /// What a log holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -43,7 +45,8 @@ pub struct Recording {
     /// By disk.
     caching: Vec<Caching>,
     /// The most commands that completed while one change was in flight.
-    longest_flight: u64,
+    max_in_flight_commands: u64,
+    trailer: Trailer,
     locked: Vec<Disk>,
 }
 
@@ -62,7 +65,8 @@ impl Recording {
             totals: Totals::default(),
             lacks_cache: vec![false; sources.len()],
             caching: Vec::new(),
-            longest_flight: 0,
+            max_in_flight_commands: 0,
+            trailer: Trailer::default(),
             locked: Vec::new(),
         };
         let mut reader = recording.reader()?;
@@ -73,13 +77,13 @@ impl Recording {
                 given: sources.len(),
             }));
         }
-        let (mut totals, mut longest_flight) = (Totals::default(), 0);
+        let (mut totals, mut max_in_flight_commands) = (Totals::default(), 0);
         let (mut caching, mut position) = (vec![Caching::default(); bases.len()], 0);
         for record in &mut reader {
             control.go_on()?;
             match record.map_err(invalid)? {
                 Record::Change(change) => {
-                    longest_flight = longest_flight.max(position - change.issued);
+                    max_in_flight_commands = max_in_flight_commands.max(position - change.issued);
                     let is_completed = change.standing == Standing::Completed;
                     caching[change.disk].was_written |=
                         is_completed && change.durability == Durability::Cached;
@@ -98,8 +102,9 @@ impl Recording {
         }
         let mut disks = open_all(sources, &bases)?;
         reader.check_bases(&mut disks).map_err(invalid)?;
+        recording.trailer = reader.trailer().clone();
         (recording.bases, recording.locked) = (bases, disks);
-        (recording.totals, recording.longest_flight) = (totals, longest_flight);
+        (recording.totals, recording.max_in_flight_commands) = (totals, max_in_flight_commands);
         recording.caching = caching;
         Ok(recording)
     }
@@ -115,20 +120,46 @@ impl Recording {
         self.totals
     }
 
-    /// How many commands had completed when the console first showed `text`.
-    pub(super) fn cut_at(&self, text: &str, control: &Control) -> Result<u64, Error> {
-        let (mut finder, mut cut) = (Finder::new(text), 0);
+    /// The recorded run's status, unless it passed or lost power as planned.
+    pub fn failed_status(&self) -> Option<Status> {
+        let code = self.trailer.status;
+        let known = [Status::CouldNotRun, Status::Crashed, Status::TimedOut];
+        match known.into_iter().find(|status| status.code() == code) {
+            _ if code == Status::Passed.code() || code == Status::PowerCut.code() => None,
+            None if code > 128 => Some(Status::Interrupted(code - 128)),
+            status => status.or(Some(Status::Failed)),
+        }
+    }
+
+    /// Why the recorded run ended as it did. A log can hold any text here.
+    pub fn reason(&self) -> Result<String, Error> {
+        let Range { start, end } = self.trailer.reason;
+        let mut text = vec![0; REASON_BYTES.min(end - start) as usize];
+        self.log.read_exact_at(&mut text, start)?;
+        Ok(String::from_utf8_lossy(&text).into())
+    }
+
+    /// Whether queued writes could have landed in orders that the log does not hold.
+    pub(super) fn omits_orders(&self) -> bool {
+        self.trailer.omits_orders
+    }
+
+    /// The length of the console when it first showed `text`.
+    pub(super) fn console_length_at(&self, text: &str, control: &Control) -> Result<u64, Error> {
+        let (mut finder, mut length) = (Finder::new(text), 0);
         for record in self.reader()? {
             control.go_on()?;
-            match record.map_err(|cause| self.invalid(cause))? {
-                Record::Console(bytes) => self.read(bytes, 0, |_, output| {
-                    finder.feed(output);
+            if let Record::Console(bytes) = record.map_err(|cause| self.invalid(cause))? {
+                self.read(bytes, 0, |_, output| {
+                    for byte in output.chunks(1) {
+                        length += u64::from(!finder.has_found());
+                        finder.feed(byte);
+                    }
                     Ok(())
-                })?,
-                _ => cut += 1,
+                })?;
             }
             if finder.has_found() {
-                return Ok(cut);
+                return Ok(length);
             }
         }
         Err(Error::NeverStarted(text.into()))
@@ -144,8 +175,8 @@ impl Recording {
         &self.bases
     }
 
-    pub(super) fn longest_flight(&self) -> u64 {
-        self.longest_flight
+    pub(super) fn max_in_flight_commands(&self) -> u64 {
+        self.max_in_flight_commands
     }
 
     /// Snapshots of the base images.

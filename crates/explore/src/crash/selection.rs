@@ -1,4 +1,4 @@
-//! Which volatile changes survive, said in few bytes however many there are.
+//! Which volatile changes survive, in a form whose size does not grow with their number.
 
 use std::ops::Range;
 
@@ -17,11 +17,13 @@ pub(super) fn atoms_of(change: u64) -> Range<Atom> {
 
 #[derive(Clone, Debug)]
 pub(super) enum Selection {
+    /// Keeps these atoms.
     Within(Range<Atom>),
+    /// Keeps all but these atoms.
     Without(Range<Atom>),
-    /// Sorted.
+    /// Keeps these atoms, which are sorted.
     Only(Vec<Atom>),
-    /// Each change up to number `last`, with odds of `sixteenths`. Some of those are torn.
+    /// Keeps each change up to number `last`, with odds of `sixteenths` in 16. Some of those are torn.
     Random {
         seed: u64,
         last: u64,
@@ -56,10 +58,10 @@ impl Selection {
         }
     }
 
-    /// The state that this selects at the timeline's moment.
-    pub(super) fn state(&self, timeline: &Timeline, torn: bool) -> State {
+    /// The state that this selects at the timeline's crash point, while the console has this length.
+    pub(super) fn state(&self, timeline: &Timeline, torn: bool, console: u64) -> State {
         let mut losses = Vec::new();
-        for volatile in timeline.volatile() {
+        for volatile in timeline.volatile_at(console) {
             let change = volatile.number;
             let parts = || timeline.parts(volatile, torn).map(|(part, _)| part);
             if parts().any(|part| self.keeps((change, part))) {
@@ -75,7 +77,8 @@ impl Selection {
                 });
             }
         }
-        State::new(timeline.cut(), losses)
+        let console = (console < timeline.console()).then_some(console);
+        State::new(timeline.cut(), console, losses)
     }
 }
 

@@ -4,70 +4,73 @@ use std::collections::HashSet;
 
 use headcrash_disk::log::Standing;
 
-use super::bench::Bench;
+use super::builder::StateBuilder;
 use super::state::{Loss, State};
 use crate::{Check, Error, Exit, Finished};
 
 /// The most checks that shrinking one failure may run.
 const BUDGET: usize = 400;
-/// A check that times out uses this many of them.
+/// A check that times out counts as this many checks.
 const TIMEOUT_COST: usize = 50;
-/// One that boots the guest uses this many.
+/// A check that boots the guest counts as this many.
 const REBOOT_COST: usize = 10;
 
 pub(super) struct Shrunk {
     pub(super) state: State,
-    /// The same before it was given the losses that only restore the order of queued writes.
+    /// `state` without the losses that only restore the order of queued writes.
     cause: Option<State>,
     pub(super) check: Finished,
     /// Whether keeping any one more change was seen to pass.
     pub(super) is_minimal: bool,
+    /// Whether it has a torn write, and was seen to pass with that write whole or absent.
+    pub(super) needs_tear: bool,
 }
 
 impl Shrunk {
-    /// Whether `state`, of the same moment, has all that makes this one fail.
+    /// Whether `state`, of the same crash point, has all that makes this one fail.
     pub(super) fn accounts_for(&self, state: &State) -> bool {
         state.loses_all_of(self.cause.as_ref().unwrap_or(&self.state))
     }
 }
 
-/// `bench` is at the moment of `state`, on which `check` ended as `finished`.
+/// `builder` is at the crash point of `state`, on which `check` ended as `finished`.
 /// An interruption gives what has been reached.
 pub(super) fn shrink(
-    bench: &mut Bench,
+    builder: &mut StateBuilder,
     check: &Check,
     state: State,
     finished: Finished,
-    torn: bool,
 ) -> Result<Shrunk, Error> {
     let mut shrinker = Shrinker {
-        bench,
+        builder,
         check,
         best: Shrunk {
             state,
             cause: None,
             check: finished,
             is_minimal: false,
+            needs_tear: false,
         },
         passing: HashSet::new(),
         budget: BUDGET,
     };
-    match shrinker.shrink(torn) {
-        Ok(()) | Err(Halt::OutOfBudget | Halt::Error(Error::Interrupted)) => Ok(shrinker.best),
-        Err(Halt::Error(error)) => Err(error),
+    match shrinker.shrink() {
+        Ok(()) | Err(Stop::OutOfBudget | Stop::Error(Error::Interrupted)) => Ok(shrinker.best),
+        Err(Stop::Error(error)) => Err(error),
     }
 }
 
-enum Halt {
+/// Why shrinking ends early.
+enum Stop {
     OutOfBudget,
     Error(Error),
 }
 
-/// Losses that are dropped together.
+/// Losses that are undone together.
 type Group = Vec<Loss>;
 
 struct Shrinker<'a, 'b> {
-    bench: &'a mut Bench<'b>,
+    builder: &'a mut StateBuilder<'b>,
     check: &'a Check,
     best: Shrunk,
     passing: HashSet<Vec<Loss>>,
@@ -75,8 +78,9 @@ struct Shrinker<'a, 'b> {
 }
 
 impl Shrinker<'_, '_> {
-    fn shrink(&mut self, torn: bool) -> Result<(), Halt> {
-        let all: Vec<Group> = self.best.state.lost_changes().map(Vec::from).collect();
+    fn shrink(&mut self) -> Result<(), Stop> {
+        self.lose_whole(|_| true)?;
+        let all = self.lost_changes();
         let fewest = if all.is_empty() || self.fails(&[])? {
             0
         } else {
@@ -93,22 +97,48 @@ impl Shrinker<'_, '_> {
                 break;
             }
         }
-        if torn {
-            let sectors = self
-                .best
-                .state
-                .lost_changes()
-                .flatten()
-                .flat_map(|&loss| self.sectors_of(loss));
-            self.bisect(sectors.map(|loss| vec![loss]).collect())?;
-        }
+        self.shrink_tears()?;
         self.restore_order()
     }
 
+    fn lost_changes(&self) -> Vec<Group> {
+        self.best.state.lost_changes().map(Vec::from).collect()
+    }
+
+    /// Tries the state in which the `chosen` writes are lost whole, if any of them is torn.
+    fn lose_whole(&mut self, chosen: impl Fn(u64) -> bool) -> Result<bool, Stop> {
+        let mut losses = self.best.state.losses().to_vec();
+        for loss in losses.iter_mut().filter(|loss| chosen(loss.change)) {
+            loss.sector = None;
+        }
+        losses.dedup();
+        Ok(losses != self.best.state.losses() && self.fails(&[losses])?)
+    }
+
+    /// Leaves torn only the writes that have to be, each with as few lost sectors as will do.
+    fn shrink_tears(&mut self) -> Result<(), Stop> {
+        let mut has_changed = self.lose_whole(|_| true)?;
+        for group in self.lost_changes() {
+            has_changed |= self.lose_whole(|change| change == group[0].change)?;
+        }
+        if has_changed {
+            self.bisect(self.lost_changes())?;
+        }
+        self.best.needs_tear = self.best.state.has_tear();
+        if self.best.needs_tear {
+            let sectors = self.best.state.losses().iter().map(|&loss| vec![loss]);
+            let result = self.bisect(sectors.collect());
+            self.best.needs_tear = self.best.state.has_tear();
+            result?;
+        }
+        Ok(())
+    }
+
     /// Leaves reordered only the writes that have to be.
-    fn restore_order(&mut self) -> Result<(), Halt> {
+    fn restore_order(&mut self) -> Result<(), Stop> {
         self.best.cause = Some(self.best.state.clone());
-        let volatile = self.bench.timeline().volatile().iter();
+        let console = self.builder.console_length(&self.best.state);
+        let volatile = self.builder.timeline().volatile_at(console);
         let copies = volatile.filter(|volatile| volatile.change.standing == Standing::Reordered);
         for change in Vec::from_iter(copies.map(|copy| copy.number)) {
             if self.best.state.losses_of(change).is_empty() {
@@ -126,28 +156,9 @@ impl Shrinker<'_, '_> {
         if self.check.reboots() { REBOOT_COST } else { 1 }
     }
 
-    fn sectors_of(&self, loss: Loss) -> Vec<Loss> {
-        let timeline = self.bench.timeline();
-        let whole = timeline.find(loss.change).filter(|_| loss.sector.is_none());
-        let parts = whole
-            .into_iter()
-            .flat_map(|volatile| timeline.parts(volatile, true));
-        let sectors: Vec<_> = parts
-            .map(|(part, _)| Loss {
-                sector: Some(part),
-                ..loss
-            })
-            .collect();
-        if sectors.len() > 1 {
-            sectors
-        } else {
-            vec![loss]
-        }
-    }
-
     /// Delta debugging: drops ever smaller runs of `groups`, which fail together, until none can
     /// be dropped. Returns how many are left.
-    fn bisect(&mut self, mut groups: Vec<Group>) -> Result<usize, Halt> {
+    fn bisect(&mut self, mut groups: Vec<Group>) -> Result<usize, Stop> {
         let mut run = groups.len().div_ceil(2);
         while groups.len() > 1 {
             let (before, mut start) = (groups.len(), 0);
@@ -173,7 +184,7 @@ impl Shrinker<'_, '_> {
         groups: &[Group],
         more: usize,
         chosen: &mut Vec<Group>,
-    ) -> Result<bool, Halt> {
+    ) -> Result<bool, Stop> {
         if more == 0 {
             return self.fails(chosen);
         }
@@ -188,7 +199,7 @@ impl Shrinker<'_, '_> {
     }
 
     /// Checks the state with these losses, and makes it the best if it fails.
-    fn fails(&mut self, groups: &[Group]) -> Result<bool, Halt> {
+    fn fails(&mut self, groups: &[Group]) -> Result<bool, Stop> {
         let losses = groups.concat();
         if self.passing.contains(&losses) {
             return Ok(false);
@@ -196,10 +207,10 @@ impl Shrinker<'_, '_> {
         self.budget = self
             .budget
             .checked_sub(self.cost())
-            .ok_or(Halt::OutOfBudget)?;
-        let state = State::new(self.best.state.cut(), losses.clone());
-        self.bench.show(&state).map_err(Halt::Error)?;
-        let finished = self.bench.run(self.check).map_err(Halt::Error)?;
+            .ok_or(Stop::OutOfBudget)?;
+        let state = self.best.state.with_losses(losses.clone());
+        self.builder.build(&state).map_err(Stop::Error)?;
+        let finished = self.builder.run(self.check).map_err(Stop::Error)?;
         if finished.succeeded() {
             self.passing.insert(losses);
             return Ok(false);

@@ -17,27 +17,46 @@ pub(super) struct Loss {
     pub(super) sector: Option<u32>,
 }
 
-/// A crash state of one log, written `CUT` or `CUT:LOSSES`.
+/// A crash state of one log, written `CUT[:LOSSES][@CONSOLE]`.
 ///
 /// `CUT` commands have completed. Of the changes that have been issued and are not durable, all
 /// survive but the listed ones: `40:7,9-11,12.0-3` loses changes 7 and 9 to 11, and the first four
-/// physical sectors of change 12.
+/// physical sectors of change 12. With `@CONSOLE` the power is cut earlier, when the console has
+/// shown that many bytes, and the changes that were issued after that are absent.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct State {
     cut: u64,
+    console: Option<u64>,
     /// Sorted.
     losses: Vec<Loss>,
 }
 
 impl State {
-    pub(super) fn new(cut: u64, mut losses: Vec<Loss>) -> Self {
+    pub(super) fn new(cut: u64, console: Option<u64>, mut losses: Vec<Loss>) -> Self {
         losses.sort_unstable();
         losses.dedup();
-        Self { cut, losses }
+        Self {
+            cut,
+            console,
+            losses,
+        }
     }
 
     pub(crate) fn cut(&self) -> u64 {
         self.cut
+    }
+
+    /// The length of the console, if that is shorter than at the cut.
+    pub(super) fn earlier_console(&self) -> Option<u64> {
+        self.console
+    }
+
+    pub(super) fn with_losses(&self, losses: Vec<Loss>) -> Self {
+        Self::new(self.cut, self.console, losses)
+    }
+
+    pub(super) fn has_tear(&self) -> bool {
+        self.losses.iter().any(|loss| loss.sector.is_some())
     }
 
     pub(super) fn losses(&self) -> &[Loss] {
@@ -67,8 +86,13 @@ impl State {
         .any(|loss| self.losses.binary_search(loss).is_ok())
     }
 
+    /// Whether it loses each sector that `other` tears off, and some of each change that `other`
+    /// loses whole.
     pub(super) fn loses_all_of(&self, other: &Self) -> bool {
-        other.losses.iter().all(|&loss| self.loses(loss))
+        other.losses.iter().all(|&loss| match loss.sector {
+            Some(_) => self.loses(loss),
+            None => !self.losses_of(loss.change).is_empty(),
+        })
     }
 }
 
@@ -89,7 +113,7 @@ impl fmt::Display for State {
                 write!(f, "-{}", last.sector.map_or(last.change, u64::from))?;
             }
         }
-        Ok(())
+        (self.console).map_or(Ok(()), |console| write!(f, "@{console}"))
     }
 }
 
@@ -103,6 +127,10 @@ impl FromStr for State {
 }
 
 fn parse(text: &str) -> Option<State> {
+    let (text, console) = match text.split_once('@') {
+        Some((text, console)) => (text, Some(console.parse().ok()?)),
+        None => (text, None),
+    };
     let (cut, list) = text.split_once(':').unwrap_or((text, ""));
     let mut losses = Vec::new();
     for item in list.split_terminator(',') {
@@ -123,7 +151,7 @@ fn parse(text: &str) -> Option<State> {
             });
         }
     }
-    Some(State::new(cut.parse().ok()?, losses))
+    Some(State::new(cut.parse().ok()?, console, losses))
 }
 
 fn parse_range(text: &str, longest: u64) -> Option<RangeInclusive<u64>> {
@@ -144,7 +172,7 @@ mod tests {
 
     #[test]
     fn names_round_trip_and_nonsense_is_refused() {
-        for name in ["0", "40:7,9-11,12.0-3,12.5,13.6,14"] {
+        for name in ["0", "3@0", "3:1@17", "40:7,9-11,12.0-3,12.5,13.6,14"] {
             assert_eq!(name.parse::<State>().unwrap().to_string(), name);
         }
         assert_eq!("4:3,2,2".parse::<State>().unwrap().to_string(), "4:2-3");
@@ -156,6 +184,7 @@ mod tests {
             "4:1-99999999999999",
             "4:1.5000000000",
             "4:,1",
+            "4:1@",
         ] {
             assert!(name.parse::<State>().is_err(), "{name}");
         }

@@ -1,6 +1,6 @@
-//! A walk through a log from one moment to the next. It holds only what is not yet durable.
+//! A walk through a log from one crash point to the next. It holds only what is not yet durable.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::ops::Range;
 
@@ -26,7 +26,7 @@ pub struct Flush {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Content {
     Zeros,
-    /// Logged data, which lies this far, wrapping, from its offset on the disk.
+    /// Data in the log. Its offset there is its offset on the disk plus `shift`, wrapping.
     Logged {
         shift: u64,
     },
@@ -34,19 +34,21 @@ pub(super) enum Content {
 
 /// A change that a power cut may keep or lose.
 #[derive(Clone)]
-pub(super) struct Volatile {
+pub(super) struct VolatileChange {
     /// Writes and trims are numbered from 1, in the order in which they completed.
     pub(super) number: u64,
-    /// How many commands have completed once it has, flushes included.
+    /// Its place among all commands in the order of completion, flushes included, from 1.
     pub(super) cut: u64,
     pub(super) change: Change,
     pub(super) in_flight: bool,
-    /// What a later durable write has replaced.
+    /// The length of the console from which a state can keep it.
+    pub(super) earliest: u64,
+    /// The bytes of it that a later durable write has replaced.
     superseded: ExtentMap<()>,
 }
 
-impl Volatile {
-    /// Whether it stays undecided through every flush.
+impl VolatileChange {
+    /// Whether it may or may not have landed, even after a flush.
     pub(super) fn is_in_doubt(&self) -> bool {
         matches!(
             self.change.standing,
@@ -54,8 +56,8 @@ impl Volatile {
         )
     }
 
-    /// Whether it is no change of the guest's, but tells what became of earlier ones.
-    fn is_news(&self) -> bool {
+    /// Whether it is no command of the guest's, but a record of what became of earlier changes.
+    fn is_resolution(&self) -> bool {
         matches!(
             self.change.standing,
             Standing::Remaining | Standing::Dispelled
@@ -71,21 +73,20 @@ impl Volatile {
         }
     }
 
-    /// Where in `part` keeping this change shows.
+    /// The bytes of `part` that no later durable write has replaced.
     pub(super) fn visible(&self, part: Range<u64>) -> impl Iterator<Item = Range<u64>> {
         self.superseded.gaps(part)
     }
 }
 
-/// Hears of what a timeline passes.
-pub(super) trait Follower {
-    /// `range` of disk `disk` is about to hold `content` durably. `durable` is that disk before.
-    fn settle(
+/// Is told what becomes durable and what is printed, as a timeline advances.
+pub(super) trait Observer {
+    /// `range` of `change` is about to become durable. `durable` is its disk before that.
+    fn persist(
         &mut self,
-        disk: usize,
-        durable: &mut Disk,
+        change: &VolatileChange,
         range: Range<u64>,
-        content: Content,
+        durable: &mut Disk,
     ) -> io::Result<()>;
 
     /// The guest printed these bytes of the log.
@@ -95,23 +96,24 @@ pub(super) trait Follower {
 }
 
 enum Entry {
-    Change(Volatile),
+    Change(VolatileChange),
     Flush(usize),
     Console(Range<u64>),
 }
 
-/// What comes right after a moment.
+/// What comes right after a crash point.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Next {
-    /// The walk has not reached its first moment.
+    /// The walk has not reached its first crash point.
     Start,
     Flush(usize),
     DurableWrite(u64),
     /// The log tells what became of some changes, which rules states out.
-    News,
+    Resolution,
     End,
 }
 
+/// A position in a log, with the disks as they are there.
 pub(super) struct Timeline<'a> {
     pub(super) recording: &'a Recording,
     pub(super) control: &'a Control,
@@ -122,13 +124,18 @@ pub(super) struct Timeline<'a> {
     ahead: VecDeque<Entry>,
     commands_read: u64,
     changes_read: u64,
+    console_read: u64,
+    /// By disk: the length of the console when the last change that was read ended.
+    last_ended: Vec<u64>,
     /// How many commands have completed.
     cut: u64,
-    flushes: u64,
-    last_flush: Option<Flush>,
+    /// How many bytes the console has shown.
+    console: u64,
+    /// The last flush at each length of the console at which one completed.
+    flushes: BTreeMap<u64, Flush>,
     next: Next,
     /// In the order of their numbers, so those in flight come last.
-    volatile: Vec<Volatile>,
+    volatile: Vec<VolatileChange>,
     /// The disks with every durable change, and no other.
     durable: Vec<Disk>,
 }
@@ -147,9 +154,11 @@ impl<'a> Timeline<'a> {
             ahead: VecDeque::new(),
             commands_read: 0,
             changes_read: 0,
+            console_read: 0,
+            last_ended: vec![0; recording.bases().len()],
             cut: 0,
-            flushes: 0,
-            last_flush: None,
+            console: 0,
+            flushes: BTreeMap::new(),
             next: Next::Start,
             volatile: Vec::new(),
             durable: recording.snapshots()?,
@@ -164,24 +173,35 @@ impl<'a> Timeline<'a> {
         self.next == Next::End
     }
 
-    /// Whether a state may be impossible at the next moment even if it loses nothing.
-    pub(super) fn ends_any_state(&self) -> bool {
-        matches!(self.next, Next::News | Next::End)
+    /// Whether a state may be impossible at the next crash point even if it loses nothing.
+    pub(super) fn may_end_any_state(&self) -> bool {
+        matches!(self.next, Next::Resolution | Next::End)
     }
 
     pub(super) fn cut(&self) -> u64 {
         self.cut
     }
 
-    pub(super) fn last_flush(&self) -> Option<Flush> {
-        self.last_flush
+    /// The length of the console at this crash point.
+    pub(super) fn console(&self) -> u64 {
+        self.console
     }
 
-    pub(super) fn volatile(&self) -> &[Volatile] {
+    /// The last flush that had completed while the console had this length.
+    pub(super) fn last_flush(&self, console: u64) -> Option<Flush> {
+        self.flushes.range(..=console).next_back().map(|it| *it.1)
+    }
+
+    pub(super) fn volatile(&self) -> &[VolatileChange] {
         &self.volatile
     }
 
-    pub(super) fn find(&self, number: u64) -> Option<&Volatile> {
+    /// The volatile changes that a state can keep while the console has this length.
+    pub(super) fn volatile_at(&self, console: u64) -> impl Iterator<Item = &VolatileChange> {
+        (self.volatile.iter()).filter(move |it| it.earliest.min(self.console) <= console)
+    }
+
+    pub(super) fn find(&self, number: u64) -> Option<&VolatileChange> {
         let index = self
             .volatile
             .binary_search_by_key(&number, |volatile| volatile.number);
@@ -192,19 +212,19 @@ impl<'a> Timeline<'a> {
         &mut self.durable[disk]
     }
 
-    /// Whether this is the last moment at which `volatile` can be lost.
-    pub(super) fn is_last_chance(&self, volatile: &Volatile) -> bool {
+    /// Whether `volatile` may be durable at the next crash point, so that no later state loses it.
+    pub(super) fn becomes_durable_next(&self, volatile: &VolatileChange) -> bool {
         match self.next {
             Next::Flush(disk) => is_flushed(volatile, disk) && !volatile.in_flight,
             Next::DurableWrite(number) => volatile.number == number,
-            Next::Start | Next::News | Next::End => true,
+            Next::Start | Next::Resolution | Next::End => true,
         }
     }
 
     /// The parts that are kept or lost as one, numbered: a write's sectors if writes can tear.
     pub(super) fn parts(
         &self,
-        volatile: &Volatile,
+        volatile: &VolatileChange,
         torn: bool,
     ) -> impl Iterator<Item = (u32, Range<u64>)> + use<> {
         let Change {
@@ -222,8 +242,8 @@ impl<'a> Timeline<'a> {
         (0..).zip(sectors.chain((!tears).then_some(range)))
     }
 
-    /// Goes to the next moment. False at the end, where it stays.
-    pub(super) fn advance(&mut self, follower: &mut impl Follower) -> Result<bool, Error> {
+    /// Goes to the next crash point. At the end it stays there, and returns false.
+    pub(super) fn advance(&mut self, observer: &mut impl Observer) -> Result<bool, Error> {
         if self.is_at_end() {
             return Ok(false);
         }
@@ -233,20 +253,20 @@ impl<'a> Timeline<'a> {
             .is_some()
         {}
         if self.has_started() {
-            self.pass(follower)?;
+            self.pass(observer)?;
         }
-        // One event can take several records, with no moment between them.
-        let mut follows_news = self.next == Next::News;
+        // One event can take several records, with no crash point between them.
+        let mut follows_resolution = self.next == Next::Resolution;
         self.next = loop {
             self.read_ahead()?;
             match self.ahead.front() {
                 None => break Next::End,
-                Some(Entry::Change(next)) if next.is_news() => match follows_news {
+                Some(Entry::Change(next)) if next.is_resolution() => match follows_resolution {
                     true => {
-                        self.pass(follower)?;
+                        self.pass(observer)?;
                         continue;
                     }
-                    false => break Next::News,
+                    false => break Next::Resolution,
                 },
                 Some(Entry::Change(next)) if next.change.durability == Durability::Durable => {
                     break Next::DurableWrite(next.number);
@@ -256,9 +276,9 @@ impl<'a> Timeline<'a> {
                 {
                     break Next::Flush(disk);
                 }
-                Some(_) => self.pass(follower)?,
+                Some(_) => self.pass(observer)?,
             }
-            follows_news = false;
+            follows_resolution = false;
         };
         let completed = self.volatile.len();
         for entry in &self.ahead {
@@ -275,18 +295,22 @@ impl<'a> Timeline<'a> {
         Ok(true)
     }
 
-    fn can_land(&self, change: &Volatile) -> bool {
-        !(change.is_news() || self.in_order && change.change.standing == Standing::Reordered)
+    /// Whether a state can keep `change`.
+    fn can_land(&self, change: &VolatileChange) -> bool {
+        !(change.is_resolution() || self.in_order && change.change.standing == Standing::Reordered)
     }
 
     fn read_ahead(&mut self) -> Result<(), Error> {
         self.control.go_on()?;
-        while self.commands_read <= self.cut + self.recording.longest_flight() {
+        while self.commands_read <= self.cut + self.recording.max_in_flight_commands() {
             let Some(record) = self.reader.next() else {
                 break;
             };
             let entry = match record.map_err(|cause| self.recording.invalid(cause))? {
-                Record::Console(bytes) => Entry::Console(bytes),
+                Record::Console(bytes) => {
+                    self.console_read += bytes.end - bytes.start;
+                    Entry::Console(bytes)
+                }
                 Record::Flush(disk) => Entry::Flush(disk),
                 Record::Change(mut change) => {
                     if change.standing == Standing::Completed
@@ -295,9 +319,14 @@ impl<'a> Timeline<'a> {
                         change.durability = Durability::Durable;
                     }
                     self.changes_read += 1;
-                    Entry::Change(Volatile {
+                    // A drive that stores its writes in order starts one when the last has ended.
+                    let last_ended = &mut self.last_ended[change.disk];
+                    let turn = if self.in_order { *last_ended } else { 0 };
+                    *last_ended = self.console_read;
+                    Entry::Change(VolatileChange {
                         number: self.changes_read,
                         cut: self.commands_read + 1,
+                        earliest: change.printed.max(turn),
                         change,
                         in_flight: true,
                         superseded: ExtentMap::default(),
@@ -311,23 +340,26 @@ impl<'a> Timeline<'a> {
     }
 
     /// Lets the next entry complete.
-    fn pass(&mut self, follower: &mut impl Follower) -> Result<(), Error> {
+    fn pass(&mut self, observer: &mut impl Observer) -> Result<(), Error> {
         match self.ahead.pop_front() {
             None => return Ok(()),
-            Some(Entry::Console(bytes)) => return Ok(follower.console(bytes)?),
+            Some(Entry::Console(bytes)) => {
+                self.console += bytes.end - bytes.start;
+                return Ok(observer.console(bytes)?);
+            }
             Some(Entry::Flush(disk)) => {
-                let after_change = self.cut - self.flushes;
-                self.flushes += 1;
-                self.last_flush = Some(Flush {
-                    number: self.flushes,
+                let earlier = self.last_flush(self.console).map_or(0, |it| it.number);
+                let flush = Flush {
+                    number: earlier + 1,
                     disk,
-                    after_change,
-                });
+                    after_change: self.cut - earlier,
+                };
+                self.flushes.insert(self.console, flush);
                 let (mut doubts, mut others) = (Vec::new(), Vec::new());
                 for volatile in std::mem::take(&mut self.volatile) {
                     if is_flushed(&volatile, disk) {
-                        supersede(&mut doubts, disk, &volatile.change.range, |_| true);
-                        self.settle(&volatile, follower)?;
+                        supersede(&mut doubts, &volatile, |_| true);
+                        self.persist(&volatile, observer)?;
                     } else if volatile.change.disk == disk {
                         doubts.push(volatile);
                     } else {
@@ -338,36 +370,37 @@ impl<'a> Timeline<'a> {
                 others.sort_by_key(|volatile| volatile.number);
                 self.volatile = others;
             }
-            Some(Entry::Change(news)) if news.change.standing == Standing::Dispelled => {
-                let Change { disk, range, .. } = &news.change;
-                supersede(&mut self.volatile, *disk, range, Volatile::is_in_doubt);
+            Some(Entry::Change(resolution))
+                if resolution.change.standing == Standing::Dispelled =>
+            {
+                supersede(&mut self.volatile, &resolution, VolatileChange::is_in_doubt);
             }
             Some(Entry::Change(write)) if write.change.durability == Durability::Durable => {
-                let Change { disk, range, .. } = &write.change;
-                supersede(&mut self.volatile, *disk, range, |_| true);
-                self.settle(&write, follower)?;
+                supersede(&mut self.volatile, &write, |_| true);
+                self.persist(&write, observer)?;
             }
-            Some(Entry::Change(cached)) if self.can_land(&cached) => self.volatile.push(Volatile {
-                in_flight: false,
-                ..cached
-            }),
+            Some(Entry::Change(cached)) if self.can_land(&cached) => {
+                self.volatile.push(VolatileChange {
+                    in_flight: false,
+                    ..cached
+                })
+            }
             Some(Entry::Change(_)) => {}
         }
         self.cut += 1;
         Ok(())
     }
 
-    fn settle(&mut self, volatile: &Volatile, follower: &mut impl Follower) -> Result<(), Error> {
+    fn persist(
+        &mut self,
+        volatile: &VolatileChange,
+        observer: &mut impl Observer,
+    ) -> Result<(), Error> {
         self.control.go_on()?;
         let disk = &mut self.durable[volatile.change.disk];
         let now = LogPosition::default();
         for range in volatile.visible(volatile.change.range.clone()) {
-            follower.settle(
-                volatile.change.disk,
-                disk,
-                range.clone(),
-                volatile.content(),
-            )?;
+            observer.persist(volatile, range.clone(), disk)?;
             match volatile.content() {
                 Content::Zeros => disk.trim(range.start, range.end - range.start, now)?,
                 Content::Logged { shift } => {
@@ -381,24 +414,29 @@ impl<'a> Timeline<'a> {
     }
 }
 
-/// Whether a flush of `disk` makes it durable.
-fn is_flushed(volatile: &Volatile, disk: usize) -> bool {
+/// Whether a flush of `disk` makes `volatile` durable.
+fn is_flushed(volatile: &VolatileChange, disk: usize) -> bool {
     volatile.change.disk == disk && !volatile.is_in_doubt()
 }
 
-/// Hides `range` of `disk` in the `chosen` changes, and forgets the doubts that this ends.
+/// Marks the bytes of the `chosen` changes that `newer` replaces, and drops the doubtful changes of
+/// which nothing is left.
 fn supersede(
-    changes: &mut Vec<Volatile>,
-    disk: usize,
-    range: &Range<u64>,
-    chosen: fn(&Volatile) -> bool,
+    changes: &mut Vec<VolatileChange>,
+    newer: &VolatileChange,
+    chosen: fn(&VolatileChange) -> bool,
 ) {
+    let Change { disk, range, .. } = &newer.change;
     changes.retain_mut(|older| {
         let theirs = older.change.range.clone();
-        if older.change.disk != disk || !chosen(older) {
+        if older.change.disk != *disk || !chosen(older) {
             return true;
         }
         let overlap = theirs.start.max(range.start)..theirs.end.min(range.end);
+        if !overlap.is_empty() {
+            // A state can have the rest of the older change alone only once it has the newer one.
+            older.earliest = older.earliest.max(newer.earliest);
+        }
         older.superseded.insert(overlap, ());
         !older.is_in_doubt() || older.visible(theirs).next().is_some()
     });

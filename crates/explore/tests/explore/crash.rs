@@ -2,7 +2,9 @@
 
 use std::collections::HashSet;
 use std::fs::{self, File};
-use std::sync::atomic::Ordering;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use headcrash_disk::log::Recorder;
@@ -165,6 +167,7 @@ fn a_promise_without_a_flush_is_caught_at_the_end_of_the_run() {
     for script in [
         "0=d saved",
         "0=d saved flush",
+        "0=d saved 1=x flush",
         "0=d flush saved trim",
         "0=x flush 0=d flush saved 0=x flush",
     ] {
@@ -186,25 +189,169 @@ fn a_failure_that_needs_two_losses_shrinks_to_them() {
 }
 
 #[test]
-fn tears_are_explored_only_on_request_and_shrink_to_a_sector() {
+fn tears_are_explored_by_default_and_a_failure_says_that_it_needs_one() {
     let atomic = check("! has a || has c");
-    assert!(run("8=abc", &atomic, &options(99, false)).unwrap().passed);
-    let report = run("8=abc", &atomic, &options(99, true)).unwrap();
+    let whole = run("8=abc", &atomic, &options(99, false)).unwrap();
+    assert!(whole.passed && whole.to_string().contains("torn writes were left out"));
+    let report = run("8=abc", &atomic, &Options::default()).unwrap();
     assert_eq!(report.states.len(), 8);
-    assert_eq!(report.failures[0].lost[0].torn_lbas, [10]);
+    let failure = &report.failures[0];
+    assert_eq!(failure.lost[0].torn_lbas, [10]);
+    assert!(failure.needs_tear && failure.to_string().contains("--no-torn"));
+}
+
+#[test]
+fn a_failure_that_needs_no_tear_is_shrunk_to_whole_writes() {
+    let commit_needs_data = check("! has c || { has d && has e && has f; }");
+    let report = run("0=def 4=xy 8=c", &commit_needs_data, &Options::default()).unwrap();
+    let [failure] = &report.failures[..] else {
+        panic!("{report}")
+    };
+    assert_eq!(
+        (failure.state.to_string(), failure.needs_tear),
+        ("3:1".into(), false)
+    );
+
+    // Each shard has one state, so most start shrinking from a torn one.
+    let Recorded { recording, .. } = &record("0=def 8=c");
+    for shard in 1..=16 {
+        let mut control = Control::default();
+        control.shard = format!("{shard}/16").parse().unwrap();
+        let report = explore(recording, &commit_needs_data, &Options::default(), &control);
+        for failure in report.unwrap().failures {
+            assert_eq!(failure.state.to_string(), "2:1");
+        }
+    }
+}
+
+#[test]
+fn a_promise_counts_until_it_is_withdrawn_and_no_longer() {
+    // The command hides the variable's name, as a script would, so only the opening of the file
+    // shows that it reads the console.
+    let keeps_promise = check(
+        r#"said() { grep -qx $1 "$(printenv HEADCRASH_"CONSOLE")"; }; ! said saved || said changing || has d"#,
+    );
+    for max_states in [99, 2] {
+        let correct = "0=d flush saved more changing 0=e flush";
+        let report = run(correct, &keeps_promise, &options(max_states, true)).unwrap();
+        assert!(report.passed, "{report}");
+    }
+    for broken in [
+        "0=d flush saved 0=e changing flush",
+        // The state that breaks the promise recurs after the promise has been withdrawn.
+        "0=d saved changing flush trim flush",
+    ] {
+        let report = run(broken, &keeps_promise, &Options::default()).unwrap();
+        assert_eq!(report.failures[0].console, "saved\n", "{broken}");
+    }
+
+    let Recorded {
+        recording,
+        directory,
+    } = record("0=d saved changing 0=e flush");
+    let control = Control::default();
+    let report = explore(&recording, &keeps_promise, &Options::default(), &control).unwrap();
+    let failure = &report.failures[0];
+    assert_eq!(failure.state.to_string(), "2:1@6");
+    assert!(
+        failure
+            .to_string()
+            .contains("after 1 console line that loses 1 write")
+    );
+    let [image, console] = ["image", "console"].map(|name| directory.path().join(name));
+    let images = [image];
+    (recording.write_state(&failure.state, false, &images, Some(&console), &control)).unwrap();
+    let mut first = [1];
+    File::open(&images[0])
+        .unwrap()
+        .read_exact_at(&mut first, 0)
+        .unwrap();
+    assert_eq!(
+        (first, fs::read(console).unwrap()),
+        ([0], b"saved\n".into())
+    );
+}
+
+#[test]
+fn only_a_check_that_opens_the_console_runs_for_each_line() {
+    for (reads, expected) in [(false, 2), (true, 4 + 3)] {
+        let runs = Arc::new(AtomicUsize::new(0));
+        let counter = runs.clone();
+        let check = Check::from_fn(move |state| {
+            counter.fetch_add(1, Ordering::Relaxed);
+            if reads {
+                state.console()?;
+            }
+            Ok(())
+        });
+        run("one 0=x two three", &check, &Options::default()).unwrap();
+        assert_eq!(runs.load(Ordering::Relaxed), expected);
+    }
+}
+
+#[test]
+fn a_run_that_wrote_nothing_is_an_error_and_an_empty_shard_is_not() {
+    let mut options = Options::default();
+    let nothing = run("hello flush", &check("true"), &options);
+    assert!(matches!(nothing, Err(Error::NothingWritten(None))));
+    options.start_at = Some("ready".into());
+    let nothing_since = run("0=x flush ready", &check("true"), &options);
+    assert!(matches!(nothing_since, Err(Error::NothingWritten(Some(_)))));
+    // A write from before the start can still be lost, and no console from before it is shown.
+    let is_ready = check("grep -q ready \"$HEADCRASH_CONSOLE\"");
+    let report = run("0=x boot ready", &is_ready, &options).unwrap();
+    assert!(report.passed && report.states.len() == 2, "{report}");
+
+    let mut control = Control::default();
+    control.shard = "3/3".parse().unwrap();
+    let Recorded { recording, .. } = &record("0=x");
+    let report = explore(recording, &check("true"), &Options::default(), &control).unwrap();
+    assert!(report.passed && report.states.is_empty());
+}
+
+#[test]
+fn a_sample_of_a_long_log_has_every_sort_of_state() {
+    const WRITES: usize = 3000;
+    let script = String::from_iter((0..WRITES).map(|write| format!("{}=xx ", 2 * write)));
+    let seen = Arc::new(std::sync::Mutex::new(HashSet::new()));
+    let sorts = seen.clone();
+    let mut check = Check::from_fn(move |state| {
+        let mut image = vec![0; WRITES * 1024];
+        File::open(state.disk(0))?.read_exact_at(&mut image, 0)?;
+        let is_torn = image.chunks(1024).any(|write| write[0] != write[512]);
+        let kept = Vec::from_iter(image.chunks(1024).map(|write| write[0] | write[512] != 0));
+        let count = kept.iter().filter(|&&is_kept| is_kept).count();
+        let sort = match count {
+            0 | WRITES => "end",
+            _ if !kept[count..].contains(&true) => "prefix",
+            1 => "survivor",
+            _ if count == WRITES - 1 => "omission",
+            _ => "random",
+        };
+        sorts.lock().unwrap().insert((sort, is_torn));
+        Ok(())
+    });
+    check.read_only = true;
+    let report = run(&script, &check, &options(20, true)).unwrap();
+    assert!(report.to_string().ends_with("this is a sample"), "{report}");
+    let whole = ["end", "prefix", "omission", "survivor", "random"].map(|sort| (sort, false));
+    let expected = whole
+        .into_iter()
+        .chain([("prefix", true), ("random", true)]);
+    assert_eq!(*seen.lock().unwrap(), HashSet::from_iter(expected));
 }
 
 #[test]
 fn a_sample_starts_with_prefixes_and_single_omissions_and_shards_partition_it() {
     let Recorded { recording, .. } = &record(&many_writes(20));
     let names = |shard: &str, seed| -> Vec<String> {
-        let (mut control, mut options) = (Control::default(), options(50, false));
+        let (mut control, mut options) = (Control::default(), options(60, false));
         (control.shard, options.seed) = (shard.parse().unwrap(), seed);
         let report = explore(recording, &Check::new("true"), &options, &control).unwrap();
         assert!(
             report
                 .to_string()
-                .contains("50 states of at most 1048576, with all prefixes"),
+                .contains("60 states of at most 1048576, with all prefixes"),
             "{report}"
         );
         report
@@ -221,7 +368,7 @@ fn a_sample_starts_with_prefixes_and_single_omissions_and_shards_partition_it() 
             .all(|name| whole.contains(&name))
     );
     let shards = ["1/3", "2/3", "3/3"].map(|shard| names(shard, 0)).concat();
-    assert_eq!((shards.len(), &HashSet::from_iter(shards)), (50, &whole));
+    assert_eq!((shards.len(), &HashSet::from_iter(shards)), (60, &whole));
     assert_ne!(HashSet::from_iter(names("1/1", 1)), whole);
 }
 
@@ -270,30 +417,20 @@ fn a_check_is_killed_with_all_it_started() {
     let Recorded {
         recording,
         directory,
-    } = &record("");
+    } = &record("0=x");
     let at = directory.path().display();
+    let one_state = options(1, false);
     let leaves_a_child = Check::new(format!("sleep 600 & echo $! > {at}/pid"));
     assert!(
-        explore(
-            recording,
-            &leaves_a_child,
-            &Options::default(),
-            &Control::default()
-        )
-        .unwrap()
-        .passed
+        explore(recording, &leaves_a_child, &one_state, &Control::default())
+            .unwrap()
+            .passed
     );
     assert_ends(&directory.path().join("pid"));
 
     let mut endless = Check::new("yes");
     endless.timeout = Duration::from_millis(50);
-    let report = explore(
-        recording,
-        &endless,
-        &Options::default(),
-        &Control::default(),
-    )
-    .unwrap();
+    let report = explore(recording, &endless, &one_state, &Control::default()).unwrap();
     assert_eq!(report.failures[0].check.exit, Exit::TimedOut);
     assert!(report.failures[0].check.output.len() <= 8192);
 
@@ -302,7 +439,7 @@ fn a_check_is_killed_with_all_it_started() {
         "setsid sleep 600 & echo $! > {at}/pid; mktemp > {at}/new; mv {at}/new {at}/made; wait"
     ));
     std::thread::scope(|scope| {
-        let exploring = scope.spawn(|| explore(recording, &escapes, &Options::default(), &control));
+        let exploring = scope.spawn(|| explore(recording, &escapes, &one_state, &control));
         while !directory.path().join("made").exists() && !exploring.is_finished() {
             std::thread::sleep(Duration::from_millis(5));
         }
@@ -327,10 +464,10 @@ fn guest_text_stays_text_in_junit() {
     let rude = Check::new(
         r#"cat "$HEADCRASH_CONSOLE"; printf '\0\377\033[2J\357\277\277'; ! test -s "$HEADCRASH_CONSOLE""#,
     );
-    let report = run("</failure>]]><b>&amp;\"", &rude, &Options::default()).unwrap();
+    let report = run("0=x </failure>]]><b>&amp;\"", &rude, &Options::default()).unwrap();
     let texts = crate::xml_texts(&report.junit(), "failure");
     assert!(
-        texts.len() == 1 && texts[0].contains("</failure>]]><b>&amp;\"\n"),
+        texts.len() == 2 && texts[0].contains("</failure>]]><b>&amp;\"\n"),
         "{texts:?}"
     );
     assert!(!report.to_string().contains('\x1b'));

@@ -1,14 +1,14 @@
 //! From register traffic to crash states, against a model that knows only what the driver did and
 //! saw. It tries every subset of the writes, in every order, at every instant.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fs::{self, File};
 use std::sync::{Arc, Mutex};
 
 use headcrash_devices::Bus;
 use headcrash_disk::log::Recorder;
 use headcrash_disk::{Disk, OpenOptions};
-use headcrash_explore::{Check, Control, Source, crash};
+use headcrash_explore::{Check, Control, Error, Source, crash};
 
 use crate::bench::{Bench, config};
 use crate::transport::*;
@@ -17,8 +17,8 @@ const SECTORS: usize = 3;
 
 /// One byte stands for each sector.
 type Content = [u8; SECTORS];
-/// Each state, with the length of the longest console at which it is possible.
-type States = HashMap<Content, usize>;
+/// Each state, with every number of console lines at which it is possible.
+type States = HashMap<Content, BTreeSet<usize>>;
 
 #[derive(Clone, Copy, Debug)]
 struct Case {
@@ -62,8 +62,9 @@ impl Model {
                 .flat_map(|start| self.outcomes(start, only))
                 .collect();
         }
-        self.states
-            .extend(states.into_iter().map(|state| (state, self.console)));
+        for state in states {
+            self.states.entry(state).or_default().insert(self.console);
+        }
     }
 
     fn outcomes(&self, start: Content, only: Option<usize>) -> HashSet<Content> {
@@ -201,7 +202,7 @@ impl Driver {
     }
 
     fn print(&mut self) {
-        self.recorder.console(b".");
+        self.recorder.console(b"\n");
         self.model.console += 1;
         self.model.examine();
     }
@@ -282,8 +283,8 @@ fn rules(case: Case) -> String {
     }
 }
 
-/// Returns the model's states, and the explored ones.
-fn compare(case: Case) -> (States, States) {
+/// Returns the model's states and the explored ones, or `None` if the driver wrote nothing.
+fn compare(case: Case) -> Option<(States, States)> {
     let directory = tempfile::tempdir().unwrap();
     let (log, size) = (directory.path().join("log"), SECTORS as u64 * 512);
     let mut options = OpenOptions::default();
@@ -305,6 +306,7 @@ fn compare(case: Case) -> (States, States) {
         random: fastrand::Rng::with_seed(case.seed),
     };
     driver.bench.set_up();
+    driver.model.examine();
     (0..4 + case.seed % 14).for_each(|_| driver.step());
     if case.in_order && !rules(case).is_empty() {
         // Only the writes that fail may be skipped, so the model must learn which those are.
@@ -319,11 +321,8 @@ fn compare(case: Case) -> (States, States) {
     let mut check = Check::from_fn(move |state| {
         let image = fs::read(state.disk(0))?;
         let content = std::array::from_fn(|sector| image[sector * 512]);
-        let earlier = shared
-            .lock()
-            .unwrap()
-            .insert(content, state.console()?.len());
-        assert_eq!(earlier, None);
+        let mut found = shared.lock().unwrap();
+        assert!((found.entry(content).or_default()).insert(state.console()?.len()));
         Ok(())
     });
     check.read_only = true;
@@ -331,12 +330,15 @@ fn compare(case: Case) -> (States, States) {
     control.jobs = 1.try_into().unwrap();
     (options.torn, options.in_order) = (case.torn, case.in_order);
     let recording = crash::Recording::open(&log, &[Source::Zeros(size)], &control).unwrap();
-    let report = crash::explore(&recording, &check, &options, &control).unwrap();
+    let report = match crash::explore(&recording, &check, &options, &control) {
+        Err(Error::NothingWritten(None)) if driver.model.states.len() == 1 => return None,
+        explored => explored.unwrap(),
+    };
     assert!(
         report.passed && report.coverage.exhaustive,
         "{case:?}: {report}"
     );
-    (driver.model.states, found.lock().unwrap().clone())
+    Some((driver.model.states, found.lock().unwrap().clone()))
 }
 
 #[test]
@@ -352,7 +354,56 @@ fn the_explored_states_are_exactly_those_that_the_drivers_own_order_allows() {
             in_order: mode == 2,
             has_cache: random.u8(..6) > 0,
         };
-        let (possible, explored) = compare(case);
-        assert_eq!(explored, possible, "{case:?} {}", rules(case));
+        if let Some((possible, explored)) = compare(case) {
+            assert_eq!(explored, possible, "{case:?} {}", rules(case));
+        }
     }
+}
+
+/// The coverage of `count` queued writes that are in flight together. Write N fills `count`
+/// sectors from sector N on.
+fn staggered_writes(count: u8, torn: bool) -> crash::Coverage {
+    let directory = tempfile::tempdir().unwrap();
+    let (log, size) = (directory.path().join("log"), 64 << 10);
+    let mut disk = Disk::in_memory(size);
+    let recorder = Recorder::attach(File::create(&log).unwrap(), [&mut disk]).unwrap();
+    let mut bench = Bench::new(config(Bus::Ahci, disk, ""));
+    bench.set_up();
+    for slot in 0..count {
+        let cmd = Transport::Ncq.write(slot.into(), &vec![slot + 1; usize::from(count) * 512]);
+        let buffer = BUFFER + 0x2000 * u64::from(slot);
+        bench.poke(buffer, &cmd.data);
+        bench.ahci_start(slot, &cmd, buffer);
+    }
+    while bench.get(PX_SACT) != 0 {
+        bench.storage.note_halt();
+    }
+    bench.finish();
+    recorder.finish().unwrap();
+
+    // One small shard is enough to learn the coverage of all.
+    let (mut control, mut options) = (Control::default(), crash::Options::default());
+    control.shard = "1/9999".parse().unwrap();
+    (options.torn, options.max_states) = (torn, 9999.try_into().unwrap());
+    let recording = crash::Recording::open(&log, &[Source::Zeros(size)], &control).unwrap();
+    let report = crash::explore(&recording, &Check::from_fn(|_| Ok(())), &options, &control);
+    report.unwrap().coverage
+}
+
+#[test]
+fn overlapping_queued_writes_land_in_every_order_or_the_coverage_says_otherwise() {
+    // Any subset can land, in any order.
+    let mut states = HashSet::from([[0; 11]]);
+    for _ in 0..6 {
+        for (mut state, write) in
+            Vec::from_iter(states.iter().flat_map(|&it| (0..6).map(move |n| (it, n))))
+        {
+            state[write..write + 6].fill(write + 1);
+            states.insert(state);
+        }
+    }
+    let six = staggered_writes(6, false);
+    assert_eq!((six.exhaustive, six.chosen), (true, states.len()));
+    let nine = staggered_writes(9, false);
+    assert!(!nine.exhaustive && nine.omits_orders, "{nine}");
 }

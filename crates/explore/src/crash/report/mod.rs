@@ -16,11 +16,12 @@ use crate::{Finished, Shard};
 pub struct Report {
     format: &'static str,
     version: u32,
-    /// Every state of this shard was checked, and passed.
+    /// Whether the recorded run passed, and every state of this shard was checked and passed.
     pub passed: bool,
-    /// It was stopped early.
+    /// Whether the work was stopped early.
     pub interrupted: bool,
-    failed_run_status: Option<u8>,
+    /// The exit status of the recorded run, if that run failed.
+    pub failed_run_status: Option<u8>,
     log: Totals,
     seed: u64,
     torn: bool,
@@ -51,7 +52,7 @@ pub struct NeverFlushed {
     pub in_order_checked: usize,
     /// How many of those failed.
     pub in_order_failed: usize,
-    /// Whether those were all.
+    /// Whether every in-order state was checked.
     pub in_order_exhaustive: bool,
 }
 
@@ -68,6 +69,9 @@ pub struct Checked {
     pub failure: Option<Finished>,
     /// The index of the shrunk failure that accounts for it.
     pub shrunk_to: Option<usize>,
+    /// The length of the console at which it failed, or else the longest at which it is possible.
+    #[serde(skip)]
+    pub(super) console: u64,
 }
 
 impl Report {
@@ -97,11 +101,6 @@ impl Report {
             failures: Vec::new(),
             states: Vec::new(),
         }
-    }
-
-    /// Fails the report because the run that was recorded ended with this status.
-    pub fn fail_for_run(&mut self, status: u8) {
-        (self.passed, self.failed_run_status) = (false, Some(status));
     }
 
     /// The states that failed.

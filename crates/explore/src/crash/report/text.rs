@@ -51,7 +51,10 @@ impl fmt::Display for LostChange {
 
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let cut = counted(self.state.cut(), "command");
+        let cut = match self.state.earlier_console() {
+            Some(_) => counted(self.console_lines, "console line"),
+            None => counted(self.state.cut(), "command"),
+        };
         match self.lost.len() {
             0 => writeln!(f, "a power cut after {cut} fails even with no write lost")?,
             lost => writeln!(
@@ -71,6 +74,12 @@ impl fmt::Display for Failure {
             writeln!(
                 f,
                 "  the write to disk {disk}, LBA {lba} landed after one that was queued with it"
+            )?;
+        }
+        if self.needs_tear {
+            writeln!(
+                f,
+                "  this needs a torn write: it passes if the write lands whole or not at all; --no-torn leaves tears out"
             )?;
         }
         if !self.minimal {
@@ -138,6 +147,13 @@ impl fmt::Display for Coverage {
                 counted(self.chosen, "distinct state")
             );
         }
+        if self.omits_orders {
+            return write!(
+                f,
+                "a sample of {}, without some orders of overlapping writes that were queued together",
+                counted(self.chosen, "state")
+            );
+        }
         write!(
             f,
             "a sample of {} of at most ",
@@ -147,15 +163,12 @@ impl fmt::Display for Coverage {
             ..30.0 => write!(f, "{:.0}", self.possible_log2.exp2())?,
             _ => write!(f, "2^{:.0}", self.possible_log2.ceil())?,
         }
-        let share = if self.prefixes_and_omissions {
-            "all"
-        } else {
-            "only some"
+        let share = match (self.whole_writes, self.prefixes_and_omissions) {
+            (true, _) => "every state of whole writes",
+            (false, true) => "all prefixes and single omissions",
+            (false, false) => "only some prefixes and single omissions",
         };
-        write!(
-            f,
-            ", with {share} prefixes and single omissions; --max-states checks more"
-        )
+        write!(f, ", with {share}; --max-states checks more")
     }
 }
 
@@ -213,14 +226,13 @@ impl fmt::Display for Report {
             counted(trims, "trim"),
             counted(flushes, "flush")
         )?;
-        if writes + trims == 0 {
-            writeln!(
-                f,
-                "Note: the guest wrote nothing, so the only state is the untouched one"
-            )?;
-        }
         let order = if self.in_order { " in order" } else { "" };
-        writeln!(f, "Coverage{order}: {}", self.coverage)?;
+        let tears = if self.torn {
+            ""
+        } else {
+            "; torn writes were left out"
+        };
+        writeln!(f, "Coverage{order}: {}{tears}", self.coverage)?;
         let failed = self.failed_states().count();
         if let (Some(status), 0, false) = (self.failed_run_status, failed, self.interrupted) {
             return write!(
@@ -237,6 +249,10 @@ impl fmt::Display for Report {
             &counted(self.states.len(), "state"),
             undone,
             self.shard,
-        )
+        )?;
+        match self.coverage.exhaustive {
+            true => Ok(()),
+            false => write!(f, "; this is a sample"),
+        }
     }
 }

@@ -13,19 +13,19 @@ use super::recording::Recording;
 use super::timeline::Content;
 use crate::{Control, Error, files};
 
-/// A longer range is restored by its data, since it may be a huge trim over holes.
+/// A longer range is restored without reading its holes, since it may be a huge trim.
 const DENSE_RESTORE_BYTES: u64 = 1 << 20;
 
-pub(super) struct Canvas<'a> {
+pub(super) struct StateImage<'a> {
     recording: &'a Recording,
     pub(super) disk: usize,
     pub(super) file: File,
     path: PathBuf,
     /// Where the file does not hold what is durable, and what it holds there.
-    shown: ExtentMap<Content>,
+    overlay: ExtentMap<Content>,
 }
 
-impl<'a> Canvas<'a> {
+impl<'a> StateImage<'a> {
     pub(super) fn new(
         recording: &'a Recording,
         disk: usize,
@@ -39,38 +39,43 @@ impl<'a> Canvas<'a> {
             disk,
             file,
             path: path.to_owned(),
-            shown: ExtentMap::default(),
+            overlay: ExtentMap::default(),
         })
     }
 
-    /// Follows a change of what is durable.
-    pub(super) fn settle(&mut self, range: Range<u64>, content: Content) -> io::Result<()> {
-        self.paint(range.clone(), content)?;
-        self.shown.remove(range);
+    /// Makes `content` the durable content of `range`.
+    pub(super) fn persist(&mut self, range: Range<u64>, content: Content) -> io::Result<()> {
+        self.write(range.clone(), content)?;
+        self.overlay.remove(range);
         Ok(())
     }
 
     /// Makes the file hold `target` over `durable`.
-    pub(super) fn show(
+    pub(super) fn build(
         &mut self,
         target: ExtentMap<Content>,
         durable: &mut Disk,
     ) -> io::Result<()> {
-        for stale in self.shown.iter().flat_map(|(range, _)| target.gaps(range)) {
+        for stale in self
+            .overlay
+            .iter()
+            .flat_map(|(range, _)| target.gaps(range))
+        {
             self.restore(stale, durable)?;
         }
         for (range, content) in target.iter() {
-            self.paint(range, content)?;
+            self.write(range, content)?;
         }
-        self.shown = target;
+        self.overlay = target;
         Ok(())
     }
 
-    fn paint(&self, range: Range<u64>, content: Content) -> io::Result<()> {
+    /// Writes `content` wherever in `range` the file does not hold it already.
+    fn write(&self, range: Range<u64>, content: Content) -> io::Result<()> {
         for (range, _) in self
-            .shown
+            .overlay
             .segments(range)
-            .filter(|(_, shown)| *shown != Some(content))
+            .filter(|(_, held)| *held != Some(content))
         {
             match content {
                 Content::Zeros => files::zero(&self.file, range)?,
@@ -84,6 +89,7 @@ impl<'a> Canvas<'a> {
         Ok(())
     }
 
+    /// Puts the durable content of `range` back.
     fn restore(&self, range: Range<u64>, durable: &mut Disk) -> io::Result<()> {
         if range.end - range.start > DENSE_RESTORE_BYTES {
             files::zero(&self.file, range.clone())?;
@@ -96,11 +102,12 @@ impl<'a> Canvas<'a> {
     }
 
     /// Backdates the file, so that any write shows, however coarse the clock.
-    pub(super) fn seal(&self) -> io::Result<()> {
+    pub(super) fn backdate(&self) -> io::Result<()> {
         self.file.set_modified(UNIX_EPOCH)
     }
 
-    pub(super) fn is_sealed(&self) -> io::Result<bool> {
+    /// Whether the file has been neither written nor replaced since it was backdated.
+    pub(super) fn is_unmodified(&self) -> io::Result<bool> {
         let ours = self.file.metadata()?;
         let is_in_place = self
             .path
