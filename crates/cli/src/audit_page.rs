@@ -40,7 +40,7 @@ pub(crate) fn render(report: &Report) -> Result<String> {
 }
 
 fn write_summary(page: &mut String, report: &Report) -> fmt::Result {
-    let class = if report.passed { "passed" } else { "failed" };
+    let class = report.status().name();
     let (verdict, command) = (Escaped(report.verdict()), Escaped(&report.clean.command));
     writeln!(
         page,
@@ -144,6 +144,13 @@ fn write_coverage(page: &mut String, report: &Report) -> fmt::Result {
         writeln!(page, "<dt>waived</dt><dd>{}</dd>", report.waived.join(", "))?;
     }
     writeln!(page, "</dl>")?;
+    for trial in &report.undecided {
+        let [name, reason, command] = [&trial.trial, &trial.reason, &trial.command].map(Escaped);
+        writeln!(
+            page,
+            "<p>Undecided: <code>{name}</code>: {reason}</p><pre>{command}</pre>"
+        )?;
+    }
     (report.advice.iter()).try_for_each(|it| writeln!(page, "<p>Advice: {}</p>", Escaped(it)))?;
     (report.notes.iter()).try_for_each(|it| writeln!(page, "<p>Note: {}</p>", Escaped(it)))?;
     writeln!(page, "</section>")

@@ -1,6 +1,6 @@
 //! What a run left on a disk, in a form that outlives its snapshot.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::io;
 use std::ops::Range;
 
@@ -54,15 +54,57 @@ fn hash_blocks(
     })
 }
 
+/// A block of 512 bytes in which two runs have left different data.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct BlockDifference {
+    /// Where it starts, in bytes.
+    pub offset: u64,
+    /// The hash of what this run left.
+    pub hash: u64,
+    /// The hash of what the other run left.
+    pub other_hash: u64,
+    /// Whether this run wrote it.
+    pub is_written: bool,
+    /// Whether the other run wrote it.
+    pub was_written: bool,
+    /// Whether this run left the data that both runs wrote to another block.
+    pub is_copy: bool,
+}
+
+impl BlockDifference {
+    /// The hash that stands for a block of zeros.
+    pub const ZEROS: u64 = 0;
+}
+
 impl Fingerprint {
-    /// The bytes, in whole blocks, at which two runs that began with `base` have left other data.
-    pub fn differences(&self, other: &Self, base: &mut Disk) -> io::Result<ExtentMap<()>> {
+    /// The blocks, in order, in which two runs that began with `base` have left other data.
+    pub fn differences(&self, other: &Self, base: &mut Disk) -> io::Result<Vec<BlockDifference>> {
         let (ours, theirs) = (self.widened(other, base)?, other.widened(self, base)?);
-        let mut differences = ExtentMap::default();
-        for &offset in ours.keys().chain(theirs.keys()) {
-            if ours.get(&offset) != theirs.get(&offset) {
-                differences.insert(offset..offset + BLOCK as u64, ());
+        let only_theirs = theirs.keys().filter(|offset| !ours.contains_key(offset));
+        let mut differences = Vec::new();
+        for &offset in ours.keys().chain(only_theirs) {
+            let [hash, other_hash] = [&ours, &theirs]
+                .map(|it| it.get(&offset).copied().unwrap_or(BlockDifference::ZEROS));
+            if hash != other_hash {
+                let [is_written, was_written] =
+                    [self, other].map(|it| it.touched.first_in(&(offset..offset + 1)).is_some());
+                differences.push(BlockDifference {
+                    offset,
+                    hash,
+                    other_hash,
+                    is_written,
+                    was_written,
+                    is_copy: false,
+                });
             }
+        }
+        differences.sort_unstable_by_key(|it| it.offset);
+        if differences.iter().any(|it| it.is_written) {
+            let is_shared = |(offset, hash): &(&u64, &u64)| other.hashes.get(offset) == Some(hash);
+            let shared = HashSet::<u64>::from_iter(
+                self.hashes.iter().filter(is_shared).map(|(_, &hash)| hash),
+            );
+            (differences.iter_mut()).for_each(|it| it.is_copy = shared.contains(&it.hash));
         }
         Ok(differences)
     }

@@ -30,7 +30,7 @@ pub use disk::{Disk, Durability, OpenOptions};
 pub use error::OpenError;
 pub use extents::ExtentMap;
 #[doc(hidden)]
-pub use fingerprint::Fingerprint;
+pub use fingerprint::{BlockDifference, Fingerprint};
 pub use image::{Content, Format, is_locked, probe};
 pub use log::{LogClock, LogPosition};
 pub use signature::{is_iso, signature};

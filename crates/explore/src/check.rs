@@ -11,8 +11,10 @@ use std::time::Duration;
 use std::{fmt, fs, io};
 
 use headcrash_runner::Run;
-use headcrash_text::{printable, shell};
+use headcrash_runner::shell::CommandLine;
+use headcrash_text::{format_duration, printable, shell};
 
+use crate::executor::RebootSettings;
 use crate::reboot::Reboot;
 use crate::{Control, Error, Exit, Finished, Source, files, process};
 
@@ -86,7 +88,7 @@ impl fmt::Debug for Closure {
 
 impl Check {
     /// The default of [`timeout`](Self::timeout).
-    pub(crate) const TIMEOUT: Duration = Duration::from_secs(60);
+    const TIMEOUT: Duration = Duration::from_secs(60);
 
     fn by(judge: Option<Judge>) -> Self {
         Self {
@@ -114,7 +116,7 @@ impl Check {
     }
 
     /// Boots `run` on the disks, without its faults, and fails them unless it passes. Its time
-    /// limit is the run's own, or else [`timeout`](Self::timeout).
+    /// limit is the run's own, or else at least [`timeout`](Self::timeout).
     pub fn reboot(run: &Run) -> Self {
         Self::by(None).after_reboot(run)
     }
@@ -139,12 +141,18 @@ impl Check {
         self.reboot.is_some()
     }
 
-    /// The same check, whose reboots share their start if `control` allows.
-    pub(crate) fn with_shortcuts(&self, control: &Control) -> Self {
+    /// The same check, whose reboots share one executor. The recorded run took `usual`, and printed
+    /// `output`.
+    pub(crate) fn for_recording(&self, usual: Duration, output: &str, control: &Control) -> Self {
         let mut check = self.clone();
-        if let Some(reboot) = check.reboot.as_mut().filter(|_| control.uses_checkpoints) {
-            reboot.share_boot();
-        }
+        let settings = RebootSettings {
+            usual,
+            output,
+            least_limit: self.timeout,
+            keeps_disks: self.judge.is_some(),
+            uses_checkpoints: control.uses_checkpoints,
+        };
+        (check.reboot.iter_mut()).for_each(|reboot| reboot.share(&settings));
         check
     }
 
@@ -154,7 +162,7 @@ impl Check {
 
     /// Whether the disks need not be copied for it.
     pub(crate) fn leaves_disks_alone(&self) -> bool {
-        self.judge.is_none() || self.read_only && !self.reboots()
+        self.read_only || self.reboots()
     }
 
     /// The shell command, if it has one.
@@ -165,6 +173,16 @@ impl Check {
         }
     }
 
+    /// Adds the options that give this check to a command, if it is a shell command.
+    pub(crate) fn add_options(&self, line: &mut CommandLine) {
+        if let Some(command) = self.shell_command() {
+            line.option("--check", command);
+            if self.timeout != Self::TIMEOUT {
+                line.option("--check-timeout", format_duration(self.timeout));
+            }
+        }
+    }
+
     /// Whether it may look at this disk, one of `disks`.
     pub(crate) fn names(&self, disk: usize, disks: usize) -> bool {
         let names = |command| placeholders(command, disks).any(|(_, named)| named == disk);
@@ -172,18 +190,37 @@ impl Check {
     }
 
     pub(crate) fn run(&self, subject: &Subject, control: &Control) -> Result<Finished, Error> {
-        let reboot_console = subject.console.with_file_name("reboot-console");
+        let Some(reboot) = &self.reboot else {
+            return self.run_judge(subject, None, control);
+        };
+        if !reboot.is_shared() {
+            return self
+                .for_recording(Duration::ZERO, "", control)
+                .run(subject, control);
+        }
+        match reboot.boot(subject.disks, control)? {
+            Err(failure) => Ok(failure),
+            Ok(None) => Ok(Finished::SUCCESS),
+            Ok(Some(folder)) => {
+                let image = |disk| folder.path().join(files::image_name(disk));
+                let disks = &Vec::from_iter((0..subject.disks.len()).map(image));
+                let console = folder.path().join("console");
+                self.run_judge(&Subject { disks, ..*subject }, Some(&console), control)
+            }
+        }
+    }
+
+    fn run_judge(
+        &self,
+        subject: &Subject,
+        reboot_console: Option<&Path>,
+        control: &Control,
+    ) -> Result<Finished, Error> {
         let mut variables = vec![
             ("HEADCRASH_CONSOLE", subject.console),
             ("TMPDIR", subject.temporary),
         ];
-        if let Some((reboot, run)) = self.reboot.as_ref().zip(self.reboot_on(subject.disks)) {
-            files::renew_directory(subject.temporary)?;
-            if let Some(failure) = reboot.failure(&run, subject, &reboot_console, control)? {
-                return Ok(failure);
-            }
-            variables.push(("HEADCRASH_REBOOT_CONSOLE", &reboot_console));
-        }
+        variables.extend(reboot_console.map(|path| ("HEADCRASH_REBOOT_CONSOLE", path)));
         let finished = match &self.judge {
             None => Finished::SUCCESS,
             Some(Judge::Closure(closure)) => closure.run(subject),
@@ -218,8 +255,8 @@ impl Check {
         )
     }
 
-    /// It has had this `failure` after a run without a fault. Refuses it if the untouched disks
-    /// fail in the same way.
+    /// Refuses a check that has failed the clean run with `failure`, and fails the untouched disks
+    /// in the same way.
     pub(crate) fn ensure_it_judges(
         &self,
         failure: &Finished,
@@ -232,7 +269,12 @@ impl Check {
         let workspace = control.workspace()?;
         let [console, temporary] = ["console", "tmp"].map(|name| workspace.path().join(name));
         fs::write(&console, "")?;
-        let copies = copy_disks(Some(self), disks, workspace.path(), control)?;
+        let copies = copy_disks(
+            |it| self.names(it, disks.len()),
+            disks,
+            workspace.path(),
+            control,
+        )?;
         let untouched = self.run_on_copies(copies, &console, &temporary, control)?;
         match untouched.exit == failure.exit {
             true => Err(cannot_judge(failure)),
@@ -282,15 +324,15 @@ fn expand(command: &str, disks: &[PathBuf]) -> OsString {
     OsString::from_vec(script)
 }
 
-/// A raw copy, in `directory`, of each disk that the check names.
+/// A raw copy, in `directory`, of each disk that is wanted.
 pub(crate) fn copy_disks(
-    check: Option<&Check>,
+    is_wanted: impl Fn(usize) -> bool,
     disks: &[(Source, u32)],
     directory: &Path,
     control: &Control,
 ) -> Result<Vec<Option<PathBuf>>, Error> {
     let copy = |(disk, (source, sector_size)): (usize, &(Source, u32))| {
-        if !check.is_some_and(|check| check.names(disk, disks.len())) {
+        if !is_wanted(disk) {
             return Ok(None);
         }
         let path = directory.join(files::image_name(disk));

@@ -12,8 +12,8 @@ use crate::{Check, Error};
 const SEPARATORS: &str = ";&|<>()`'\"=,:@?";
 
 impl Check {
-    /// Refuses a shell command that names one of the images of `run`, or that names no disk. Runs
-    /// nothing of it.
+    /// Refuses a shell command that names no disk by `{}`, above all if it names one of the images of
+    /// `run` in its place. Runs nothing of it.
     ///
     /// With `console_is_enough`, the command may name a console in place of a disk. That is right
     /// where the console is the result of a trial: in a sweep, in an audit and after a reboot.
@@ -26,6 +26,11 @@ impl Check {
             return Ok(());
         };
         let count = run.disks.len();
+        // A check that reboots counts as naming every disk, so the command is asked alone.
+        let alone = Check::new(command);
+        if (0..count).any(|disk| alone.names(disk, count)) {
+            return Ok(());
+        }
         let disks = run.on_snapshots().open_disks()?;
         for path in paths_in(command) {
             let is_named = |file: &PathBuf| is_same_file(file, &path);
@@ -35,13 +40,10 @@ impl Check {
                 return Err(Error::CheckNamesImage { path, disk });
             }
         }
-        // A check that reboots counts as naming every disk, so the command is asked alone.
-        let alone = Check::new(command);
         let names_console = ["HEADCRASH_CONSOLE", "HEADCRASH_REBOOT_CONSOLE"]
             .iter()
             .any(|name| command.contains(name));
-        match (0..count).any(|disk| alone.names(disk, count)) || console_is_enough && names_console
-        {
+        match console_is_enough && names_console {
             true => Ok(()),
             false => Err(Error::CheckNamesNoDisk),
         }

@@ -6,6 +6,8 @@ use std::path::PathBuf;
 use headcrash_disk::OpenError;
 use headcrash_disk::log::LogError;
 
+use crate::{Shard, Undecided};
+
 /// Why an exploration cannot go on. Each message is complete.
 #[derive(Debug, thiserror::Error)]
 #[allow(missing_docs, reason = "the messages describe the variants")]
@@ -56,10 +58,23 @@ pub enum Error {
     CheckNamesImage { path: PathBuf, disk: usize },
     #[error("an audit needs a run that passes, and this one does not:\n{0}")]
     NothingToAudit(String),
+    #[error("no trial could be made: {0}")]
+    NothingTried(String),
     #[error("interrupted")]
     Interrupted,
     #[error("cannot work with temporary files in $TMPDIR, which is {}: {}", std::env::temp_dir().display(), .0)]
     Io(io::Error),
+}
+
+impl Error {
+    /// The error for work that had no trial, or only these whose faults never struck.
+    pub(crate) fn nothing_tried(undecided: &[Undecided], shard: Shard) -> Self {
+        Self::NothingTried(match undecided.first() {
+            Some(Undecided { trial, reason, .. }) => format!("with {trial}, {reason}"),
+            None if shard == Shard::WHOLE => "--allow leaves none".into(),
+            None => format!("shard {shard} has none; use fewer shards"),
+        })
+    }
 }
 
 impl From<io::Error> for Error {

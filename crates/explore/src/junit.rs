@@ -12,7 +12,7 @@ pub(crate) struct Case {
 
 pub(crate) enum CaseResult {
     Passed,
-    Skipped(&'static str),
+    Skipped(String),
     Failed { message: String, details: String },
 }
 
@@ -25,7 +25,7 @@ pub(crate) fn document(
     if interrupted {
         cases.push(Case {
             name: "the rest".into(),
-            result: CaseResult::Skipped("interrupted"),
+            result: CaseResult::Skipped("interrupted".into()),
         });
     }
     let mut tests = TestSuite::new(format!("{suite} {shard}"));
@@ -43,7 +43,7 @@ impl CaseResult {
     fn into_status(self) -> TestCaseStatus {
         let (mut status, message) = match self {
             CaseResult::Passed => return TestCaseStatus::success(),
-            CaseResult::Skipped(why) => (TestCaseStatus::skipped(), why.into()),
+            CaseResult::Skipped(why) => (TestCaseStatus::skipped(), printable(&why)),
             CaseResult::Failed { message, details } => {
                 let mut status = TestCaseStatus::non_success(NonSuccessKind::Failure);
                 status.set_description(printable_lines(&details));

@@ -10,7 +10,7 @@ use std::process::{Command, Stdio};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
 use serde::Serialize;
@@ -135,12 +135,14 @@ pub(crate) fn run(
         };
         let _ = rustix::io::retry_on_intr(wait);
     });
-    let start = Instant::now();
+    // Waits are counted, and not timed, so that a stop of this process by Ctrl-Z uses no time up.
+    let mut waited = Duration::ZERO;
     let in_time = loop {
         if exited.recv_timeout(STOP_POLL) != Err(RecvTimeoutError::Timeout) {
             break true;
         }
-        if start.elapsed() >= timeout || control.go_on().is_err() {
+        waited += STOP_POLL;
+        if waited >= timeout || control.go_on().is_err() {
             break false;
         }
     };

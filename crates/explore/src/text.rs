@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use headcrash_text::printable_lines;
 
-use crate::Shard;
+use crate::process::TAIL_BYTES;
 
 /// How many lines of a guest's or a check's output a summary shows.
 const EXCERPT_LINES: usize = 12;
@@ -31,27 +31,9 @@ pub(crate) fn excerpt(f: &mut fmt::Formatter<'_>, text: &str) -> fmt::Result {
         .try_for_each(|line| writeln!(f, "    | {line}"))
 }
 
-/// The last line of a report. `undone` is what an interruption left.
-pub(crate) fn verdict(
-    f: &mut fmt::Formatter<'_>,
-    failed: usize,
-    done: &str,
-    undone: Option<usize>,
-    shard: Shard,
-) -> fmt::Result {
-    match (failed, undone) {
-        (_, Some(undone)) => write!(
-            f,
-            "INTERRUPTED: {failed} of {done} failed, with {undone} to go"
-        )?,
-        (0, None) => write!(f, "PASS: {done}, and none failed")?,
-        (_, None) => write!(f, "FAIL: {failed} of {done} failed")?,
-    }
-    if shard == Shard::WHOLE {
-        Ok(())
-    } else {
-        write!(f, " (shard {shard})")
-    }
+/// The end of a console, as reports keep it.
+pub(crate) fn tail(text: &str) -> String {
+    text[text.ceil_char_boundary(text.len().saturating_sub(TAIL_BYTES))..].into()
 }
 
 /// A time as reports have it.

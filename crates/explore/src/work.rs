@@ -6,7 +6,7 @@ use std::num::NonZeroUsize;
 use std::str::FromStr;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use headcrash_runner::{Io, Report, Run, Status};
@@ -32,6 +32,12 @@ impl Shard {
 
     pub(crate) fn takes(self, item: u64) -> bool {
         item % self.count == self.index - 1
+    }
+
+    /// This shard's items of a list that all shards have.
+    pub(crate) fn share_of<T: Clone>(self, items: &[T]) -> Vec<T> {
+        let ours = (0..).zip(items).filter(|&(index, _)| self.takes(index));
+        ours.map(|(_, item)| item.clone()).collect()
     }
 }
 
@@ -141,12 +147,15 @@ impl Control {
         }
     }
 
-    pub(crate) fn end(&self) {
-        self.stop.store(true, Ordering::Relaxed);
-    }
-
-    /// Calls `work` with a silent control like this one, which is also stopped at `deadline`.
-    pub(crate) fn until<T>(&self, deadline: Instant, work: impl FnOnce(&Control) -> T) -> T {
+    /// Calls `work` with a control that is also stopped at `deadline`. With one, it is silent.
+    pub(crate) fn until<T>(
+        &self,
+        deadline: Option<Instant>,
+        work: impl FnOnce(&Control) -> T,
+    ) -> T {
+        let Some(deadline) = deadline else {
+            return work(self);
+        };
         let inner = Control {
             jobs: self.jobs,
             shard: self.shard,
@@ -163,10 +172,7 @@ impl Control {
     }
 
     /// Calls `serve` on `count` threads, and waits for all. An interruption is no error.
-    pub(crate) fn on_threads(
-        count: usize,
-        serve: impl Fn() -> Result<(), Error> + Sync,
-    ) -> Result<(), Error> {
+    fn on_threads(count: usize, serve: impl Fn() -> Result<(), Error> + Sync) -> Result<(), Error> {
         let serve = || match serve() {
             Err(Error::Interrupted) => Ok(()),
             result => result,
@@ -230,8 +236,7 @@ impl Control {
                     return Ok(());
                 };
                 let result = work(&mut worker, item)?;
-                let (progress, results) =
-                    &mut *shared.lock().unwrap_or_else(PoisonError::into_inner);
+                let (progress, results) = &mut *lock(&shared);
                 progress.done += 1;
                 progress.failed += usize::from(is_failure(&result));
                 results[index] = Some(result);
@@ -248,6 +253,11 @@ impl Control {
         });
         served.map(|()| results)
     }
+}
+
+/// A thread's panic is raised again when it is joined, so a poisoned lock needs no handling.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Does `work` on this thread, while another calls `tick` often.

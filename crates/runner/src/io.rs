@@ -63,6 +63,8 @@ pub struct TrialMode {
     /// Whether the run goes on after `expect` or the last prompt, until the guest ends or times out.
     /// The status is then that of the pass, and the report's `ending` says what followed.
     pub waits_for_ending: bool,
+    /// Whether a text of `fail_on` is only observed, and neither stops nor fails the run.
+    pub outlasts_failure: bool,
 }
 
 /// Says the warnings and notes that come before the guest starts, and keeps them for the report.

@@ -15,6 +15,8 @@ pub struct Observations {
     /// How many bytes at the end of [`Report::console`](crate::Report::console) came after the end
     /// of the line in which that text showed. Zero if it never did.
     pub console_after_pass: usize,
+    /// Whether the prompt had returned after the last input.
+    pub is_at_prompt: bool,
     /// Whether a text of `fail_on` showed.
     pub showed_failure: bool,
     /// The text of `crash_on` that showed, or else the first line that [is a panic](crate::is_panic).

@@ -138,14 +138,15 @@ impl Script {
         first_shown(&self.crash_on)
     }
 
-    /// The first text of `--fail-on` that has shown. In a trial it is only observed.
+    /// The first text of `--fail-on` that has shown.
     pub(crate) fn failure_text(&self) -> Option<&str> {
         first_shown(&self.fail_on)
     }
 
     /// Whether the console has shown a text that fails the run.
     pub(crate) fn has_failed(&self) -> bool {
-        self.crash_text().is_some() || self.trial.is_none() && self.failure_text().is_some()
+        let goes_on = self.trial.as_ref().is_some_and(|it| it.outlasts_failure);
+        self.crash_text().is_some() || !goes_on && self.failure_text().is_some()
     }
 
     /// Whether this is a trial that has passed, and only waits for its guest to come to rest.
@@ -235,7 +236,10 @@ mod tests {
             (true, "bad\n> ", true),
             (true, "dead\n> ", false),
         ] {
-            let mut script = shell(is_trial.then(TrialMode::default));
+            let mut script = shell(is_trial.then(|| TrialMode {
+                outlasts_failure: true,
+                ..TrialMode::default()
+            }));
             print(&mut script, output);
             let orders = orders(&mut script, 1000, 0);
             assert_eq!((!orders.stop, !orders.input.is_empty()), (goes_on, goes_on));

@@ -237,6 +237,7 @@ fn observe(watched: &Watched, outcome: &Outcome, console: &str) -> Observations 
         passed_at: script.passed_at.map(|at| at.time),
         console_after_pass: (script.passed_at)
             .map_or(0, |at| bytes_after_line(console, merger.newlines, at.line)),
+        is_at_prompt: script.typist.last_prompt().is_some(),
         showed_failure: script.failure_text().is_some(),
         crash_text: crash_text.map(String::from),
         is_triple_fault: outcome.is_triple_fault,

@@ -13,6 +13,8 @@ pub enum Status {
     PowerCut,
     /// The guest crashed.
     Crashed,
+    /// No trial failed, but some were not reached or not decided. One run never ends so.
+    Incomplete,
     /// The guest did not end in time.
     TimedOut,
     /// Ended by this signal.
@@ -28,6 +30,7 @@ impl Status {
             Status::CouldNotRun => 2,
             Status::PowerCut => 3,
             Status::Crashed => 4,
+            Status::Incomplete => 5,
             Status::TimedOut => 124,
             Status::Interrupted(signal) => signal.saturating_add(128),
         }
@@ -46,6 +49,7 @@ impl Status {
             Status::CouldNotRun => "error",
             Status::PowerCut => "power-cut",
             Status::Crashed => "crashed",
+            Status::Incomplete => "incomplete",
             Status::TimedOut => "timed-out",
             Status::Interrupted(_) => "interrupted",
         }

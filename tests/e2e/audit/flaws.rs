@@ -154,7 +154,7 @@ fn kvm_a_short_timeout_is_a_problem() {
 fn kvm_crash_states_are_tried_with_a_reboot_or_a_check() {
     let sandbox = sandbox_with(&["driver.elf"]);
     sandbox.image("disk.img", 1 << 20);
-    let known = headcrash_explore::audit::Waiver::all()
+    let known = headcrash_explore::Waiver::all()
         .into_iter()
         .map(|it| it.name());
     let others = Vec::from_iter(known.filter(|name| !["crash-states", "power-cut"].contains(name)));

@@ -15,9 +15,9 @@ use anyhow::{Result, bail, ensure};
 use clap::ValueHint;
 use clap::builder::{NonEmptyStringValueParser, OsStringValueParser, TypedValueParser};
 use headcrash_devices::Quirk;
-use headcrash_explore::audit::Waiver;
+use headcrash_explore::Waiver;
 use headcrash_faults::{Kind, Rule};
-use headcrash_runner::{Backend, BootDevice, DiskSpec, Run};
+use headcrash_runner::{Backend, BootDevice, DiskSpec, Run, Status};
 use headcrash_text::Size;
 
 use self::console::ConsoleOptions;
@@ -165,7 +165,7 @@ pub(crate) struct RunOptions {
     #[arg(long, help_heading = ENDING)]
     strict: bool,
 
-    /// Neither print nor fail on this finding, or in an audit on this problem or quirk; repeatable
+    /// Do not fail on this finding; in a sweep or an audit also on a problem, a quirk, `swallowed` or `incomplete`; repeatable
     #[arg(long = "allow", value_name = "NAME", value_delimiter = ',', value_parser = names::allowed(),
           hide_possible_values = true, help_heading = ENDING)]
     allowed: Vec<Allowed>,
@@ -253,16 +253,27 @@ impl RunOptions {
         self.qemu.as_deref().map(Machine::translate).transpose()
     }
 
-    /// Takes the values of `--allow` that only an audit knows.
+    /// Takes the values of `--allow` that name problems of a sweep or an audit.
     pub(crate) fn take_waivers(&mut self) -> Vec<Waiver> {
         let mut waivers = Vec::new();
         self.allowed.retain(|allowed| {
             if let Allowed::Problem(waiver) = allowed {
                 waivers.push(*waiver);
             }
-            matches!(allowed, Allowed::Mistake(_))
+            !matches!(allowed, Allowed::Problem(_))
         });
         waivers
+    }
+
+    /// Takes `--allow incomplete`. Returns the status for work that is incomplete.
+    pub(crate) fn take_incomplete(&mut self) -> Status {
+        let taken = self
+            .allowed
+            .extract_if(.., |it| matches!(it, Allowed::Incomplete));
+        match taken.count() {
+            0 => Status::Incomplete,
+            _ => Status::Passed,
+        }
     }
 
     /// For a command that runs the guest many times.
@@ -306,9 +317,9 @@ impl RunOptions {
         for allowed in self.allowed {
             match allowed {
                 Allowed::Mistake(mistake) => run.allowed.push(mistake),
-                Allowed::Problem(waiver) => bail!(
-                    "--allow {} is for `headcrash audit`; here it takes only a finding's name",
-                    waiver.name()
+                other => bail!(
+                    "--allow {} is for `headcrash audit` and `headcrash sweep`; here it takes only a finding's name",
+                    (names::allowed().name)(other)
                 ),
             }
         }

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use clap::builder::{PossibleValue, StringValueParser, TypedValueParser};
 use headcrash_devices::{Mistake, Quirk};
-use headcrash_explore::audit::Waiver;
+use headcrash_explore::Waiver;
 use headcrash_runner::{Backend, BootDevice};
 use headcrash_text::choose;
 
@@ -21,6 +21,8 @@ pub(super) const QUIRKS: Names<Quirk> = Names {
 pub(super) enum Allowed {
     Mistake(Mistake),
     Problem(Waiver),
+    /// Status 0 for work that is incomplete.
+    Incomplete,
 }
 
 pub(super) fn allowed() -> Names<Allowed> {
@@ -31,6 +33,7 @@ pub(super) fn allowed() -> Names<Allowed> {
             .copied()
             .map(Allowed::Mistake)
             .chain(problems)
+            .chain([Allowed::Incomplete])
             .collect()
     });
     Names {
@@ -39,10 +42,12 @@ pub(super) fn allowed() -> Names<Allowed> {
         name: |allowed| match allowed {
             Allowed::Mistake(mistake) => mistake.name(),
             Allowed::Problem(waiver) => waiver.name(),
+            Allowed::Incomplete => "incomplete",
         },
         description: |allowed| match allowed {
             Allowed::Mistake(mistake) => mistake.description(),
-            Allowed::Problem(_) => "Left out of an audit",
+            Allowed::Problem(_) => "Left out of an audit, and no failure in a sweep",
+            Allowed::Incomplete => "Status 0 if trials were not reached or not decided",
         },
     }
 }

@@ -1,13 +1,9 @@
 //! The options of `crash` and `audit` that make a second boot the check.
 
-use std::time::Duration;
-
 use headcrash_explore::Check;
 use headcrash_runner::{Report, Run, Step};
 
 const REBOOT: &str = "Rebooting";
-/// Without `--timeout`, a reboot may take this many times as long as the recorded run.
-const SLOWDOWN: u32 = 5;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct RebootOptions {
@@ -46,20 +42,16 @@ impl RebootOptions {
         check: Option<Check>,
         run: &Run,
         recorded: Option<&Report>,
-        least_timeout: Duration,
     ) -> Check {
         match check {
             Some(check) if !self.reboot => check,
-            Some(check) => check.after_reboot(&self.run(run, recorded, least_timeout)),
-            None => Check::reboot(&self.run(run, recorded, least_timeout)),
+            Some(check) => check.after_reboot(&self.run(run, recorded)),
+            None => Check::reboot(&self.run(run, recorded)),
         }
     }
 
-    fn run(&self, run: &Run, recorded: Option<&Report>, least_timeout: Duration) -> Run {
+    fn run(&self, run: &Run, recorded: Option<&Report>) -> Run {
         let mut run = self.guest(run);
-        let time = recorded.map_or(Duration::ZERO, |report| report.elapsed * SLOWDOWN);
-        let derived = least_timeout.max(Duration::from_secs(time.as_secs()));
-        run.timeout = run.timeout.or(Some(derived));
         if self.reboot_steps.is_empty() {
             let piped = recorded.into_iter().flat_map(|report| &report.piped_input);
             run.steps.extend(piped.cloned());

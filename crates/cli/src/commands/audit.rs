@@ -25,7 +25,7 @@ Examples:
   headcrash audit --kernel os.elf --disk fs.img --allow native-ide,read-error --junit audit.xml
 
 Exit status:
-  0 no problem    1 a problem    2 could not run";
+  0 no problem    1 a problem    2 no trial could be made    5 incomplete";
 
 /// Find what will break on real hardware
 ///
@@ -35,10 +35,10 @@ Exit status:
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Args {
-    /// How long to take; the widest spread of trials comes first
-    #[arg(long, value_name = "TIME", default_value = "2m", value_parser = parse_timeout,
+    /// Stop after this long; the widest spread of trials comes first [default: make every trial]
+    #[arg(long, value_name = "TIME", value_parser = parse_timeout,
           help_heading = AUDIT)]
-    budget: Duration,
+    budget: Option<Duration>,
 
     /// Make only this trial: quirks and a fault rule, joined by +; repeatable
     #[arg(long, value_name = "TRIAL", help_heading = AUDIT)]
@@ -64,6 +64,7 @@ pub(crate) fn execute(mut args: Args) -> Result<Status> {
         skip_idle: !args.run.no_skip_idle,
         ..audit::Options::default()
     };
+    let incomplete = args.run.take_incomplete();
     let mut run = args.run.into_run()?;
     (args.work).prepare(&mut run, None, &[("--html", args.html.as_deref())])?;
     piped::take_lines_as_inputs(&mut run)?;
@@ -72,22 +73,26 @@ pub(crate) fn execute(mut args: Args) -> Result<Status> {
     options.check = args.work.check()?;
     options.reboot = args.reboot.is_wanted().then(|| args.reboot.guest(&run));
 
-    args.work
-        .supervise(Goal::Within("trials", args.budget), |control| {
-            say!(
-                "running the guest as it is, and then trials for up to {}",
-                format_duration(args.budget)
-            );
-            let report = audit::audit_run(&run, &options, control)?;
-            args.work.publish(&report, || report.junit())?;
-            if let Some(path) = &args.html {
-                let page = audit_page::render(&report)?;
-                OutputFile::create(path)?.finish(|file| file.write_all(page.as_bytes()))?;
-            }
-            Ok(if report.passed {
-                Status::Passed
-            } else {
-                Status::Failed
-            })
+    let goal = args
+        .budget
+        .map_or(Goal::All("trials"), |it| Goal::Within("trials", it));
+    args.work.supervise(goal, |control| {
+        let time = args
+            .budget
+            .map(|it| format!(" for up to {}", format_duration(it)));
+        say!(
+            "running the guest as it is, and then trials{}",
+            time.unwrap_or_default()
+        );
+        let report = audit::audit_run(&run, &options, control)?;
+        args.work.publish(&report, || report.junit())?;
+        if let Some(path) = &args.html {
+            let page = audit_page::render(&report)?;
+            OutputFile::create(path)?.finish(|file| file.write_all(page.as_bytes()))?;
+        }
+        Ok(match report.status() {
+            Status::Incomplete => incomplete,
+            status => status,
         })
+    })
 }

@@ -87,7 +87,10 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn execute(mut args: Args) -> Result<Status> {
-    let mut run = args.run.clone().into_run()?;
+    let mut options = args.run.clone();
+    // A check decides every state, so there is nothing for it to allow.
+    options.take_incomplete();
+    let mut run = options.into_run()?;
     run.record = args.record.clone();
     ensure!(!run.disks.is_empty(), "give the guest's disks with --disk");
     ensure!(
@@ -158,12 +161,14 @@ impl Args {
             return Ok(recorded);
         }
 
-        let check = (self.reboot).check(check, run, report.as_ref(), self.work.check_timeout);
+        let mut check = (self.reboot).check(check, run, report.as_ref());
+        check.timeout = self.work.check_timeout;
         let mut options = crash::Options {
             in_order: self.in_order,
             torn: !self.no_torn,
             max_states: self.max_states,
             seed: run.seed,
+            run_time: report.as_ref().map(|it| it.elapsed).unwrap_or_default(),
             ..crash::Options::default()
         };
         options.start_at.clone_from(&run.start_at);

@@ -24,8 +24,8 @@ Examples:
 
 /// Rerun a guest with one fault at each command in turn
 ///
-/// A hang, a crash or a failed check fails the sweep; an error that the guest reports does not.
-/// An error that it passes over in silence is listed, and fails the sweep under --strict.
+/// Wrong data, a swallowed error, a hang, a crash or a failed check fails the sweep; an error that
+/// the guest reports does not. If some runs cannot be decided, the status is 5.
 /// The images are left as they are. --timeout is for each run; by default it follows from the
 /// time of the clean run and the kind of fault.
 #[derive(Debug, clap::Args)]
@@ -58,16 +58,18 @@ pub(crate) struct Args {
     #[command(flatten)]
     work: WorkOptions,
 
-    /// Run the check after a reported error too, and not only after a success or a power cut
+    /// Run the check after an exit code of failure too
     #[arg(long, requires = "check", help_heading = CHECKING)]
     check_errors: bool,
 }
 
 pub(crate) fn execute(mut args: Args) -> Result<Status> {
     let mut options = sweep::Options {
+        waived: args.run.take_waivers(),
         skip_idle: !args.run.no_skip_idle,
         ..sweep::Options::default()
     };
+    let incomplete = args.run.take_incomplete();
     let mut run = args.run.into_run()?;
     args.work.prepare(&mut run, None, &[])?;
     piped::take_lines_as_inputs(&mut run)?;
@@ -84,26 +86,11 @@ pub(crate) fn execute(mut args: Args) -> Result<Status> {
     args.work.supervise(Goal::All("runs"), |control| {
         say!("running the guest without a fault, to count its commands");
         let report = sweep::sweep_run(&run, &options, control)?;
-        pass_on_warnings(&report.clean);
+        report.remarks.iter().for_each(|remark| say!("{remark}"));
         args.work.publish(&report, || report.junit())?;
-        Ok(if report.passed {
-            Status::Passed
-        } else {
-            Status::Failed
+        Ok(match report.status() {
+            Status::Incomplete => incomplete,
+            status => status,
         })
     })
-}
-
-/// The report quotes the clean run only if it failed.
-fn pass_on_warnings(clean: &sweep::Run) {
-    let lines = clean.run.iter().flat_map(|run| run.output.lines());
-    for message in lines.filter_map(|line| line.strip_prefix("headcrash: ")) {
-        let is_in_report = clean.findings.iter().any(|it| message.ends_with(it.rule));
-        if !clean.failed
-            && !is_in_report
-            && (message.starts_with("warning: ") || message.starts_with("note: "))
-        {
-            say!("{message}");
-        }
-    }
 }

@@ -1,302 +1,200 @@
-//! From the ledger to the report's problems.
+//! Puts the problems of an audit into words, each with the commands that show it.
 
-use headcrash_devices::{Bus, Finding, Frame, Mistake};
-use headcrash_runner::shell::CommandLine;
-use headcrash_runner::{Backend, Moment, Run, Status};
-use headcrash_text::format_duration;
+use headcrash_devices::{Bus, CommandRecord, CommandResult, Finding, Frame, Mistake};
+use headcrash_runner::{Backend, Moment, Run};
+use headcrash_text::{counted, format_duration};
 
-use super::bench::{Bench, Evidence};
-use super::judge::{Change, Judge, Sighting, Symptom, is_harmful};
-use super::ledger::{Key, Ledger};
+use super::lessons;
 use super::options::Options;
 use super::report::Problem;
-use super::topic::{Duty, Topic};
-use super::{lessons, traffic};
-use crate::Check;
-use crate::process::TAIL_BYTES;
-use crate::text::lines_before_last;
+use super::results::{ProblemKey, Results};
+use crate::Undecided;
+use crate::executor::{Attempt, Decision, Executor, shows_in_plain_run};
+use crate::judge::{End, Outcome, Verdict, is_harmful};
+use crate::text::{lines_before_last, tail};
+use crate::trial::{Topic, Trial};
+use crate::waiver::Waivers;
 
 /// How many lines that differ, or that a check printed, a problem quotes.
 const QUOTED_LINES: usize = 6;
+/// How many lines of a trace are kept on each side of its fault.
+const TRACE_LINES: usize = 5000;
 
 pub(super) struct Describer<'a> {
-    /// As the user gave it, with what it read from a pipe.
-    pub(super) run: &'a Run,
+    pub(super) executor: &'a Executor,
     pub(super) options: &'a Options,
-    pub(super) bench: &'a Bench<'a>,
-    pub(super) judge: &'a Judge<'a>,
-}
-
-/// What a problem is described from: a sighting, or a part of the clean run.
-#[derive(Clone, Copy)]
-struct Case<'a> {
-    symptom: Symptom,
-    evidence: &'a Evidence,
-    findings: &'a [Finding],
-    change: Option<&'a Change>,
-}
-
-impl<'a> From<&'a Sighting> for Case<'a> {
-    fn from(sighting: &'a Sighting) -> Self {
-        Self {
-            symptom: sighting.symptom,
-            evidence: &sighting.evidence,
-            findings: &sighting.findings,
-            change: sighting.change.as_ref(),
-        }
-    }
+    pub(super) clean: &'a Attempt,
 }
 
 impl Describer<'_> {
-    /// One for each kind of mistake, and one if the check failed.
-    pub(super) fn problems_of_clean_run(
-        &self,
-        repeats: impl Fn(Mistake) -> Option<bool>,
-    ) -> Vec<Problem> {
-        let evidence = self.judge.clean;
-        let case = |symptom| Case {
-            symptom,
-            evidence,
-            findings: &[],
-            change: None,
-        };
-        let mut problems = Vec::new();
+    /// One problem for each kind of mistake, and one if the check failed.
+    pub(super) fn problems_of_clean_run(&self) -> Vec<Problem> {
+        let (mut problems, second) = (Vec::new(), self.executor.second_clean_run());
         for mistake in self.clean_mistakes() {
-            let mut findings = evidence.report.findings.clone();
-            findings.retain(|finding| finding.mistake == mistake);
-            let case = Case {
-                findings: &findings,
-                ..case(Symptom::BrokeProtocol)
-            };
-            problems.push(self.problem(&Key::Mistake(mistake), case, repeats(mistake)));
+            let is_it = |finding: &Finding| finding.mistake == mistake;
+            let mut verdict = Verdict::from(Outcome::BrokeProtocol);
+            verdict.findings.extend(
+                self.clean
+                    .evidence
+                    .findings
+                    .iter()
+                    .filter(|it| is_it(it))
+                    .cloned(),
+            );
+            let mut problem = self.problem(&ProblemKey::Mistake(mistake), self.clean, &verdict);
+            problem.repeats = second.as_ref().map(|it| it.findings.iter().any(is_it));
+            problems.push(problem);
         }
-        if evidence.check.is_some() && !self.options.waives(&evidence.trial) {
-            let key = Key::Topic(Topic::Unchanged, None);
-            problems.push(self.problem(&key, case(Symptom::FailedCheck), None));
+        if self.clean.failed_check.is_some()
+            && !Waivers(&self.options.waived).cover_trial(&Trial::default())
+        {
+            let key = ProblemKey::Topic(Topic::Unchanged, None);
+            problems.push(self.problem(&key, self.clean, &Outcome::FailedCheck.into()));
         }
         problems
     }
 
-    pub(super) fn problems(&self, ledger: &Ledger) -> Vec<Problem> {
+    pub(super) fn problems(&self, results: &Results) -> Vec<Problem> {
         let mut problems = Vec::new();
-        let is_explained = |key: &Key| match key {
-            Key::Topic(topic, bus) => {
-                (topic.milder()).is_some_and(|it| ledger.has(&Key::Topic(it, *bus)))
-            }
-            _ => false,
-        };
-        for entry in ledger.0.iter().filter(|entry| !is_explained(&entry.key)) {
-            let Some((sighting, repeats)) = entry.best() else {
-                continue;
-            };
-            let mut problem = self.problem(&entry.key, sighting.into(), repeats);
-            problem.trials = entry.trials;
-            // Or else the harsher topic would take its place as soon as it was waived.
-            if let Key::Topic(topic, bus) = entry.key {
-                let explained = Topic::all()
-                    .filter(|it| it.milder() == Some(topic) && ledger.has(&Key::Topic(*it, bus)));
-                problem.allow.extend(explained.map(Topic::name));
+        for trials in &results.problems {
+            let example = &trials.example;
+            let mut problem = self.problem(&trials.key, &example.attempt, &example.verdict);
+            (problem.trials, problem.repeats) = (trials.count, example.repeats);
+            if let ProblemKey::Topic(topic, bus) = trials.key {
+                let is_found = |topic| results.has(&ProblemKey::Topic(topic, bus));
+                if topic.milder().is_some_and(is_found) {
+                    continue;
+                }
+                // Or else the harsher topic would take its place as soon as it was waived.
+                let harsher = Topic::all().filter(|&it| it.milder() == Some(topic) && is_found(it));
+                problem.allow.extend(harsher.map(Topic::name));
             }
             problems.push(problem);
         }
         problems
     }
 
-    fn problem(&self, key: &Key, case: Case, repeats: Option<bool>) -> Problem {
-        let Case {
-            symptom,
-            evidence,
-            findings,
-            ..
-        } = case;
-        let (trial, topic) = (&evidence.trial, evidence.trial.topic());
-        let (name, lesson) = match key {
-            Key::Mistake(mistake) => (mistake.name().into(), lessons::of_mistake(*mistake)),
-            Key::Mix(name) => (name.clone(), lessons::of_topic(topic, &trial.quirks)),
-            Key::Topic(..) => (topic.name().into(), lessons::of_topic(topic, &trial.quirks)),
+    pub(super) fn undecided(&self, decision: &Decision) -> Option<Undecided> {
+        let trial = &decision.attempt.evidence.trial;
+        let difference = decision.verdict.difference.iter();
+        Some(Undecided {
+            trial: trial.to_string(),
+            reason: decision.doubt()?,
+            quote: difference.flat_map(|it| it.lines.clone()).collect(),
+            command: self.audit_of(trial, None, false),
+            has_struck: decision.verdict.outcome != Outcome::NotReached,
+        })
+    }
+
+    fn problem(&self, key: &ProblemKey, attempt: &Attempt, verdict: &Verdict) -> Problem {
+        let (trial, symptom) = (&attempt.evidence.trial, verdict.outcome);
+        let topic = trial.topic();
+        let (name, allow, mut lesson) = match key {
+            ProblemKey::Mistake(it) => (it.name().into(), it.name(), lessons::of_mistake(*it)),
+            ProblemKey::Mix(name) => (
+                name.clone(),
+                trial.quirks[0].name(),
+                lessons::of_topic(topic, &trial.quirks),
+            ),
+            ProblemKey::Topic(..) => (
+                topic.name().into(),
+                topic.name(),
+                lessons::of_topic(topic, &trial.quirks),
+            ),
         };
-        let allow = match (key, trial.quirks.first()) {
-            (Key::Mistake(mistake), _) => mistake.name(),
-            (Key::Mix(_), Some(quirk)) => quirk.name(),
-            _ => topic.name(),
-        };
+        if symptom == Outcome::NoRecovery {
+            lesson = lessons::of_recovery();
+        }
         let bus = match key {
-            Key::Topic(_, Some(Bus::Ide)) => " on IDE",
-            Key::Topic(_, Some(_)) => " on AHCI",
+            ProblemKey::Topic(_, Some(Bus::Ide)) => " on IDE",
+            ProblemKey::Topic(_, Some(_)) => " on AHCI",
             _ => "",
         };
         let mut causes = trial.causes();
-        for name in findings.iter().map(|finding| finding.mistake.name()) {
+        for name in verdict
+            .findings
+            .iter()
+            .map(|finding| finding.mistake.name())
+        {
             if !causes.iter().any(|cause| cause == name) {
                 causes.push(name.into());
             }
         }
+        let command = match shows_in_plain_run(attempt, verdict) {
+            true => {
+                let mut run =
+                    self.without_other_mistakes(self.executor.repeat_of(attempt), Some(key));
+                run.strict = true;
+                run.command_line("run").to_string()
+            }
+            false => self.audit_of(trial, Some(key), symptom == Outcome::FailedCheck),
+        };
         Problem {
             name,
-            title: format!("{}{bus}, the guest {symptom}", lessons::occasion(topic)),
+            title: format!(
+                "{}{bus}, the guest {}",
+                lessons::occasion(topic),
+                symptom.in_present()
+            ),
             symptom,
             causes,
             trials: 1,
-            repeats,
-            guest: self.account(case),
-            quote: self.quote(case),
+            repeats: None,
+            guest: account(attempt, verdict),
+            quote: quote(attempt, verdict),
             hardware: lesson.hardware,
             remedy: lesson.remedy,
-            command: self.command(key, case),
-            debug_command: self.debug_command(key, case),
+            command,
+            debug_command: self.debug_command(key, attempt, verdict),
             allow: vec![allow],
-            findings: findings.to_vec(),
-            backtraces: evidence.report.backtraces.clone(),
-            console: tail(&evidence.text()),
-            trace: traffic::abridge(&evidence.trace),
+            findings: verdict.findings.clone(),
+            backtraces: attempt.report.backtraces.clone(),
+            console: tail(&shown(attempt)).trim_end().into(),
+            trace: trace_around_fault(attempt),
             topic,
         }
     }
 
-    /// What the guest did, a sentence at a time.
-    fn account(&self, case: Case) -> Vec<String> {
-        let (evidence, report) = (&case.evidence, &case.evidence.report);
-        let mut account = Vec::from_iter(
-            evidence
-                .struck()
-                .map(|(command, _)| format!("the fault struck {command}")),
-        );
-        let backtraces = |moment| {
-            report
-                .backtraces
-                .iter()
-                .filter(move |it| it.moment == moment)
-        };
-        account.extend(backtraces(Moment::Fault).map(|it| sentence(it.lines())));
-        for finding in case.findings {
-            let place = finding.location.map(|address| format!(", at {address:#x}"));
-            let cpu = finding.cpu.map(|number| format!(" on CPU {number}"));
-            let (what, place) = (&finding.what, place.unwrap_or_default());
-            let deed = format!("the driver {what}{place}{}", cpu.unwrap_or_default());
-            account.push(sentence(
-                [deed].into_iter().chain(Frame::lines(&finding.backtrace)),
-            ));
-        }
-        if matches!(
-            case.symptom,
-            Symptom::Swallowed | Symptom::TrustedFlush | Symptom::WrongOutput
-        ) {
-            let unmended = evidence.remains.unmended.iter();
-            account.extend(unmended.map(|what| format!("{what} was never made good")));
-        }
-        if let Some(change) = &case.change {
-            account.extend((change.unused_disk).map(|disk| {
-                format!("the guest never read or wrote disk {disk}, which the clean run does")
-            }));
-            if case.symptom == Symptom::Swallowed {
-                account.extend(change.sectors.first().map(ToString::to_string));
-            }
-        }
-        let reason = report.verdict.reason.lines().next().unwrap_or_default();
-        account.push(match evidence.status() {
-            Status::Passed if case.symptom == Symptom::Crashed => {
-                "its screen showed a panic".into()
-            }
-            Status::Passed => format!("the run still passed: {reason}"),
-            Status::TimedOut => {
-                format!("with {} allowed, {reason}", format_duration(evidence.limit))
-            }
-            _ => reason.into(),
-        });
-        if evidence.status() == Status::TimedOut {
-            let is_about_disks = |note: &&String| {
-                note.starts_with("the guest was polling") || note.starts_with("the last command")
-            };
-            account.extend(report.notes.iter().filter(is_about_disks).cloned());
-        }
-        account.extend(backtraces(Moment::End).map(|it| sentence(it.lines())));
-        account.extend((evidence.check.as_ref()).map(|check| check.exit.of_check()));
-        account
-    }
-
-    /// The lines that show the symptom best.
-    fn quote(&self, case: Case) -> Vec<String> {
-        let text = case.evidence.text();
-        if let Some(panic) = self.judge.panic_in(case.evidence) {
-            let lines = Vec::from_iter(text.lines().filter(|line| !line.trim().is_empty()));
-            // The line before a panic often has its reason.
-            let first = lines.iter().position(|line| line.contains(panic));
-            let lines = lines.iter().skip(first.unwrap_or(0).saturating_sub(1));
-            return lines
-                .take(QUOTED_LINES)
-                .map(|it| it.trim_end().into())
-                .collect();
-        }
-        match (case.change, &case.evidence.check, case.symptom) {
-            (Some(change), ..) => change.lines.iter().take(QUOTED_LINES).cloned().collect(),
-            (_, Some(check), _) => last_lines(&check.output),
-            (.., Symptom::BrokeProtocol) => Vec::new(),
-            _ => last_lines(&text),
-        }
-    }
-
-    /// `run` where its status shows the problem, and otherwise an audit of just that trial.
-    fn command(&self, key: &Key, case: Case) -> String {
-        let evidence = &case.evidence;
-        let shows_in_status = match (evidence.status(), case.symptom) {
-            (_, Symptom::BrokeProtocol) => (case.findings.iter()).any(|it| !it.advice),
-            (Status::Failed, _) => evidence.trial.topic().duty() != Duty::WorkOrTell,
-            (status, _) => status != Status::Passed,
-        };
-        if shows_in_status {
-            let mut run = self.repeat(key, evidence);
-            run.strict = true;
-            return run.command_line("run").to_string();
-        }
-        let mut run = self.run.clone();
-        self.narrow(&mut run, key);
+    /// The command of an audit of just this trial.
+    fn audit_of(&self, trial: &Trial, key: Option<&ProblemKey>, with_check: bool) -> String {
+        let run = self.without_other_mistakes(self.executor.run().clone(), key);
         let mut line = run.command_line("audit");
-        line.option("--only", evidence.trial.to_string());
-        if self.options.budget > Options::default().budget {
-            line.option("--budget", format_duration(self.options.budget));
-        }
-        if case.symptom == Symptom::FailedCheck {
-            add_check(self.options.check.as_ref(), &mut line);
-        }
+        line.option("--only", trial.to_string());
+        (self.options.check.iter().filter(|_| with_check)).for_each(|it| it.add_options(&mut line));
         line.to_string()
     }
 
     /// Stops at the earliest moment that shows the problem. A quirk alone may have none.
-    fn debug_command(&self, key: &Key, case: Case) -> Option<String> {
-        let evidence = case.evidence;
-        let stop = match evidence.status() {
-            _ if evidence.report.setup.backend == Backend::Hosted => return None,
-            _ if evidence.trial.rule.is_some() && case.symptom != Symptom::BrokeProtocol => "fault",
-            _ if case.findings.iter().any(|it| !it.advice) => "finding",
-            _ if case.symptom == Symptom::BrokeProtocol => "advice",
-            Status::Crashed | Status::TimedOut => "crash",
+    fn debug_command(
+        &self,
+        key: &ProblemKey,
+        attempt: &Attempt,
+        verdict: &Verdict,
+    ) -> Option<String> {
+        let is_mistake = verdict.outcome == Outcome::BrokeProtocol;
+        let stop = match verdict.outcome {
+            _ if attempt.report.setup.backend == Backend::Hosted => return None,
+            _ if attempt.evidence.trial.rule.is_some() && !is_mistake => "fault",
+            _ if verdict.findings.iter().any(|it| !it.advice) => "finding",
+            Outcome::BrokeProtocol => "advice",
+            Outcome::Crashed | Outcome::Hung if !attempt.evidence.has_passed => "crash",
             _ => return None,
         };
-        let mut line = self.repeat(key, evidence).command_line("run");
-        Some(line.option("--gdb-at", stop).to_string())
+        let run = self.without_other_mistakes(self.executor.repeat_of(attempt), Some(key));
+        Some(run.command_line("run").option("--gdb-at", stop).to_string())
     }
 
-    /// The trial's run. Of the texts of a panic, it adds only the one that showed.
-    fn repeat(&self, key: &Key, evidence: &Evidence) -> Run {
-        let mut run = self.bench.run_of(&evidence.trial, evidence.limit);
-        self.narrow(&mut run, key);
-        run.crash_on.clone_from(&self.run.crash_on);
-        run.crash_on.extend(self.judge.panic_in(evidence).cloned());
-        run
-    }
-
-    /// The clean run's other mistakes would make any repeat fail.
-    fn narrow(&self, run: &mut Run, key: &Key) {
+    /// The clean run's mistakes would make any repeat fail.
+    fn without_other_mistakes(&self, mut run: Run, key: Option<&ProblemKey>) -> Run {
         let others = self.clean_mistakes().into_iter();
-        run.allowed
-            .extend(others.filter(|&it| *key != Key::Mistake(it)));
+        (run.allowed).extend(others.filter(|&it| key != Some(&ProblemKey::Mistake(it))));
+        run
     }
 
     fn clean_mistakes(&self) -> Vec<Mistake> {
         let harmful = self
-            .judge
             .clean
-            .report
+            .evidence
             .findings
             .iter()
             .filter(|it| is_harmful(it));
@@ -307,17 +205,122 @@ impl Describer<'_> {
     }
 }
 
-/// A backtrace stays with the sentence that it belongs to.
-fn sentence(lines: impl Iterator<Item = String>) -> String {
-    Vec::from_iter(lines).join("\n")
+/// What the guest did, a sentence at a time. A backtrace stays with its sentence, on more lines.
+fn account(attempt: &Attempt, verdict: &Verdict) -> Vec<String> {
+    let (evidence, report) = (&attempt.evidence, &attempt.report);
+    let backtraces = |moment| {
+        let of_moment = report
+            .backtraces
+            .iter()
+            .filter(move |it| it.moment == moment);
+        of_moment.map(|it| Vec::from_iter(it.lines()).join("\n"))
+    };
+    let mut account = Vec::from_iter(evidence.struck().map(strike));
+    account.extend(backtraces(Moment::Fault));
+    for finding in &verdict.findings {
+        let place = finding.location.map(|address| format!(", at {address:#x}"));
+        let cpu = finding.cpu.map(|number| format!(" on CPU {number}"));
+        let deed = format!(
+            "the driver {}{}{}",
+            finding.what,
+            place.unwrap_or_default(),
+            cpu.unwrap_or_default()
+        );
+        account.push(
+            Vec::from_iter([deed].into_iter().chain(Frame::lines(&finding.backtrace))).join("\n"),
+        );
+    }
+    let difference = verdict.difference.iter();
+    account.extend(
+        (difference.clone().flat_map(|it| &it.unmended))
+            .map(|it| format!("{it} was never made good")),
+    );
+    account.extend(verdict.reason.clone());
+    account.extend(
+        difference
+            .flat_map(|it| it.sectors.first())
+            .map(ToString::to_string),
+    );
+    let reason = attempt.reason();
+    account.push(match (evidence.end, attempt.limit) {
+        (End::Timeout(_), Some(limit)) if evidence.has_passed => {
+            format!(
+                "{reason}, but with {} allowed, the guest did not end as it usually does",
+                format_duration(limit)
+            )
+        }
+        (End::Timeout(_), Some(limit)) => {
+            format!("with {} allowed, {reason}", format_duration(limit))
+        }
+        _ if evidence.has_passed && verdict.outcome == Outcome::Crashed => {
+            "its screen showed a panic".into()
+        }
+        _ if evidence.has_passed && evidence.shows_failure => {
+            "its console showed a text of --fail-on".into()
+        }
+        _ if evidence.has_passed => format!("the run still passed: {reason}"),
+        _ => reason.into(),
+    });
+    if verdict.outcome == Outcome::Hung {
+        account.extend(report.observed.disk_notes.iter().cloned());
+    }
+    account.extend(backtraces(Moment::End));
+    account.extend(
+        attempt
+            .failed_check
+            .iter()
+            .map(|check| check.exit.of_check()),
+    );
+    account
 }
 
-pub(super) fn add_check(check: Option<&Check>, line: &mut CommandLine) {
-    if let Some((check, command)) = check.and_then(|it| Some((it, it.shell_command()?))) {
-        line.option("--check", command);
-        if check.timeout != Check::TIMEOUT {
-            line.option("--check-timeout", format_duration(check.timeout));
-        }
+/// The struck command, and how it ended unless it succeeded.
+fn strike(command: &CommandRecord) -> String {
+    let sectors =
+        (command.lba).map(|lba| format!(" of {} at LBA {lba}", counted(command.sectors, "sector")));
+    let ending = match command.result {
+        CommandResult::Error => format!(
+            ", which ended with status {:02X}h and error {:02X}h",
+            command.status, command.error
+        ),
+        CommandResult::Unfinished => ", which had not ended when the run did".into(),
+        CommandResult::Reset | CommandResult::Aborted => ", which the driver gave up".into(),
+        _ => String::new(),
+    };
+    format!(
+        "the fault struck {}{} on disk {}{ending}",
+        command.name,
+        sectors.unwrap_or_default(),
+        command.disk
+    )
+}
+
+/// The console, and then what only the screen has.
+fn shown(attempt: &Attempt) -> String {
+    format!("{}\n{}", attempt.report.console, attempt.report.screen)
+}
+
+/// The lines that show the symptom best.
+fn quote(attempt: &Attempt, verdict: &Verdict) -> Vec<String> {
+    let text = shown(attempt);
+    let lines = Vec::from_iter(text.lines().filter(|line| !line.trim().is_empty()));
+    let panic = attempt.evidence.panic.as_ref();
+    if let Some(first) = lines
+        .iter()
+        .position(|line| panic.is_some_and(|it| line.contains(it)))
+    {
+        // The line before a panic often has its reason.
+        let quoted = lines
+            .iter()
+            .skip(first.saturating_sub(1))
+            .take(QUOTED_LINES);
+        return quoted.map(|line| line.trim_end().into()).collect();
+    }
+    match (&verdict.difference, &attempt.failed_check, verdict.outcome) {
+        (Some(difference), ..) => difference.lines.clone(),
+        (_, Some(check), _) => last_lines(&check.output),
+        (.., Outcome::BrokeProtocol) => Vec::new(),
+        _ => last_lines(&text),
     }
 }
 
@@ -327,8 +330,26 @@ pub(super) fn last_lines(text: &str) -> Vec<String> {
     last.iter().map(|line| line.trim_end().into()).collect()
 }
 
-fn tail(text: &str) -> String {
-    text[text.ceil_char_boundary(text.len().saturating_sub(TAIL_BYTES))..]
-        .trim_end()
-        .into()
+/// A trace that is short enough for a page: what surrounds its fault or first finding, or its end.
+pub(super) fn trace_around_fault(attempt: &Attempt) -> String {
+    let (evidence, lines) = (
+        &attempt.evidence,
+        Vec::from_iter(attempt.trace.split_inclusive('\n')),
+    );
+    let before_finding = (evidence.findings.first()).map(|it| {
+        evidence
+            .commands
+            .partition_point(|command| command.end_ns < it.time_ns)
+    });
+    // A trace has about a line for each command, and for each line of the console.
+    let middle = (evidence.strikes.first().copied().or(before_finding))
+        .and_then(|index| Some(index + attempt.console_lines.get(index)?))
+        .unwrap_or(lines.len());
+    let is_kept = |&index: &usize| {
+        index == 0 || index + 1 == lines.len() || index.abs_diff(middle) <= TRACE_LINES
+    };
+    (0..lines.len())
+        .filter(is_kept)
+        .map(|index| lines[index])
+        .collect()
 }

@@ -4,7 +4,7 @@ use headcrash_devices::Bus::{self, Ahci, Ide};
 use headcrash_devices::{Mistake, Quirk};
 use headcrash_faults::Op;
 
-use super::topic::Topic;
+use crate::trial::Topic;
 
 pub(super) struct Lesson {
     pub(super) hardware: String,
@@ -171,6 +171,13 @@ pub(super) fn of_topic(topic: Topic, quirks: &[Quirk]) -> Lesson {
         ),
     };
     Lesson { hardware: hardware.into(), remedy }
+}
+
+pub(super) fn of_recovery() -> Lesson {
+    Lesson {
+        hardware: "Most errors pass: the drive takes the next command as usual.".into(),
+        remedy: "After an error, restart an AHCI port. On IDE, issue the next command whatever ERR shows.",
+    }
 }
 
 pub(super) fn of_mistake(mistake: Mistake) -> Lesson {

@@ -14,35 +14,24 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! Each file uses only those before it here:
+//! An audit only plans trials and prints their verdicts. The executor runs and judges them.
 //!
-//! - A `trial` is one change to the run, and its `topic` is what that change is about.
-//! - `bench` runs a trial, and `traffic` reads its commands.
-//! - `judge` finds a symptom in that, with the help of `words`.
-//! - `ledger` keeps the worst sighting of each problem, and `examiner` makes and confirms those.
-//! - `lessons` and `describe` turn a sighting into a problem of the `report`.
-//! - `plan` says which trial is next, and `schedule` spends the budget on them.
-//! - `power` tries the crash states, and `auditor` puts all of it together.
+//! - `plan` lists the trials, and `power` chooses the crash states.
+//! - `results` groups the verdicts into problems.
+//! - `describe` and `lessons` put a problem into words for the `report`.
+//! - `auditor` calls all of those in turn.
 
 mod auditor;
-mod bench;
 mod describe;
-mod examiner;
-mod judge;
-mod ledger;
 mod lessons;
 mod options;
 mod plan;
 mod power;
 mod report;
-mod schedule;
-mod topic;
-mod traffic;
-mod trial;
-mod words;
+mod results;
 
+pub use crate::judge::Outcome;
+pub use crate::trial::Trial;
 pub use auditor::audit_run;
-pub use judge::Symptom;
-pub use options::{Options, Waiver};
+pub use options::Options;
 pub use report::{Area, CleanRun, Problem, Report};
-pub use trial::Trial;

@@ -4,19 +4,17 @@ use std::fs::File;
 use std::sync::Arc;
 use std::time::Duration;
 
-use headcrash_faults::Kind;
 use headcrash_runner::Run;
 
-use super::topic::Topic;
-use super::trial::Trial;
-use crate::Check;
+use crate::trial::Trial;
+use crate::{Check, Waiver};
 
 /// What to audit. Start from the default and set fields.
 #[derive(Clone, Debug)]
 pub struct Options {
-    /// How long the audit may take. The default is two minutes. The first run is never cut short.
-    pub budget: Duration,
-    /// Judges the crash states. Without `reboot`, it also judges the disks after each passing run.
+    /// How long the audit may take. The first run is never cut short. By default, the whole plan is made.
+    pub budget: Option<Duration>,
+    /// Judges the crash states. Without `reboot`, it also judges the disks after each trial.
     pub check: Option<Check>,
     /// A boot that must pass on each crash state, before `check`.
     pub reboot: Option<Run>,
@@ -33,7 +31,7 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self {
-            budget: Duration::from_secs(120),
+            budget: None,
             check: None,
             reboot: None,
             waived: Vec::new(),
@@ -41,39 +39,5 @@ impl Default for Options {
             skip_idle: true,
             input: None,
         }
-    }
-}
-
-/// A problem, a quirk or a kind of fault that an audit leaves out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Waiver(&'static str);
-
-impl Waiver {
-    /// Every one.
-    pub fn all() -> Vec<Self> {
-        let faults = Kind::ALL.iter().map(|kind| kind.name());
-        Topic::all()
-            .map(Topic::name)
-            .chain(faults)
-            .map(Self)
-            .collect()
-    }
-
-    /// Its word for `--allow`.
-    pub fn name(self) -> &'static str {
-        self.0
-    }
-}
-
-impl Options {
-    pub(super) fn waives_name(&self, name: &str) -> bool {
-        self.waived.iter().any(|waiver| waiver.0 == name)
-    }
-
-    pub(super) fn waives(&self, trial: &Trial) -> bool {
-        let quirks = trial.quirks.iter().map(|quirk| quirk.name());
-        let fault = trial.rule.as_ref().map(|rule| rule.kind().name());
-        let mut names = quirks.chain(fault).chain([trial.topic().name()]);
-        names.any(|name| self.waives_name(name))
     }
 }

@@ -1,28 +1,25 @@
-//! Which trial comes next, so that whatever the budget allows is spread as widely as it can be.
+//! The trials of an audit, in an order that spreads a short budget as widely as it can.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::num::NonZeroU64;
-use std::time::Duration;
 
-use headcrash_devices::{Bus, Quirk};
+use headcrash_devices::{Bus, CommandResult, Quirk};
 use headcrash_faults::{Op, Rule};
 use headcrash_runner::Run;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::bench::Evidence;
 use super::lessons;
 use super::options::Options;
-use super::topic::Topic;
-use super::trial::Trial;
 use crate::Shard;
+use crate::executor::Attempt;
+use crate::trial::{Topic, Trial};
+use crate::waiver::Waivers;
 
 const MIXES: u64 = 12;
 /// A drive spins up once, so that is tried at only this many commands of a class.
 const SPIN_UPS: usize = 2;
-/// A trial is quick if the clean run costs this many times as much, as checkpoints can make it.
-const QUICK: u32 = 3;
-/// During the opening, quick trials get up to this part of the time.
-const QUICK_PARTS: u32 = 3;
+/// A fault starts from a checkpoint and a quirk from a boot, so this many faults go with each quirk.
+const FAULTS_PER_QUIRK: usize = 4;
 
 /// The faults that are tried at each command, the most telling first.
 const FAULTS: [&str; 12] = [
@@ -40,307 +37,139 @@ const FAULTS: [&str; 12] = [
     "icrc",
 ];
 
-/// Trials that are alike.
-enum Series {
-    List(VecDeque<Trial>),
-    /// The numbers of the mixes that are left.
-    Mixes(VecDeque<u64>),
-    /// A fault, and the numbers of the commands that it has yet to strike.
-    Points {
-        fault: Rule,
-        disk: usize,
-        op: Op,
-        left: VecDeque<u64>,
-    },
-}
-
+/// One shard's part of an audit.
+#[derive(Default)]
 pub(super) struct Plan {
-    /// Each series, with the time that it has had.
-    series: Vec<(Series, Duration)>,
-    /// The series to take one trial from first, in order. After them, each gets an equal time.
-    opening: VecDeque<usize>,
-    /// The series of errors that have had a quick trial. Another error can show another problem, so
-    /// they need not wait for the opening to end.
-    quick: BTreeSet<usize>,
-    /// What a trial is taken to cost until it is over.
-    usual_cost: Duration,
+    pub(super) trials: Vec<Trial>,
+    /// The seed of each mix. Mixes come last, since they leave out the quirks that fail alone.
+    pub(super) mixes: Vec<u64>,
     mixable: Vec<Quirk>,
-    seed: u64,
-    /// By the topic of each trial, how many are planned.
-    pub(super) planned: BTreeMap<Topic, usize>,
 }
 
 impl Plan {
-    pub(super) fn new(run: &Run, options: &Options, clean: &Evidence, shard: Shard) -> Self {
-        let mut plan = Self {
-            series: Vec::new(),
-            opening: VecDeque::new(),
-            quick: BTreeSet::new(),
-            usual_cost: clean.cost,
-            mixable: Vec::new(),
-            seed: run.seed,
-            planned: BTreeMap::new(),
-        };
+    pub(super) fn new(run: &Run, options: &Options, clean: &Attempt, shard: Shard) -> Self {
         if !options.only.is_empty() {
-            let ours = (0..)
-                .zip(&options.only)
-                .filter(|(index, _)| shard.takes(*index));
-            let series = plan.add_list(ours.map(|(_, trial)| trial.clone()).collect());
-            plan.opening.extend(options.only.iter().map(|_| series));
-            return plan;
-        }
-        let unchanged = plan.add_list(vec![Trial::default()]);
-
-        let quirks = quirks_to_try(run, options, clean);
-        plan.mixable = Vec::from_iter(quirks.iter().copied().filter(|it| !it.grows_disks()));
-        let buses = Vec::from_iter(run.disks.iter().chain(&run.cdroms).map(|disk| disk.bus));
-        let has_its_bus =
-            |quirk: &Quirk| lessons::bus_of(*quirk).is_none_or(|bus: Bus| buses.contains(&bus));
-        let ours = quirks
-            .into_iter()
-            .filter(|&quirk| shard.takes(quirk as u64));
-        let (near, far): (Vec<_>, Vec<_>) = ours.partition(has_its_bus);
-        let [near, far] = [near, far].map(|quirks| {
-            let count = quirks.len();
-            let trials = quirks.into_iter().map(|it| Trial::of_quirks(vec![it]));
-            vec![plan.add_list(trials.collect()); count]
-        });
-        let faults = plan.add_faults(options, clean, shard);
-
-        plan.opening.push_back(unchanged);
-        // In turns, so that a guest with time for a dozen runs meets some of each.
-        for index in 0..near.len().max(faults.len()) {
-            plan.opening
-                .extend(faults.get(index).into_iter().chain(near.get(index)));
-        }
-        plan.opening.extend(far);
-        let can_mix = plan.mixable.len() > 1;
-        let mixes = VecDeque::from_iter((0..MIXES).filter(|&mix| can_mix && shard.takes(mix)));
-        plan.planned.insert(Topic::Mix, mixes.len());
-        plan.series.push((Series::Mixes(mixes), Duration::ZERO));
-        plan
-    }
-
-    fn add_list(&mut self, trials: Vec<Trial>) -> usize {
-        for trial in &trials {
-            *self.planned.entry(trial.topic()).or_default() += 1;
-        }
-        self.series
-            .push((Series::List(trials.into()), Duration::ZERO));
-        self.series.len() - 1
-    }
-
-    /// Returns the numbers of the new series.
-    fn add_faults(&mut self, options: &Options, clean: &Evidence, shard: Shard) -> Vec<usize> {
-        let (points, first) = (points(clean), self.series.len());
-        let mut taken = Vec::new();
-        for (index, fault) in (0..).zip(FAULTS) {
-            let fault: Rule = fault.parse().expect("these are rules");
-            for (&(disk, op), points) in &points {
-                let Some(trial) = strike(&fault, disk, op, 1) else {
-                    continue;
-                };
-                if options.waives(&trial) || taken.contains(&trial) {
-                    continue;
-                }
-                let most = if trial.topic() == Topic::SpinUp {
-                    SPIN_UPS
-                } else {
-                    usize::MAX
-                };
-                let ours = points
-                    .iter()
-                    .take(most)
-                    .filter(|&nth| shard.takes(nth + index));
-                let left = VecDeque::from_iter(ours.copied());
-                *self.planned.entry(trial.topic()).or_default() += left.len();
-                let fault = fault.clone();
-                self.series.push((
-                    Series::Points {
-                        fault,
-                        disk,
-                        op,
-                        left,
-                    },
-                    Duration::ZERO,
-                ));
-                taken.push(trial);
-            }
-        }
-        (first..self.series.len()).collect()
-    }
-
-    /// Whether each kind of trial has had a turn.
-    pub(super) fn is_past_opening(&self) -> bool {
-        self.opening.is_empty()
-    }
-
-    pub(super) fn is_finished(&self) -> bool {
-        self.series.iter().all(|(series, _)| series.is_empty())
-    }
-
-    /// The next trial, and its series. A quirk that fails alone would hide the others of a mix, so
-    /// mixes wait until no quirk `is_being_tried`.
-    pub(super) fn next(
-        &mut self,
-        is_being_tried: bool,
-        fails_alone: impl Fn(Quirk) -> bool,
-    ) -> Option<(Trial, usize)> {
-        loop {
-            let index = self.next_series(is_being_tried)?;
-            let (series, spent) = &mut self.series[index];
-            let trial = match series {
-                Series::List(trials) => trials.pop_front(),
-                Series::Points {
-                    fault,
-                    disk,
-                    op,
-                    left,
-                } => left
-                    .pop_front()
-                    .and_then(|nth| strike(fault, *disk, *op, nth)),
-                Series::Mixes(left) => left.pop_front().map(|number| {
-                    let sound = self
-                        .mixable
-                        .iter()
-                        .copied()
-                        .filter(|&quirk| !fails_alone(quirk));
-                    mix(sound, xxh3_64_with_seed(&number.to_le_bytes(), self.seed))
-                }),
+            return Self {
+                trials: shard.share_of(&options.only),
+                ..Self::default()
             };
-            if let Some(trial) = trial {
-                *spent += self.usual_cost;
-                return Some((trial, index));
+        }
+        let waivers = Waivers(&options.waived);
+        let mut quirks = quirks_to_try(run, waivers, clean);
+        let mixable = Vec::from_iter(quirks.iter().copied().filter(|it| !it.grows_disks()));
+        let buses = Vec::from_iter(run.disks.iter().chain(&run.cdroms).map(|disk| disk.bus));
+        quirks.retain(|&quirk| shard.takes(quirk as u64));
+        quirks.sort_by_key(|&it| lessons::bus_of(it).is_some_and(|bus: Bus| !buses.contains(&bus)));
+
+        let mut faults = in_turns(fault_series(waivers, clean, shard)).into_iter();
+        let mut trials = vec![Trial::default()];
+        for quirk in quirks {
+            trials.extend(faults.by_ref().take(FAULTS_PER_QUIRK));
+            trials.push(Trial::of_quirks(vec![quirk]));
+        }
+        trials.extend(faults);
+        let mixes = (0..MIXES).filter(|&mix| mixable.len() > 1 && shard.takes(mix));
+        Self {
+            trials,
+            mixes: Vec::from_iter(mixes.map(|it| xxh3_64_with_seed(&it.to_le_bytes(), run.seed))),
+            mixable,
+        }
+    }
+
+    /// Each quirk is in or out as by the toss of a coin, so a dozen mixes hold nearly every pair.
+    pub(super) fn mix(&self, seed: u64, fails_alone: impl Fn(Quirk) -> bool) -> Trial {
+        let is_drawn = |quirk: Quirk| xxh3_64_with_seed(quirk.name().as_bytes(), seed) & 1 == 0;
+        let mut chosen: Vec<Quirk> = Vec::new();
+        for &quirk in &self.mixable {
+            if is_drawn(quirk)
+                && !fails_alone(quirk)
+                && !chosen.iter().any(|it| it.contradicts(quirk))
+            {
+                chosen.push(quirk);
             }
         }
-    }
-
-    fn next_series(&mut self, mixes_wait: bool) -> Option<usize> {
-        let poorest = |is_wanted: &dyn Fn(usize, &Series) -> bool| {
-            let open = (self.series.iter().enumerate())
-                .filter(|(index, (series, _))| !series.is_empty() && is_wanted(*index, series));
-            Some(open.min_by_key(|(_, (_, spent))| *spent)?.0)
-        };
-        if self.opening.is_empty() {
-            return poorest(&|_, series| !(mixes_wait && matches!(series, Series::Mixes(_))));
-        }
-        let of_quick: Duration = self.quick.iter().map(|&index| self.series[index].1).sum();
-        let of_all: Duration = self.series.iter().map(|(_, spent)| *spent).sum();
-        let quick =
-            poorest(&|index, _| of_quick < of_all / QUICK_PARTS && self.quick.contains(&index));
-        quick.or_else(|| self.opening.pop_front())
-    }
-
-    /// A series whose trials hang or wait gets fewer of them, and one with quick trials more.
-    pub(super) fn charge(&mut self, trial: &Trial, index: usize, cost: Duration) {
-        let spent = &mut self.series[index].1;
-        *spent = (*spent + cost).saturating_sub(self.usual_cost);
-        if matches!(trial.topic(), Topic::Error(_)) && cost * QUICK < self.usual_cost {
-            self.quick.insert(index);
-        }
-    }
-
-    /// Takes back a trial that was cut short.
-    pub(super) fn postpone(&mut self, trial: Trial, series: usize) {
-        match &mut self.series[series].0 {
-            Series::Mixes(left) => left.push_back(MIXES + left.len() as u64),
-            _ => self
-                .series
-                .push((Series::List([trial].into()), Duration::ZERO)),
-        }
-    }
-
-    /// What a trial was planned as. A mix stays one, however few quirks were left for it.
-    pub(super) fn topic_of(&self, trial: &Trial, series: usize) -> Topic {
-        match self.series[series].0 {
-            Series::Mixes(_) => Topic::Mix,
-            _ => trial.topic(),
-        }
+        Trial::of_quirks(chosen)
     }
 }
 
-impl Series {
-    fn is_empty(&self) -> bool {
-        match self {
-            Self::List(trials) => trials.is_empty(),
-            Self::Mixes(left) | Self::Points { left, .. } => left.is_empty(),
+/// For each fault, disk and class of command, the trials that strike those commands.
+fn fault_series(waivers: Waivers, clean: &Attempt, shard: Shard) -> Vec<Vec<Trial>> {
+    let (targets, mut planned, mut series) = (targets(clean), Vec::new(), Vec::new());
+    for (index, fault) in (0..).zip(FAULTS) {
+        let fault: Rule = fault.parse().expect("these are rules");
+        for (&(disk, op), numbers) in &targets {
+            let strike = |nth| {
+                let rule = fault.narrowed(disk, op, NonZeroU64::new(nth)?, NonZeroU64::MIN);
+                rule.map(Trial::of_rule)
+            };
+            let Some(first) =
+                strike(1).filter(|it| !waivers.cover_trial(it) && !planned.contains(it))
+            else {
+                continue;
+            };
+            let most = if first.topic() == Topic::SpinUp {
+                SPIN_UPS
+            } else {
+                usize::MAX
+            };
+            let ours = numbers
+                .iter()
+                .take(most)
+                .filter(|&nth| shard.takes(nth + index));
+            series.push(ours.copied().filter_map(strike).collect());
+            planned.push(first);
         }
     }
-}
-
-fn strike(fault: &Rule, disk: usize, op: Op, nth: u64) -> Option<Trial> {
-    let rule = fault.narrowed(disk, op, NonZeroU64::new(nth)?, NonZeroU64::MIN);
-    rule.map(Trial::of_rule)
+    series
 }
 
 /// The legal quirks that the machine can take, the most often met first.
-fn quirks_to_try(run: &Run, options: &Options, clean: &Evidence) -> Vec<Quirk> {
-    let sectors = || {
-        clean
-            .report
-            .setup
-            .disks
-            .iter()
-            .take(run.disks.len())
-            .map(|disk| disk.sectors)
-    };
+fn quirks_to_try(run: &Run, waivers: Waivers, clean: &Attempt) -> Vec<Quirk> {
+    let disks = &clean.report.setup.disks[..run.disks.len()];
     let fits = |quirk: Quirk| match quirk {
         // That would cut a larger disk short.
-        Quirk::NoLba48 => sectors().all(|sectors| sectors < 1 << 28),
-        _ => !quirk.grows_disks() || !run.disks.is_empty(),
+        Quirk::NoLba48 => disks.iter().all(|disk| disk.sectors < 1 << 28),
+        _ => !quirk.grows_disks() || !disks.is_empty(),
     };
     let is_new = |quirk: Quirk| {
         (run.quirks.iter()).all(|&given| given != quirk && !given.contradicts(quirk))
     };
     let is_wanted = |&quirk: &Quirk| {
-        quirk.is_legal() && fits(quirk) && is_new(quirk) && !options.waives_name(quirk.name())
+        quirk.is_legal() && fits(quirk) && is_new(quirk) && !waivers.has(quirk.name())
     };
     lessons::quirks().filter(is_wanted).collect()
-}
-
-/// Each quirk is in or out as by the toss of a coin, so a dozen mixes hold nearly every pair.
-fn mix(quirks: impl Iterator<Item = Quirk>, seed: u64) -> Trial {
-    let mut chosen: Vec<Quirk> = Vec::new();
-    for quirk in quirks.filter(|quirk| xxh3_64_with_seed(quirk.name().as_bytes(), seed) & 1 == 0) {
-        if !chosen.iter().any(|other| other.contradicts(quirk)) {
-            chosen.push(quirk);
-        }
-    }
-    Trial::of_quirks(chosen)
 }
 
 /// For each disk and class, the numbers of the guest's own commands.
 ///
 /// Commands between the same two console lines are likely to be alike, as a boot loader's hundreds
-/// of reads are. So every such stretch gives one before any gives a second. The last is first,
-/// since that is the workload.
-fn points(clean: &Evidence) -> BTreeMap<(usize, Op), Vec<u64>> {
+/// of reads are. So every such stretch gives one before any gives a second. The last stretch is
+/// first, since that is the workload.
+fn targets(clean: &Attempt) -> BTreeMap<(usize, Op), Vec<u64>> {
     let mut stretches: BTreeMap<_, BTreeMap<usize, Vec<u64>>> = BTreeMap::new();
-    let disks = clean.report.setup.disks.len();
-    for command in clean
-        .traffic
-        .of_guest()
-        .filter(|command| command.disk < disks)
-    {
-        let of_class = stretches.entry((command.disk, command.op)).or_default();
-        of_class
-            .entry(command.stretch)
-            .or_default()
-            .extend(command.nth);
+    let evidence = &clean.evidence;
+    for (command, &line) in evidence.commands.iter().zip(&clean.console_lines) {
+        if command.result == CommandResult::Ok
+            && !command.in_firmware
+            && command.disk < evidence.disks.len()
+        {
+            let of_class = stretches.entry((command.disk, command.op)).or_default();
+            of_class.entry(line).or_default().extend(command.nth);
+        }
     }
-    let in_turns = |stretches: BTreeMap<usize, Vec<u64>>| {
-        let stretches = spread(stretches.into_values().rev().map(spread).collect());
-        let mut turns = Vec::from_iter(
-            stretches
-                .into_iter()
-                .flat_map(|it| it.into_iter().enumerate()),
-        );
-        turns.sort_by_key(|(turn, _)| *turn);
-        turns.into_iter().map(|(_, nth)| nth).collect()
+    let in_order = |stretches: BTreeMap<usize, Vec<u64>>| {
+        in_turns(spread(stretches.into_values().rev().map(spread).collect()))
     };
     (stretches.into_iter())
-        .map(|(class, stretches)| (class, in_turns(stretches)))
+        .map(|(class, stretches)| (class, in_order(stretches)))
         .collect()
+}
+
+/// The first item of each list, then the second of each, and so on.
+fn in_turns<T>(lists: Vec<Vec<T>>) -> Vec<T> {
+    let mut turns = Vec::from_iter(lists.into_iter().flat_map(|it| it.into_iter().enumerate()));
+    turns.sort_by_key(|(turn, _)| *turn);
+    turns.into_iter().map(|(_, item)| item).collect()
 }
 
 /// The first, the last, and then the middle of each gap in turn.

@@ -30,22 +30,15 @@ pub fn explore(
     options: &Options,
     control: &Control,
 ) -> Result<Report, Error> {
-    let quick = check.with_shortcuts(control);
-    let mut explorer = Explorer::new(recording, &quick, options, control);
-    let (mut report, mut described) = explorer.check_and_describe()?;
-    if described.is_ok() && quick.has_used_checkpoint() {
-        let real = Explorer::new(recording, check, options, control);
-        match real.fails_too(&report.failures) {
-            Ok(false) => {
-                (control.note)(
-                    "a state failed from a checkpoint and not from a real boot, so all are checked again",
-                );
-                explorer = real;
-                (report, described) = explorer.check_and_describe()?;
-            }
-            result => described = result.map(drop),
-        }
-    }
+    let output = match check.reboots() {
+        true => recording.console(control)?,
+        false => String::new(),
+    };
+    let check = check.for_recording(options.run_time, &output, control);
+    let explorer = Explorer::new(recording, &check, options, control);
+    let (candidates, mut report) = explorer.check_all()?;
+    let described = (explorer.ensure_check_judges(&report))
+        .and_then(|()| explorer.describe_failures(&candidates, &mut report));
     report.from_checkpoint = explorer.check.has_used_checkpoint();
     let described = described.and_then(|()| explorer.blame_missing_flushes(&mut report));
     match described {
@@ -54,9 +47,11 @@ pub fn explore(
     }
     report.interrupted = control.go_on().is_err();
     report.failed_run_status = recording.failed_status().map(Status::code);
-    report.passed = !report.interrupted
-        && report.failed_run_status.is_none()
-        && report.failed_states().next().is_none();
+    if report.shard_states == 0 && report.failed_run_status.is_none() && !report.interrupted {
+        return Err(Error::nothing_tried(&[], control.shard));
+    }
+    let tally = report.tally();
+    (report.passed, report.complete) = (tally.has_passed(), tally.is_complete());
     Ok(report)
 }
 
@@ -85,14 +80,6 @@ impl<'a> Explorer<'a> {
         }
     }
 
-    /// Returns the report, and the error if describing its failures was cut short.
-    fn check_and_describe(&self) -> Result<(Report, Result<(), Error>), Error> {
-        let (candidates, mut report) = self.check_all()?;
-        let described = (self.ensure_check_judges(&report))
-            .and_then(|()| self.describe_failures(&candidates, &mut report));
-        Ok((report, described))
-    }
-
     /// Refuses a command that has failed every state, and fails the disks from before and after the
     /// run with the same status.
     fn ensure_check_judges(&self, report: &Report) -> Result<(), Error> {
@@ -111,19 +98,6 @@ impl<'a> Explorer<'a> {
             true => Err(check::cannot_judge(&finished)),
             false => Ok(()),
         }
-    }
-
-    /// Whether the check fails the state of each of `failures`.
-    fn fails_too(&self, failures: &[Failure]) -> Result<bool, Error> {
-        for Failure { state, .. } in failures {
-            let mut builder = self.builder()?;
-            builder.go_to(state.cut())?;
-            builder.build(state)?;
-            if builder.run(self.check)?.succeeded() {
-                return Ok(false);
-            }
-        }
-        Ok(true)
     }
 
     /// Returns the states that were checked, in the order in which the report has them.

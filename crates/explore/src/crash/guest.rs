@@ -30,6 +30,7 @@ pub fn explore_run(
     }
     let mut options = options.clone();
     options.start_at = options.start_at.or(run.start_at.clone());
+    options.run_time = recorded.elapsed;
     let recording = Recording::of_run(&log, run, control)?;
     explore(&recording, check, &options, control)
 }

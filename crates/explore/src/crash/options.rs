@@ -1,6 +1,7 @@
 //! Which states to explore.
 
 use std::num::NonZeroUsize;
+use std::time::Duration;
 
 /// Which states to explore. Start from the default and set fields.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,6 +17,8 @@ pub struct Options {
     /// Only power cuts after the console has overlay this text. They can still lose earlier writes
     /// that have not been flushed.
     pub start_at: Option<String>,
+    /// How long the recorded run took, if that is known. A reboot's time limit follows from it.
+    pub run_time: Duration,
 }
 
 impl Default for Options {
@@ -26,6 +29,7 @@ impl Default for Options {
             max_states: const { NonZeroUsize::new(1000).unwrap() },
             seed: 0,
             start_at: None,
+            run_time: Duration::ZERO,
         }
     }
 }

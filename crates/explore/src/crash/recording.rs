@@ -1,7 +1,7 @@
 //! A write log together with the disks on which it was recorded.
 
 use std::fs::File;
-use std::io::{self, BufReader, Read};
+use std::io::{self, BufReader, Read, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -107,6 +107,18 @@ impl Recording {
         (recording.totals, recording.max_in_flight_commands) = (totals, max_in_flight_commands);
         recording.caching = caching;
         Ok(recording)
+    }
+
+    /// All that the guest printed.
+    pub(super) fn console(&self, control: &Control) -> Result<String, Error> {
+        let mut console = Vec::new();
+        for record in self.reader()? {
+            control.go_on()?;
+            if let Record::Console(bytes) = record.map_err(|cause| self.invalid(cause))? {
+                self.read(bytes, 0, |_, output| console.write_all(output))?;
+            }
+        }
+        Ok(String::from_utf8_lossy(&console).into())
     }
 
     /// The files that its states take their data from.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use headcrash_faults::Rule;
 
 use super::faults::Pattern;
-use crate::Check;
+use crate::{Check, Waiver};
 
 /// What to sweep. Start from the default and set fields.
 #[derive(Clone, Debug)]
@@ -25,12 +25,14 @@ pub struct Options {
     pub burst: NonZeroU64,
     /// For each run. The default follows from the clean run and the fault.
     pub timeout: Option<Duration>,
-    /// Judges the disks after each run that passed or whose power was cut.
+    /// Judges the disks after each run, unless it crashed, hung or gave an exit code of failure.
     pub check: Option<Check>,
-    /// Run the check after a reported error too.
+    /// Run the check after an exit code of failure too.
     pub check_errors: bool,
     /// Count a reported error as a failure.
     pub fail_on_error: bool,
+    /// What does not fail the sweep.
+    pub waived: Vec<Waiver>,
     /// A pipe or file for the clean run of [`sweep_run`](super::sweep_run) to read. Every other run
     /// is given what the guest read of it.
     pub input: Option<Arc<File>>,
@@ -48,6 +50,7 @@ impl Default for Options {
             check: None,
             check_errors: false,
             fail_on_error: false,
+            waived: Vec::new(),
             input: None,
         }
     }

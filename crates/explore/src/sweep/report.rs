@@ -1,119 +1,33 @@
 //! What a sweep found: as JSON (by `Serialize`), as text (by `Display`) and as JUnit.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::fmt;
 
 use headcrash_devices::Finding;
+use headcrash_runner::Status;
 use headcrash_text::counted;
 use serde::Serialize;
 
 use super::faults::Series;
+use super::run::Run;
+use crate::conclusion::{Tally, failures_among, write_undecided};
+use crate::judge::Outcome;
 use crate::junit::{self, Case, CaseResult};
-use crate::shortcuts::Taken;
-use crate::silence::Difference;
-use crate::text::{excerpt, verdict};
-use crate::{Finished, Shard};
+use crate::{Error, Shard, Undecided};
 
 /// How many failing runs of one outcome the text gives the command of.
 const LISTED_RUNS: usize = 5;
-
-/// How a run ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Outcome {
-    /// The guest passed despite the fault, and so did the check.
-    Passed,
-    /// The guest passed, but gave fewer commands this time, so the fault never struck.
-    NotReached,
-    /// The guest ended with a failing code.
-    ReportedError,
-    /// The fault cut the power.
-    PowerCut,
-    /// The run timed out.
-    Hung,
-    /// The guest crashed.
-    Crashed,
-    /// Strict mode found a mistake.
-    BrokeProtocol,
-    /// The check failed.
-    FailedCheck,
-    /// A command failed and was never made good. The guest passed with another console.
-    Diverged,
-    /// The same, but it passed with the clean run's console, and left other data on its disks.
-    Swallowed,
-}
-
-impl fmt::Display for Outcome {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Passed => "passed",
-            Self::NotReached => "never reached the fault",
-            Self::ReportedError => "reported an error",
-            Self::PowerCut => "lost power",
-            Self::Hung => "hung",
-            Self::Crashed => "crashed",
-            Self::BrokeProtocol => "failed --strict",
-            Self::FailedCheck => "failed --check",
-            Self::Diverged => "diverged",
-            Self::Swallowed => "swallowed an error",
-        })
-    }
-}
-
-/// One run of the guest.
-#[derive(Clone, Debug, Serialize)]
-pub struct Run {
-    /// The rule that was added. The clean run has none.
-    pub fault: Option<String>,
-    /// How it ended.
-    pub outcome: Outcome,
-    /// Whether that fails the sweep.
-    pub failed: bool,
-    /// How long it took, without the check.
-    pub elapsed_ms: u64,
-    /// The command that repeats it.
-    pub command: String,
-    /// After a failure or an error, the last 8 KiB of the console.
-    pub console: Option<String>,
-    /// After a failure, an error or the clean run, its status and its standard error.
-    pub run: Option<Finished>,
-    /// The check, if it failed.
-    pub check: Option<Finished>,
-    /// The fault struck a command that the BIOS had issued, and not the guest's own driver.
-    pub in_firmware: bool,
-    /// The driver's mistakes, advice included.
-    pub findings: Vec<Finding>,
-    /// If it swallowed an error or diverged, how.
-    pub difference: Option<Difference>,
-    /// It started from a checkpoint of the clean run, and not from a real boot.
-    pub from_checkpoint: bool,
-    /// How much idle time its clock jumped over.
-    pub skipped_ms: u64,
-    /// How it had ended with a checkpoint or a skip, if its repeat from a real boot ended otherwise.
-    pub unconfirmed: Option<Outcome>,
-    /// It failed, and then did not, both from a real boot and from its checkpoint.
-    pub is_intermittent: bool,
-    #[serde(skip)]
-    pub(super) taken: Taken,
-}
-
-impl Run {
-    /// What it is listed under: its outcome, and whether the firmware is to blame.
-    pub(super) fn group(&self) -> (Outcome, bool) {
-        (
-            self.outcome,
-            self.in_firmware && self.outcome != Outcome::Passed,
-        )
-    }
-}
 
 /// What a sweep found.
 #[derive(Clone, Debug, Serialize)]
 pub struct Report {
     format: &'static str,
     version: u32,
-    /// Every run of this shard was made, and none failed.
+    /// It is complete, and no run failed.
     pub passed: bool,
+    /// Every run of this shard was made and decided.
+    pub complete: bool,
     /// It was stopped early.
     pub interrupted: bool,
     shard: Shard,
@@ -129,43 +43,84 @@ pub struct Report {
     pub clean: Run,
     /// The runs with a fault.
     pub runs: Vec<Run>,
+    /// Those of the runs that prove nothing.
+    pub undecided: Vec<Undecided>,
+    /// The warnings and notes of a clean run that passed.
+    #[serde(skip)]
+    pub remarks: Vec<String>,
 }
 
 impl Report {
-    pub(super) fn new(clean: Run, commands: u64, runs: Vec<Option<Run>>, shard: Shard) -> Self {
-        let shard_runs = runs.len();
-        let runs: Vec<_> = runs.into_iter().flatten().collect();
-        let mut outcomes = BTreeMap::new();
-        for run in &runs {
-            *outcomes.entry(run.outcome).or_default() += 1;
-        }
-        let interrupted = runs.len() < shard_runs;
-        let passed = !interrupted && !clean.failed && runs.iter().all(|run| !run.failed);
+    pub(super) fn new(clean: Run, commands: u64, shard: Shard) -> Self {
         Self {
             format: "headcrash-sweep",
             version: 1,
-            passed,
-            interrupted,
+            passed: false,
+            complete: false,
+            interrupted: false,
             shard,
-            shard_runs,
+            shard_runs: 0,
             commands,
             sample: Vec::new(),
-            outcomes,
+            outcomes: BTreeMap::new(),
             clean,
-            runs,
+            runs: Vec::new(),
+            undecided: Vec::new(),
+            remarks: Vec::new(),
         }
+    }
+
+    /// Sums the runs up. A sweep in which no fault struck is an error.
+    pub(super) fn conclude(mut self) -> Result<Self, Error> {
+        for run in &self.runs {
+            *self.outcomes.entry(run.outcome).or_default() += 1;
+            self.undecided.extend(run.is_undecided.then(|| Undecided {
+                trial: run.fault.clone().unwrap_or_default(),
+                reason: run.reason.clone().unwrap_or_default(),
+                quote: Vec::from_iter(run.difference.iter().flat_map(|it| it.lines.clone())),
+                command: run.command.clone(),
+                has_struck: run.outcome != Outcome::NotReached,
+            }));
+        }
+        let tally = self.tally();
+        (self.passed, self.complete) = (
+            tally.has_passed(),
+            tally.is_complete() && !self.clean.failed,
+        );
+        let has_struck = self
+            .runs
+            .iter()
+            .any(|run| run.outcome != Outcome::NotReached);
+        match has_struck || self.clean.failed || self.interrupted {
+            true => Ok(self),
+            false => Err(Error::nothing_tried(&self.undecided, self.shard)),
+        }
+    }
+
+    fn tally(&self) -> Tally {
+        Tally {
+            has_failed: self.clean.failed || self.runs.iter().any(|run| run.failed),
+            not_reached: self.shard_runs - self.runs.len(),
+            undecided: self.undecided.len(),
+            is_interrupted: self.interrupted,
+        }
+    }
+
+    /// The status that `headcrash sweep` exits with.
+    pub fn status(&self) -> Status {
+        self.tally().status()
     }
 
     /// JUnit XML, with a test case for each run.
     pub fn junit(&self) -> String {
         let case = |run: &Run| Case {
             name: run.fault.clone().unwrap_or("no fault".into()),
-            result: match run.outcome {
-                outcome if run.failed => CaseResult::Failed {
-                    message: outcome.to_string(),
+            result: match (run.failed, run.is_undecided) {
+                (true, _) => CaseResult::Failed {
+                    message: run.outcome.to_string(),
                     details: run.to_string(),
                 },
-                Outcome::NotReached => CaseResult::Skipped("the fault never struck"),
+                (_, true) => CaseResult::Skipped(run.reason.clone().unwrap_or_default()),
                 _ => CaseResult::Passed,
             },
         };
@@ -175,36 +130,6 @@ impl Report {
             .map(case)
             .collect();
         junit::document("headcrash.sweep", self.shard, cases, self.interrupted)
-    }
-}
-
-impl fmt::Display for Run {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "  {}", self.command)?;
-        if self.is_intermittent {
-            writeln!(
-                f,
-                "  this did not repeat in two more runs, so it depends on timing"
-            )?;
-        }
-        if let Some(difference) = &self.difference {
-            return difference.fmt(f);
-        }
-        if !self.failed {
-            let last_line = self
-                .console
-                .as_ref()
-                .and_then(|text| text.trim_end().lines().last());
-            return excerpt(f, last_line.unwrap_or_default());
-        }
-        if let Some(check) = &self.check {
-            writeln!(f, "  the check {}", check.exit)?;
-            return excerpt(f, &check.output);
-        }
-        excerpt(f, self.console.as_deref().unwrap_or_default())?;
-        self.run
-            .as_ref()
-            .map_or(Ok(()), |run| excerpt(f, &run.output))
     }
 }
 
@@ -226,12 +151,15 @@ impl fmt::Display for Report {
         self.write_sample(f)?;
         writeln!(f)?;
         let mut groups: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for run in &self.runs {
+        for run in self.runs.iter().filter(|run| !run.is_undecided) {
             groups.entry(run.group()).or_default().push(run);
         }
-        for ((outcome, in_firmware), mut runs) in groups {
+        // The worst come last, next to the verdict.
+        let mut groups = Vec::from_iter(groups);
+        groups.sort_by_key(|&((failed, outcome, _), _)| (failed, Reverse(outcome)));
+        for ((_, outcome, in_firmware), mut runs) in groups {
             // The example is one that a real boot has shown.
-            let real = runs.iter().position(|run| !run.taken.any());
+            let real = runs.iter().position(|run| run.is_real);
             runs[..=real.unwrap_or(0)].rotate_right(1);
             let place = if in_firmware {
                 " after a fault inside the firmware"
@@ -250,8 +178,8 @@ impl fmt::Display for Report {
                 if let Some(more @ 1..) = runs.len().checked_sub(LISTED_RUNS) {
                     writeln!(f, "  and {more} more, which --report lists")?;
                 }
-            } else if outcome == Outcome::Swallowed {
-                writeln!(f, "  With --strict, these fail the sweep.")?;
+            } else if outcome <= Outcome::Unclear {
+                writeln!(f, "  --allow waives these.")?;
             }
             if in_firmware {
                 writeln!(
@@ -263,17 +191,19 @@ impl fmt::Display for Report {
             writeln!(f)?;
         }
         self.write_unconfirmed(f)?;
+        write_undecided(f, &self.undecided)?;
         let failed = self.runs.iter().filter(|run| run.failed).count();
-        let undone = self
-            .interrupted
-            .then_some(self.shard_runs - self.runs.len());
-        verdict(
-            f,
+        let made = self
+            .runs
+            .iter()
+            .filter(|run| run.outcome != Outcome::NotReached);
+        let result = failures_among(
             failed,
-            &counted(self.runs.len(), "run"),
-            undone,
-            self.shard,
-        )
+            &counted(made.count(), "run"),
+            !self.sample.is_empty(),
+            self.interrupted,
+        );
+        f.write_str(&self.tally().last_line(&result, None, self.shard))
     }
 }
 
@@ -355,20 +285,4 @@ impl Report {
 
 fn level(finding: &Finding) -> &'static str {
     if finding.advice { "advice" } else { "warning" }
-}
-
-impl fmt::Display for Difference {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "  {} failed, and was never made good", self.unmended)?;
-        if self.lines.is_empty() {
-            writeln!(f, "  the guest passed, and printed nothing of it")?;
-        } else {
-            writeln!(
-                f,
-                "  the guest passed, and its console differs from the clean run's:"
-            )?;
-            excerpt(f, &self.lines.join("\n"))?;
-        }
-        (self.sectors.iter()).try_for_each(|sectors| writeln!(f, "  {sectors}"))
-    }
 }

@@ -2,36 +2,41 @@
 
 mod text;
 
+use std::time::Duration;
+
 use headcrash_devices::Finding;
-use headcrash_runner::Backtrace;
+use headcrash_runner::{Backtrace, Status};
 use serde::Serialize;
 
-use super::judge::Symptom;
-use super::topic::Topic;
-use crate::Shard;
+use crate::conclusion::Tally;
+use crate::judge::Outcome;
 use crate::junit::{self, Case, CaseResult};
-
-pub(super) const FORMAT: &str = "headcrash-audit";
-pub(super) const VERSION: u32 = 1;
+use crate::text::milliseconds;
+use crate::trial::Topic;
+use crate::{Error, Shard, Undecided};
 
 /// What an audit found.
 #[derive(Clone, Debug, Serialize)]
 pub struct Report {
-    pub(super) format: &'static str,
-    pub(super) version: u32,
-    /// It found no problem, and was not interrupted.
+    format: &'static str,
+    version: u32,
+    /// It is complete, and found no problem.
     pub passed: bool,
-    /// It was stopped before its budget was spent.
+    /// Every planned trial was made and decided.
+    pub complete: bool,
+    /// A signal stopped it.
     pub interrupted: bool,
-    pub(super) shard: Shard,
-    /// How long it was allowed.
-    pub budget_ms: u64,
+    shard: Shard,
+    /// How long it was allowed, if it had a budget.
+    pub budget_ms: Option<u64>,
     /// How long it took.
     pub elapsed_ms: u64,
     /// The first run.
     pub clean: CleanRun,
     /// The distinct problems, the worst first.
     pub problems: Vec<Problem>,
+    /// The trials that prove nothing.
+    pub undecided: Vec<Undecided>,
     /// The clean run's findings that are no problem by themselves.
     pub advice: Vec<Finding>,
     /// What was left out on request.
@@ -63,7 +68,7 @@ pub struct Problem {
     /// One sentence about it.
     pub title: String,
     /// How it shows.
-    pub symptom: Symptom,
+    pub symptom: Outcome,
     /// The fewest quirks and rules that bring it about, and the findings that came with them.
     pub causes: Vec<String>,
     /// How many trials showed it.
@@ -114,8 +119,8 @@ pub struct Area {
 
 impl Problem {
     /// Wrong data is worst, and next what goes wrong on every machine. What is in doubt comes last.
-    pub(super) fn rank(&self) -> impl Ord + use<> {
-        let is_loud = self.symptom > Symptom::WrongOutput;
+    fn rank(&self) -> impl Ord + use<> {
+        let is_loud = self.symptom > Outcome::WrongOutput;
         let needs_a_cause = is_loud && self.topic != Topic::Unchanged;
         (
             self.repeats == Some(false),
@@ -140,6 +145,73 @@ impl Area {
 }
 
 impl Report {
+    pub(super) fn new(clean: CleanRun, budget: Option<Duration>, shard: Shard) -> Self {
+        Self {
+            format: "headcrash-audit",
+            version: 1,
+            passed: false,
+            complete: false,
+            interrupted: false,
+            shard,
+            budget_ms: budget.map(milliseconds),
+            elapsed_ms: 0,
+            clean,
+            problems: Vec::new(),
+            undecided: Vec::new(),
+            advice: Vec::new(),
+            waived: Vec::new(),
+            coverage: Vec::new(),
+            notes: Vec::new(),
+        }
+    }
+
+    /// Sums the trials up. An audit that has found nothing because it tried nothing is an error.
+    pub(super) fn conclude(mut self) -> Result<Self, Error> {
+        self.problems.sort_by_key(Problem::rank);
+        let tally = self.tally();
+        (self.passed, self.complete) =
+            (tally.has_passed(), tally.is_complete() && self.tried() > 0);
+        // The second clean run tries nothing new, unless it is all that was asked for.
+        let is_planned =
+            |area: &&Area| area.name != Topic::Unchanged.area() || self.coverage.len() == 1;
+        let has_tried = self
+            .coverage
+            .iter()
+            .filter(is_planned)
+            .any(|area| area.tried > 0);
+        match self.budget() {
+            _ if has_tried || self.interrupted || !self.problems.is_empty() => Ok(self),
+            Some(budget) if tally.not_reached > 0 => Err(Error::NothingTried(format!(
+                "the --budget of {budget} was spent first; give a larger one, or none"
+            ))),
+            _ => Err(Error::nothing_tried(&self.undecided, self.shard)),
+        }
+    }
+
+    fn tried(&self) -> usize {
+        self.coverage.iter().map(|area| area.tried).sum()
+    }
+
+    fn budget(&self) -> Option<String> {
+        (self.budget_ms).map(|it| headcrash_text::format_duration(Duration::from_millis(it)))
+    }
+
+    fn tally(&self) -> Tally {
+        let planned: usize = self.coverage.iter().map(|area| area.planned).sum();
+        let never_struck = self.undecided.iter().filter(|it| !it.has_struck).count();
+        Tally {
+            has_failed: !self.problems.is_empty(),
+            not_reached: planned - self.tried() - never_struck,
+            undecided: self.undecided.len(),
+            is_interrupted: self.interrupted,
+        }
+    }
+
+    /// The status that `headcrash audit` exits with.
+    pub fn status(&self) -> Status {
+        self.tally().status()
+    }
+
     /// JUnit XML: a failing case for each problem, and a case for each other kind of trial.
     pub fn junit(&self) -> String {
         let failing = self.problems.iter().map(|problem| Case {
@@ -152,16 +224,20 @@ impl Report {
         let is_sound = |area: &&Area| (self.problems.iter()).all(|it| it.topic.area() != area.name);
         let others = self.coverage.iter().filter(is_sound).map(|area| Case {
             name: area.name.into(),
-            result: match area.tried {
-                0 => CaseResult::Skipped("not reached within the budget"),
-                _ => CaseResult::Passed,
+            result: match area.tried < area.planned {
+                true => CaseResult::Skipped(format!("only {area}")),
+                false => CaseResult::Passed,
             },
         });
         let waived = self.waived.iter().map(|&name| Case {
             name: name.into(),
-            result: CaseResult::Skipped("waived by --allow"),
+            result: CaseResult::Skipped("waived by --allow".into()),
         });
-        let cases = failing.chain(others).chain(waived).collect();
+        let cases = failing
+            .chain(self.undecided.iter().map(Undecided::case))
+            .chain(others)
+            .chain(waived)
+            .collect();
         junit::document("headcrash.audit", self.shard, cases, self.interrupted)
     }
 }

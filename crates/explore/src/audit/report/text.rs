@@ -1,12 +1,11 @@
 //! A report as a person reads it.
 
 use std::fmt;
-use std::time::Duration;
 
-use headcrash_text::{counted, format_duration, printable_lines};
+use headcrash_text::{counted, printable_lines};
 
 use super::{Area, CleanRun, Problem, Report};
-use crate::Shard;
+use crate::conclusion::write_undecided;
 
 /// Room for the labels of a problem's parts.
 const INDENT: &str = "             ";
@@ -81,29 +80,15 @@ impl fmt::Display for Area {
 impl Report {
     /// Its last line.
     pub fn verdict(&self) -> String {
-        let tried: usize = self.coverage.iter().map(|area| area.tried).sum();
-        let planned: usize = self.coverage.iter().map(|area| area.planned).sum();
         let found = match self.problems.len() {
             0 => "no problem".into(),
             problems => counted(problems, "problem"),
         };
-        let word = match (self.interrupted, self.passed) {
-            (true, _) => "INTERRUPTED",
-            (_, true) => "PASS",
-            _ => "FAIL",
-        };
-        let mut verdict = format!("{word}: {found} in {}", counted(tried, "trial"));
-        if tried < planned {
-            verdict += &format!(", with {} not reached", planned - tried);
+        let mut result = format!("{found} in {}", counted(self.tried(), "trial"));
+        if self.coverage.iter().any(|area| area.is_sample) {
+            result += ", whose crash states are a sample";
         }
-        if tried < planned && !self.interrupted {
-            let budget = format_duration(Duration::from_millis(self.budget_ms));
-            verdict += &format!(" within the --budget of {budget}");
-        }
-        if self.shard != Shard::WHOLE {
-            verdict += &format!(" (shard {})", self.shard);
-        }
-        verdict
+        self.tally().last_line(&result, self.budget(), self.shard)
     }
 }
 
@@ -115,6 +100,7 @@ impl fmt::Display for Report {
             write!(f, "\n{number}. {problem}")?;
         }
         writeln!(f)?;
+        write_undecided(f, &self.undecided)?;
         (self.coverage.iter()).try_for_each(|area| writeln!(f, "  {:<18}{area}", area.name))?;
         if !self.waived.is_empty() {
             writeln!(f, "  {:<18}{}", "waived", self.waived.join(", "))?;

@@ -8,8 +8,9 @@ use super::coverage::Coverage;
 use super::failure::Failure;
 use super::options::Options;
 use super::recording::Totals;
+use crate::conclusion::Tally;
 use crate::junit::{self, Case, CaseResult};
-use crate::{Finished, Shard};
+use crate::{Finished, Shard, Undecided};
 
 /// What an exploration found.
 #[derive(Clone, Debug, Serialize)]
@@ -18,6 +19,10 @@ pub struct Report {
     version: u32,
     /// Whether the recorded run passed, and every state of this shard was checked and passed.
     pub passed: bool,
+    /// Every state of this shard was checked.
+    pub complete: bool,
+    /// Always empty, since a check decides every state.
+    undecided: [Undecided; 0],
     /// Whether the work was stopped early.
     pub interrupted: bool,
     /// The exit status of the recorded run, if that run failed.
@@ -33,7 +38,7 @@ pub struct Report {
     pub shard_states: usize,
     /// Some state failed, and so do the untouched disks with an empty console.
     pub fails_untouched: bool,
-    /// Reboots started from a checkpoint, and each of `failures` was confirmed from a real boot.
+    /// Reboots started from a checkpoint, and each kind of failure was confirmed from a real boot.
     pub from_checkpoint: bool,
     /// Present if a failure loses writes of a disk that was never flushed.
     pub never_flushed: Option<NeverFlushed>,
@@ -86,6 +91,8 @@ impl Report {
             format: "headcrash-crash",
             version: 1,
             passed: false,
+            complete: false,
+            undecided: [],
             interrupted: false,
             failed_run_status: None,
             log,
@@ -100,6 +107,15 @@ impl Report {
             never_flushed: None,
             failures: Vec::new(),
             states: Vec::new(),
+        }
+    }
+
+    pub(super) fn tally(&self) -> Tally {
+        Tally {
+            has_failed: self.failed_run_status.is_some() || self.failed_states().next().is_some(),
+            not_reached: self.shard_states - self.states.len(),
+            undecided: 0,
+            is_interrupted: self.interrupted,
         }
     }
 

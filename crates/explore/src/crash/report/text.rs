@@ -5,11 +5,12 @@ use std::fmt;
 use headcrash_text::counted;
 
 use super::{Checked, NeverFlushed, Report};
+use crate::conclusion::failures_among;
 use crate::crash::coverage::Coverage;
 use crate::crash::failure::{Failure, LostChange};
 use crate::crash::recording::Totals;
 use crate::crash::timeline::Flush;
-use crate::text::{excerpt, verdict};
+use crate::text::excerpt;
 
 /// How many lost changes of one failure the text lists.
 const LISTED_LOSSES: usize = 16;
@@ -240,19 +241,8 @@ impl fmt::Display for Report {
                 "FAIL: no state failed, but the recorded run ended with status {status}"
             );
         }
-        let undone = self
-            .interrupted
-            .then_some(self.shard_states - self.states.len());
-        verdict(
-            f,
-            failed,
-            &counted(self.states.len(), "state"),
-            undone,
-            self.shard,
-        )?;
-        match self.coverage.exhaustive {
-            true => Ok(()),
-            false => write!(f, "; this is a sample"),
-        }
+        let states = counted(self.states.len(), "state");
+        let result = failures_among(failed, &states, !self.coverage.exhaustive, self.interrupted);
+        f.write_str(&self.tally().last_line(&result, None, self.shard))
     }
 }

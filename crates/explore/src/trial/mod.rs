@@ -1,38 +1,130 @@
-//! One change to the run that is audited.
+//! A trial: one change to the user's run.
+
+mod topic;
 
 use std::fmt;
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use headcrash_devices::Quirk;
-use headcrash_faults::{Kind, Op, Rule};
+use headcrash_devices::{CommandRecord, Quirk};
+use headcrash_faults::{Fill, Kind, Op, Rule};
 use headcrash_text::choose;
 
-use super::topic::Topic;
+pub(crate) use topic::Topic;
 
 /// A delay of this long is a spin-up.
 const SHORTEST_SPIN_UP: Duration = Duration::from_secs(1);
 
+/// A driver may give a command up after this long, so a longer delay counts as an error.
+const LONGEST_LEGAL_DELAY: Duration = Duration::from_secs(30);
+
 /// Quirks and at most one fault rule, written with `+` between them. `unchanged` has neither.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Trial {
-    pub(super) quirks: Vec<Quirk>,
-    pub(super) rule: Option<Rule>,
+    pub(crate) quirks: Vec<Quirk>,
+    pub(crate) rule: Option<Rule>,
+    /// The raw images of a crash state to boot on, in place of the run's own disks.
+    pub(crate) images: Vec<PathBuf>,
+    pub(crate) role: Role,
+}
+
+/// Why a trial is run. A twin is not judged: it is evidence about another trial.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Role {
+    #[default]
+    Judged,
+    Twin,
+    /// The same twin once more, which shows what varies by chance.
+    SecondTwin,
+    /// A twin whose RAM starts with other bytes.
+    TwinWithOtherSeed,
+}
+
+/// What a guest must do in a trial.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Duty {
+    /// Its work, though it may describe another machine.
+    Work,
+    /// Its work, with the same output.
+    WorkAlike,
+    /// Its work, or else show that it could not.
+    WorkOrReport,
 }
 
 impl Trial {
-    pub(super) fn of_quirks(quirks: Vec<Quirk>) -> Self {
-        Self { quirks, rule: None }
-    }
-
-    pub(super) fn of_rule(rule: Rule) -> Self {
+    pub(crate) fn of_quirks(quirks: Vec<Quirk>) -> Self {
         Self {
-            quirks: Vec::new(),
-            rule: Some(rule),
+            quirks,
+            ..Self::default()
         }
     }
 
-    pub(super) fn topic(&self) -> Topic {
+    pub(crate) fn of_rule(rule: Rule) -> Self {
+        Self {
+            rule: Some(rule),
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn as_twin(&self, role: Role) -> Self {
+        Self {
+            role,
+            ..self.clone()
+        }
+    }
+
+    /// The twin on the same hardware, with just this fault at that command.
+    pub(crate) fn twin_at(&self, kind: Kind, command: &CommandRecord) -> Self {
+        let (disk, op, nth) = (command.disk, command.op, command.nth.unwrap_or(1));
+        Self {
+            rule: format!("{kind},disk={disk},op={op},nth={nth}").parse().ok(),
+            ..self.as_twin(Role::Twin)
+        }
+    }
+
+    /// The twin in which every read of a disk delivers noise, but for the first `spared`.
+    pub(crate) fn with_noisy_reads(
+        disk: usize,
+        spared: Option<u64>,
+        seed: u64,
+        role: Role,
+    ) -> Self {
+        let kind = Kind::BadData {
+            fill: Fill::Noise(seed),
+        };
+        let after = spared.map_or(String::new(), |count| format!(",after={count}"));
+        Self {
+            rule: format!("{kind},disk={disk},op=read{after}").parse().ok(),
+            role,
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn is_unchanged(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// Whether its fault reports success, so that only the data can show it.
+    pub(crate) fn is_silent(&self) -> bool {
+        self.rule.as_ref().is_some_and(|it| it.kind().is_silent())
+    }
+
+    pub(crate) fn has_delay(&self) -> bool {
+        matches!(self.topic(), Topic::SlowCommand | Topic::SpinUp)
+    }
+
+    pub(crate) fn duty(&self) -> Duty {
+        match self.rule.as_ref().map(Rule::kind) {
+            Some(Kind::Delay { time }) if time < LONGEST_LEGAL_DELAY => Duty::WorkAlike,
+            Some(Kind::SpuriousIrq) => Duty::WorkAlike,
+            Some(_) => Duty::WorkOrReport,
+            None if self.quirks == [Quirk::OutOfOrder] => Duty::WorkAlike,
+            None => Duty::Work,
+        }
+    }
+
+    pub(crate) fn topic(&self) -> Topic {
         let Some(rule) = &self.rule else {
             return match self.quirks[..] {
                 [] => Topic::Unchanged,
@@ -52,25 +144,23 @@ impl Trial {
     }
 
     /// Its quirks and its rule, as the command line has them.
-    pub(super) fn causes(&self) -> Vec<String> {
+    pub(crate) fn causes(&self) -> Vec<String> {
         let quirks = self.quirks.iter().map(Quirk::to_string);
         quirks
             .chain(self.rule.iter().map(Rule::to_string))
             .collect()
     }
 
-    pub(super) fn grows_disks(&self) -> bool {
+    pub(crate) fn grows_disks(&self) -> bool {
         self.quirks.iter().any(|quirk| quirk.grows_disks())
     }
 
-    /// The same trial, with another fault at the same command.
-    pub(super) fn with_fault(&self, fault: &str) -> Option<Self> {
-        let rule = self.rule.as_ref()?;
-        let keys = rule.to_string().split_off(rule.kind().to_string().len());
-        Some(Self {
-            quirks: self.quirks.clone(),
-            rule: Some(format!("{fault}{keys}").parse().ok()?),
-        })
+    /// The same trial, with another kind of fault at the same commands.
+    pub(crate) fn with_kind(&self, kind: Kind) -> Self {
+        Self {
+            rule: self.rule.as_ref().map(|rule| rule.with_kind(kind)),
+            ..self.clone()
+        }
     }
 }
 

@@ -3,8 +3,8 @@
 use headcrash_devices::Quirk;
 use headcrash_faults::Op;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Topic {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Topic {
     /// The run as it is.
     Unchanged,
     Quirk(Quirk),
@@ -17,20 +17,9 @@ pub(super) enum Topic {
     CrashStates,
 }
 
-/// What a guest owes in a trial.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Duty {
-    /// To do its work, though it may describe another machine.
-    Work,
-    /// To do its work, and show the same.
-    WorkAlike,
-    /// To do its work, or say that it could not.
-    WorkOrTell,
-}
-
 impl Topic {
     /// Those that can be waived.
-    pub(super) fn all() -> impl Iterator<Item = Self> {
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
         let others = [
             Self::SlowCommand,
             Self::SpinUp,
@@ -43,7 +32,7 @@ impl Topic {
         quirks.chain(Op::ALL.map(Self::Error)).chain(others)
     }
 
-    pub(super) fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Unchanged => "unchanged",
             Self::Quirk(quirk) => quirk.name(),
@@ -62,17 +51,8 @@ impl Topic {
         }
     }
 
-    pub(super) fn duty(self) -> Duty {
-        match self {
-            Self::Quirk(Quirk::OutOfOrder) => Duty::WorkAlike,
-            Self::Unchanged | Self::Quirk(_) | Self::Mix | Self::CrashStates => Duty::Work,
-            Self::SlowCommand | Self::SpinUp | Self::StrayInterrupt => Duty::WorkAlike,
-            Self::Error(_) | Self::LostCache => Duty::WorkOrTell,
-        }
-    }
-
     /// A topic whose problem, if the guest has it, explains this one's.
-    pub(super) fn milder(self) -> Option<Self> {
+    pub(crate) fn milder(self) -> Option<Self> {
         match self {
             Self::SpinUp => Some(Self::SlowCommand),
             Self::LostCache => Some(Self::Error(Op::Flush)),
@@ -83,7 +63,7 @@ impl Topic {
     }
 
     /// The row of the report's coverage that counts it.
-    pub(super) fn area(self) -> &'static str {
+    pub(crate) fn area(self) -> &'static str {
         match self {
             Self::Unchanged => "second clean run",
             Self::Quirk(_) => "quirks",

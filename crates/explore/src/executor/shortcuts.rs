@@ -5,62 +5,56 @@
 
 use std::fs::File;
 use std::os::unix::fs::FileTypeExt;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use headcrash_runner::{Checkpoints, Purpose, Report, Run, Start};
 
-use crate::Control;
+use crate::work::lock;
 
-/// Checkpoints slow the first run and need a confirmation, which so few runs do not repay.
-const FEWEST_RUNS: usize = 3;
 /// A busy host can keep a guest waiting this long, so a shorter skip shows it nothing new.
 const HARMLESS_SKIP: Duration = Duration::from_millis(20);
 
-/// What a run is for.
+/// How a run starts, and whether it may skip idle time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Way {
+pub(super) enum Mode {
     /// The user's own run, with their input and files. It takes the checkpoints.
     First { has_live_input: bool },
-    /// It takes them again, since that input has spoilt them.
+    /// A boot that takes the checkpoints.
     Saving,
-    /// One of many.
+    /// With every shortcut.
     Quick,
-    /// From a real boot. The machine's date is so far ahead, as if it had skipped that much.
-    Real { date_ahead: Duration },
+    /// From a real boot.
+    Real,
 }
 
-impl Way {
-    /// Of the run that reads `input`.
-    pub(crate) fn first(input: Option<&File>) -> Way {
+impl Mode {
+    /// The mode of the first run, which reads `input`.
+    pub(super) fn first(input: Option<&File>) -> Self {
         let kind = input
             .and_then(|file| file.metadata().ok())
             .map(|it| it.file_type());
-        Way::First {
+        Self::First {
             has_live_input: kind.is_some_and(|kind| kind.is_fifo() || kind.is_socket()),
         }
     }
-
-    pub(crate) const REAL: Way = Way::Real {
-        date_ahead: Duration::ZERO,
-    };
 }
 
-#[derive(Default)]
-pub(crate) struct Shortcuts {
+pub(super) struct Shortcuts {
     checkpoints: Option<Checkpoints>,
     skips_idle: AtomicBool,
     /// The proof that a guest is stuck needs no clock, so it is never in doubt.
-    ends_when_stuck: bool,
-    pub(crate) is_clock_in_doubt: bool,
-    /// What the user should know of them.
+    pub(super) ends_when_stuck: bool,
+    pub(super) is_clock_in_doubt: bool,
+    /// What the user should know about the shortcuts.
     notes: Mutex<Vec<String>>,
 }
 
 /// The shortcuts that a run took.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Taken {
+    /// It started from a checkpoint.
     pub(crate) checkpoint: bool,
     /// It skipped time that its guest may not have seen pass.
     pub(crate) doubtful_skip: bool,
@@ -74,12 +68,10 @@ impl Taken {
 
 impl Shortcuts {
     /// Takes `--skip-idle` from `run`, whose printed commands are to wait in real time.
-    /// `only` is how many runs the user has named, if any.
-    pub(crate) fn new(run: &mut Run, skips_idle: bool, only: usize, control: &Control) -> Self {
-        let pays = control.uses_checkpoints && !(1..FEWEST_RUNS).contains(&only);
+    pub(super) fn new(run: &mut Run, skips_idle: bool, checkpoints: Option<Purpose>) -> Self {
         let skips_idle = std::mem::take(&mut run.skip_idle) || skips_idle;
         Self {
-            checkpoints: pays.then(|| Checkpoints::new(Purpose::Faults)),
+            checkpoints: checkpoints.map(Checkpoints::new),
             skips_idle: skips_idle.into(),
             ends_when_stuck: skips_idle,
             is_clock_in_doubt: run.is_clock_in_doubt(),
@@ -87,30 +79,31 @@ impl Shortcuts {
         }
     }
 
-    /// Sets `run`'s clock, and says how it starts.
-    pub(crate) fn prepare(&self, run: &mut Run, way: Way) -> Start {
-        // Live input comes by the host's clock.
-        let may_skip = way == Way::Quick
-            || !self.is_clock_in_doubt
-                && way
-                    != Way::First {
-                        has_live_input: true,
-                    };
-        run.skip_idle = may_skip && self.skips_idle.load(Ordering::Relaxed);
-        let _ = self.ends_when_stuck;
+    pub(super) fn skips_idle(&self, mode: Mode) -> bool {
+        let may_skip = match mode {
+            Mode::Quick => true,
+            // Live input comes by the host's clock.
+            Mode::First { has_live_input } => !has_live_input && !self.is_clock_in_doubt,
+            Mode::Saving | Mode::Real => !self.is_clock_in_doubt,
+        };
+        may_skip && self.skips_idle.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn start(&self, mode: Mode) -> Start {
         let checkpoints = self.checkpoints.clone();
-        match way {
-            Way::First { .. } | Way::Saving => checkpoints.map_or(Start::Boot, Start::Saving),
-            Way::Quick => checkpoints.map_or(Start::Boot, Start::Resuming),
-            Way::Real { date_ahead } => {
-                let _ = date_ahead;
-                Start::Boot
-            }
+        match mode {
+            Mode::First { .. } | Mode::Saving => checkpoints.map_or(Start::Boot, Start::Saving),
+            Mode::Quick => checkpoints.map_or(Start::Boot, Start::Resuming),
+            Mode::Real => Start::Boot,
         }
     }
 
-    /// After the first run. `save_again` makes a run in [`Way::Saving`], and says whether it passed.
-    pub(crate) fn settle<E>(&self, save_again: impl FnOnce() -> Result<bool, E>) -> Result<(), E> {
+    /// Takes the checkpoints again if live input has made those of the first run useless.
+    /// `save_again` makes a run in [`Mode::Saving`], and says whether it passed.
+    pub(super) fn renew_checkpoints<E>(
+        &self,
+        save_again: impl FnOnce() -> Result<bool, E>,
+    ) -> Result<(), E> {
         let Some(checkpoints) = &self.checkpoints else {
             return Ok(());
         };
@@ -125,8 +118,8 @@ impl Shortcuts {
         Ok(())
     }
 
-    /// If its checkpoint could not be restored, no later run takes one.
-    pub(crate) fn taken_by(&self, report: &Report) -> Taken {
+    /// The shortcuts that a run took. If its checkpoint could not be restored, no later run takes one.
+    pub(super) fn taken_by(&self, report: &Report) -> Taken {
         if report.was_resumed && report.ending.is_none() && self.drop_checkpoints() {
             self.note(&format!("every run had to boot: {}", report.verdict.reason));
         }
@@ -149,8 +142,8 @@ impl Shortcuts {
         }
     }
 
-    /// A run that took these has been shown wrong, so no later one takes the likelier cause.
-    pub(crate) fn distrust(&self, taken: Taken) {
+    /// A run with these shortcuts has been shown wrong, so no later run takes the likelier cause.
+    pub(super) fn distrust(&self, taken: Taken) {
         if taken.doubtful_skip {
             if self.skips_idle.swap(false, Ordering::Relaxed) {
                 self.note("a run ended otherwise in real time, so no later run skipped any");
@@ -163,19 +156,19 @@ impl Shortcuts {
         }
     }
 
-    /// Returns whether there were any.
+    /// Returns whether there were any checkpoints.
     fn drop_checkpoints(&self) -> bool {
         self.checkpoints.as_ref().is_some_and(Checkpoints::clear)
     }
 
     fn note(&self, note: &str) {
-        let mut notes = self.notes.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut notes = lock(&self.notes);
         if !notes.iter().any(|known| known == note) {
             notes.push(note.into());
         }
     }
 
-    pub(crate) fn notes(&self) -> Vec<String> {
-        (self.notes.lock().unwrap_or_else(PoisonError::into_inner)).clone()
+    pub(super) fn notes(&self) -> Vec<String> {
+        lock(&self.notes).clone()
     }
 }

@@ -1,0 +1,102 @@
+//! How long a trial may take, by the guest's clock.
+
+use std::sync::Mutex;
+use std::time::Duration;
+
+use headcrash_devices::Bus;
+use headcrash_faults::Kind;
+use headcrash_runner::Run;
+
+use crate::judge::Evidence;
+use crate::trial::Trial;
+use crate::work::lock;
+
+/// At first, a trial may take this many times as long as the clean run.
+const SLOWDOWN: u32 = 3;
+/// Every trial has this long for a reset, or for a driver's own short timeout.
+const RECOVERY: Duration = Duration::from_secs(5);
+/// Before it is called hung, it gets this many times as long as the clean run.
+const LAST_SLOWDOWN: u32 = 10;
+/// It then also gets the 31 s that ATA allows a drive after a reset, and a margin.
+const LONGEST_WAIT: Duration = Duration::from_secs(35);
+/// The most that quirks add to a command, and to a sector on IDE.
+const QUIRKS_COMMAND: Duration = Duration::from_millis(6);
+const QUIRKS_SECTOR: Duration = Duration::from_millis(2);
+/// A fault's time is given for at most this many firings.
+const MOST_FIRINGS: u64 = 10;
+
+pub(super) struct Limits {
+    /// The user's `--timeout`, which replaces the derived limits.
+    timeout: Option<Duration>,
+    /// How long the clean run took.
+    usual: Mutex<Duration>,
+    /// The least that the last limit is, unless the user has given one.
+    pub(super) least_last: Duration,
+    /// The most that quirks add to the clean run's commands.
+    quirks: Duration,
+    firings: u32,
+}
+
+impl Limits {
+    /// Each fault strikes up to `burst` commands.
+    pub(super) fn new(run: &Run, usual: Duration, clean: &Evidence, burst: u64) -> Self {
+        let buses = Vec::from_iter(run.disks.iter().chain(&run.cdroms).map(|it| it.bus));
+        let slowness = clean.commands.iter().map(|command| {
+            let is_on_ide = buses.get(command.disk) == Some(&Bus::Ide);
+            QUIRKS_COMMAND + QUIRKS_SECTOR * if is_on_ide { command.sectors as u32 } else { 0 }
+        });
+        Self {
+            timeout: run.timeout,
+            usual: usual.into(),
+            least_last: Duration::ZERO,
+            quirks: slowness.sum(),
+            firings: burst.clamp(1, MOST_FIRINGS) as u32,
+        }
+    }
+
+    /// A boot on a crash state has passed after this long. It need not do what the recorded run did.
+    pub(super) fn allow_for(&self, elapsed: Duration) {
+        let mut usual = lock(&self.usual);
+        *usual = elapsed.max(*usual);
+    }
+
+    /// The limit of a trial's first run.
+    pub(super) fn first(&self, trial: &Trial) -> Duration {
+        let derived = *lock(&self.usual) * SLOWDOWN + self.recovery(trial);
+        self.with_delays(derived.min(self.timeout.unwrap_or(derived)), trial)
+    }
+
+    /// The limit after which a trial has hung.
+    pub(super) fn last(&self, trial: &Trial) -> Duration {
+        let derived = *lock(&self.usual) * LAST_SLOWDOWN + self.recovery(trial) + LONGEST_WAIT;
+        self.with_delays(self.timeout.unwrap_or(derived.max(self.least_last)), trial)
+    }
+
+    /// The time that a sound driver may need to get over the fault.
+    fn recovery(&self, trial: &Trial) -> Duration {
+        match trial.rule.as_ref().map(|rule| rule.kind()) {
+            None | Some(Kind::Delay { .. }) => RECOVERY,
+            Some(kind) => kind.stall().saturating_mul(self.firings),
+        }
+    }
+
+    /// Adds the time that the trial itself takes from the guest, and rounds that up to seconds.
+    fn with_delays(&self, limit: Duration, trial: &Trial) -> Duration {
+        let mut delays = match trial.rule.as_ref().map(|rule| rule.kind()) {
+            Some(Kind::Delay { time }) => time.saturating_mul(self.firings),
+            _ => Duration::ZERO,
+        };
+        if !trial.quirks.is_empty() {
+            delays = delays.saturating_add(self.quirks);
+        }
+        let total = limit.saturating_add(delays);
+        match Some(total) == self.timeout {
+            true => total,
+            false => Duration::from_secs(
+                total
+                    .as_secs()
+                    .saturating_add(total.subsec_nanos().min(1).into()),
+            ),
+        }
+    }
+}
