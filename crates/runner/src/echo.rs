@@ -67,23 +67,41 @@ impl EchoDetector {
     /// Takes the next byte of output.
     pub(crate) fn feed(&mut self, source: Source, byte: u8) -> Echo {
         let stream = self.streams.entry(source);
-        stream.or_insert_with(|| self.silent.clone()).feed(byte)
+        let mut echo = stream.or_insert_with(|| self.silent.clone()).feed(byte);
+        if source == Source::Screen {
+            // The screen is read late, so even an immediate copy can seem to follow other text.
+            echo.covers = echo.covers.max(echo.length);
+        }
+        echo
+    }
+
+    /// The output has ended. Says of each source whether its unfinished line was an echo.
+    pub(crate) fn finish(&mut self) -> BTreeMap<Source, Echo> {
+        let streams = self.streams.iter_mut();
+        streams
+            .map(|(&source, stream)| (source, stream.end_line()))
+            .collect()
     }
 }
 
 impl Stream {
     fn note_input(&mut self, byte: u8) {
-        // Keys that were answered by other text are no part of the next line.
-        (self.lines).pop_back_if(|it| !it.has_enter && it.matched == 0 && it.start < self.shown);
-        let mut line = (self.lines.pop_back_if(|line| !line.has_enter)).unwrap_or(TypedLine {
-            start: self.shown,
-            ..TypedLine::default()
-        });
-        line.has_enter = !is_visible(byte);
-        if !line.has_enter && line.text.len() < MAX_LINE_BYTES {
-            line.text.push(byte);
+        // Keys that other text has followed may be no part of this line, so it is sought both ways.
+        let is_under_way = |line: &TypedLine| {
+            !line.has_enter && (line.matched > 0 || line.is_immediate(self.shown))
+        };
+        if !self.lines.iter().any(is_under_way) {
+            self.lines.push_back(TypedLine {
+                start: self.shown,
+                ..TypedLine::default()
+            });
         }
-        self.lines.push_back(line);
+        for line in self.lines.iter_mut().filter(|line| !line.has_enter) {
+            line.has_enter = !is_visible(byte);
+            if !line.has_enter && line.text.len() < MAX_LINE_BYTES {
+                line.text.push(byte);
+            }
+        }
         (self.lines).drain(..self.lines.len().saturating_sub(MAX_LINES));
     }
 
@@ -195,6 +213,7 @@ mod tests {
             // Typed ahead.
             ("b", "|a\rb\r|a\nb\n", 0),
             ("GOOD", "|ls\recho GOOD\r|boot\n$ ls\nbin\n$ echo GOOD\n", 0),
+            ("GOOD", "|echo GO|boot\n|OD\r|$ echo GOOD\n", 0),
             // No echo.
             ("GOOD", "|echo GOOD\r|GOOD\n", 1),
             ("status", "|status\r|status: fine\n", 1),

@@ -93,12 +93,6 @@ impl PanicWatch {
             line.clear();
         }
     }
-
-    /// Examines the lines that were never finished.
-    pub(crate) fn finish(&mut self) {
-        let mut lines = self.lines.values();
-        self.found = (self.found.take()).or_else(|| lines.find_map(|(_, line)| examine(line)));
-    }
 }
 
 fn examine(line: &[u8]) -> Option<String> {

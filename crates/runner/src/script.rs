@@ -121,8 +121,11 @@ impl Script {
 
     /// Decides what later output would have decided, once the machine has stopped.
     pub(crate) fn finish(&mut self) {
-        self.watches().for_each(Watch::finish);
-        self.panic.finish();
+        let echoes = self.echoes.finish();
+        self.watches().for_each(|watch| watch.finish(&echoes));
+        for (source, echo) in echoes {
+            self.panic.feed(source, b'\n', echo);
+        }
         self.typist.finish();
         self.note_pass();
     }

@@ -138,10 +138,12 @@ impl Watch {
         is_found
     }
 
-    /// The output has ended, so what had only begun like an echo was none.
-    pub(crate) fn finish(&mut self) {
-        for stream in self.streams.values_mut() {
-            stream.count += std::mem::take(&mut stream.doubtful);
+    /// The output has ended. `echoes` says which sources' last lines were echoes.
+    pub(crate) fn finish(&mut self, echoes: &BTreeMap<Source, Echo>) {
+        for (source, stream) in &mut self.streams {
+            if !echoes.get(source).is_some_and(|echo| echo.is_certain) {
+                stream.count += std::mem::take(&mut stream.doubtful);
+            }
         }
     }
 }
