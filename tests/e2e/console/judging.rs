@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use super::{sandbox, shell};
 
 #[test]
@@ -15,8 +17,42 @@ fn kvm_a_panic_never_passes() {
     ] {
         shell(&sandbox, "run", words).exits(status);
     }
-    let unjudged = shell(&sandbox, "run", "--input die").passes();
-    unjudged.stderr_has("warning:").stderr_has("--crash-on");
+    let run = shell(&sandbox, "run", "--input die").exits(4);
+    run.stderr_has("\"panic: on request\"");
+    shell(&sandbox, "run", "--append keyboard --keyboard --input die").exits(4);
+}
+
+#[test]
+#[ignore = "needs KVM and gcc"]
+fn kvm_only_an_exit_code_or_an_expected_text_outranks_a_panic() {
+    let sandbox = sandbox();
+    sandbox.write_at("disk.img", 0, b"Kernel PANIC: no root\n");
+    for words in ["--prompt $", "--input poweroff"] {
+        let run = shell(&sandbox, "run", words).exits(4);
+        run.stderr_has("\"Kernel PANIC: no root\"");
+    }
+    for words in [
+        "--expect mounted",
+        "--input debug-exit --exit-port 0x501 --success-code 16",
+    ] {
+        let run = shell(&sandbox, "run", words).passes();
+        run.stderr_has("warning:").stderr_has("--crash-on");
+    }
+}
+
+#[test]
+#[ignore = "needs KVM and gcc"]
+fn kvm_the_time_for_which_the_process_is_stopped_is_not_the_guests() {
+    let sandbox = sandbox();
+    for (fault, status) in [("delay,lba=1,for=500ms", 0), ("hang,lba=1", 124)] {
+        let words = "--prompt $ --input read --timeout 2s --fault";
+        let mut run = shell(&sandbox, "run", words).arg(fault).spawn();
+        run.wait_for("$ read");
+        run.signal(libc::SIGSTOP);
+        std::thread::sleep(Duration::from_millis(2500));
+        run.signal(libc::SIGCONT);
+        run.wait().has_status(status);
+    }
 }
 
 #[test]

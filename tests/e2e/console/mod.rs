@@ -2,6 +2,7 @@
 
 mod exploring;
 mod judging;
+mod trials;
 mod typing;
 
 use crate::support::{Cmd, Sandbox};
