@@ -34,7 +34,10 @@ pub(crate) fn quietly(
         input,
         start,
         disks_are_copies: true,
-        trial: Some(Default::default()),
+        trial: Some(headcrash_runner::TrialMode {
+            ends_when_stuck: true,
+            ..Default::default()
+        }),
         ..Io::default()
     };
     let report = control
