@@ -41,7 +41,7 @@ impl Cells {
         }
     }
 
-    /// More than any cell's number.
+    /// An upper bound on the number of cells.
     pub(super) fn count(&self) -> usize {
         self.edges.len()
     }

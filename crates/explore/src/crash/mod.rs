@@ -1,7 +1,7 @@
 //! Checks the states in which a power cut could leave a recorded run's disks.
 //!
-//! A *change* is a write or a trim. It is *volatile* from the time that the guest issues it until it
-//! is durable. At any instant, a state holds every durable change and any subset of the volatile
+//! A *change* is a write or a trim. It is *volatile* from the time that the guest issues it until
+//! it is durable. At any instant, a state holds every durable change and any subset of the volatile
 //! ones, applied in the order in which they completed. The set of volatile changes only grows until
 //! the next flush or durable write completes. So every state is possible just before one of these,
 //! or at the end, and only those *crash points* are examined. A write that failed stays volatile

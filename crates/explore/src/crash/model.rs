@@ -126,9 +126,9 @@ impl DigestModel {
 
     /// The digest of a state, or `None` if it is better checked at the next crash point.
     ///
-    /// The next crash point must keep the atoms that become durable in between. If keeping those too
-    /// leaves this state as it is, the state is still possible then, and its span is
-    /// longer there.
+    /// The next crash point must keep the atoms that become durable in between. If keeping those
+    /// too leaves this state as it is, the state is still possible then, and its span is longer
+    /// there.
     pub(super) fn digest_if_it_ends_here(&self, selection: &Selection) -> Option<u64> {
         let now = self.digest(|step| selection.keeps(step.atom));
         let next = || self.digest(|step| step.becomes_durable_next || selection.keeps(step.atom));

@@ -42,7 +42,7 @@ pub struct Recording {
     totals: Totals,
     /// By disk: whether it has no cache, whatever the log says.
     pub(super) lacks_cache: Vec<bool>,
-    /// By disk.
+    /// By disk: what the log shows of its cache.
     caching: Vec<Caching>,
     /// The most commands that completed while one change was in flight.
     max_in_flight_commands: u64,
@@ -109,7 +109,7 @@ impl Recording {
         Ok(recording)
     }
 
-    /// The files that its states take their data from.
+    /// The log and the base images, from which every state takes its data.
     pub(super) fn files(&self) -> Vec<PathBuf> {
         let images = self.locked.iter().flat_map(Disk::files);
         images.chain([&self.path]).cloned().collect()
@@ -195,6 +195,7 @@ impl Recording {
         LogReader::new(input).map_err(|cause| self.invalid(cause))
     }
 
+    /// The error for a log that cannot be read.
     pub(super) fn invalid(&self, cause: LogError) -> Error {
         Error::Log {
             path: self.path.clone(),

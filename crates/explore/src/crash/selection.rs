@@ -23,7 +23,8 @@ pub(super) enum Selection {
     Without(Range<Atom>),
     /// Keeps these atoms, which are sorted.
     Only(Vec<Atom>),
-    /// Keeps each change up to number `last`, with odds of `sixteenths` in 16. Some of those are torn.
+    /// Keeps each change up to number `last`, with odds of `sixteenths` in 16. Some of those are
+    /// torn.
     Random {
         seed: u64,
         last: u64,
@@ -58,7 +59,8 @@ impl Selection {
         }
     }
 
-    /// The state that this selects at the timeline's crash point, while the console has this length.
+    /// The state that this selects at the timeline's crash point, while the console has this
+    /// length.
     pub(super) fn state(&self, timeline: &Timeline, torn: bool, console: u64) -> State {
         let mut losses = Vec::new();
         for volatile in timeline.volatile_at(console) {

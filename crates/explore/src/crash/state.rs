@@ -6,14 +6,14 @@ use std::str::FromStr;
 
 use serde::{Serialize, Serializer};
 
-/// More than any command line holds in earnest, and little enough to expand.
+/// The most losses that a name can list, which bounds the memory that its ranges expand to.
 const MAX_LOSSES: u64 = 1 << 24;
 
 /// A write or trim that is lost, or one physical sector of a write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Loss {
     pub(super) change: u64,
-    /// Counted from the write's first.
+    /// The lost sector, counted from the write's first. `None` loses the whole change.
     pub(super) sector: Option<u32>,
 }
 
@@ -27,7 +27,7 @@ pub(super) struct Loss {
 pub struct State {
     cut: u64,
     console: Option<u64>,
-    /// Sorted.
+    /// In ascending order.
     losses: Vec<Loss>,
 }
 

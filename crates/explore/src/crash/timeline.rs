@@ -117,16 +117,17 @@ enum Next {
 pub(super) struct Timeline<'a> {
     pub(super) recording: &'a Recording,
     pub(super) control: &'a Control,
-    /// Each disk has no cache, and stores one write at a time.
+    /// Whether each disk has no cache, and stores one write at a time.
     in_order: bool,
     reader: Reader<'a>,
-    /// Read, but not yet passed: far enough ahead to hold every change that is in flight.
+    /// The entries that have been read and not yet passed. They include every change in flight.
     ahead: VecDeque<Entry>,
     commands_read: u64,
     changes_read: u64,
     console_read: u64,
-    /// By disk: the length of the console when the last change that was read ended.
-    last_ended: Vec<u64>,
+    /// With `in_order`, the length of the console at the last failed change that was read. A
+    /// state that skips a failed change is not taken to be possible before that.
+    last_failure: u64,
     /// How many commands have completed.
     cut: u64,
     /// How many bytes the console has shown.
@@ -134,7 +135,7 @@ pub(super) struct Timeline<'a> {
     /// The last flush at each length of the console at which one completed.
     flushes: BTreeMap<u64, Flush>,
     next: Next,
-    /// In the order of their numbers, so those in flight come last.
+    /// The volatile changes in the order of their numbers, so those in flight come last.
     volatile: Vec<VolatileChange>,
     /// The disks with every durable change, and no other.
     durable: Vec<Disk>,
@@ -155,7 +156,7 @@ impl<'a> Timeline<'a> {
             commands_read: 0,
             changes_read: 0,
             console_read: 0,
-            last_ended: vec![0; recording.bases().len()],
+            last_failure: 0,
             cut: 0,
             console: 0,
             flushes: BTreeMap::new(),
@@ -319,14 +320,14 @@ impl<'a> Timeline<'a> {
                         change.durability = Durability::Durable;
                     }
                     self.changes_read += 1;
-                    // A drive that stores its writes in order starts one when the last has ended.
-                    let last_ended = &mut self.last_ended[change.disk];
-                    let turn = if self.in_order { *last_ended } else { 0 };
-                    *last_ended = self.console_read;
+                    let earliest = change.printed.max(self.last_failure);
+                    if self.in_order && change.standing == Standing::Doubtful {
+                        self.last_failure = self.console_read;
+                    }
                     Entry::Change(VolatileChange {
                         number: self.changes_read,
                         cut: self.commands_read + 1,
-                        earliest: change.printed.max(turn),
+                        earliest,
                         change,
                         in_flight: true,
                         superseded: ExtentMap::default(),

@@ -342,6 +342,23 @@ fn a_sample_of_a_long_log_has_every_sort_of_state() {
 }
 
 #[test]
+fn a_sample_of_a_long_log_finds_what_only_two_distant_losses_show() {
+    // A quarter of all states fail, but no prefix, omission or lone survivor does.
+    let mut check = Check::from_fn(|state| {
+        let mut image = vec![0; 3000 * 512];
+        File::open(state.disk(0))?.read_exact_at(&mut image, 0)?;
+        let lost = |write: usize| image[write * 512] == 0;
+        match lost(10) && lost(900) && (1000..3000).filter(|&it| !lost(it)).count() > 1 {
+            true => Err("both copies are lost".into()),
+            false => Ok(()),
+        }
+    });
+    check.read_only = true;
+    let report = run(&many_writes(3000), &check, &options(60, true)).unwrap();
+    assert_eq!(report.failures[0].state.to_string(), "3000:11,901");
+}
+
+#[test]
 fn a_sample_starts_with_prefixes_and_single_omissions_and_shards_partition_it() {
     let Recorded { recording, .. } = &record(&many_writes(20));
     let names = |shard: &str, seed| -> Vec<String> {

@@ -31,9 +31,9 @@ pub struct Report {
     pub coverage: Coverage,
     /// How many states this shard has.
     pub shard_states: usize,
-    /// Some state failed, and so do the untouched disks with an empty console.
+    /// Whether some state failed, and so do the untouched disks with an empty console.
     pub fails_untouched: bool,
-    /// Reboots started from a checkpoint, and each of `failures` was confirmed from a real boot.
+    /// Whether reboots started from a checkpoint. A real boot then confirmed each of `failures`.
     pub from_checkpoint: bool,
     /// Present if a failure loses writes of a disk that was never flushed.
     pub never_flushed: Option<NeverFlushed>,
@@ -50,7 +50,7 @@ pub struct NeverFlushed {
     pub disks: Vec<usize>,
     /// How many [in-order](Options::in_order) states were checked.
     pub in_order_checked: usize,
-    /// How many of those failed.
+    /// How many in-order states failed.
     pub in_order_failed: usize,
     /// Whether every in-order state was checked.
     pub in_order_exhaustive: bool,
