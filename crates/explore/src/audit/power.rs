@@ -3,7 +3,6 @@
 use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
 
-use headcrash_faults::Op;
 use headcrash_runner::{Io, Run};
 use headcrash_text::counted;
 
@@ -26,12 +25,6 @@ pub(super) fn is_wanted(audit: &Describer) -> bool {
     let (options, waivers) = (audit.options, Waivers(&audit.options.waived));
     (options.check.is_some() || options.reboot.is_some())
         && audit.clean.failed_check.is_none()
-        && audit
-            .clean
-            .evidence
-            .commands
-            .iter()
-            .any(|it| it.nth.is_some() && matches!(it.op, Op::Write | Op::Trim))
         && options.only.is_empty()
         && !waivers.has(Topic::CrashStates.name())
         && !waivers.has(CAUSE)
@@ -90,8 +83,8 @@ pub(super) fn explore(
     };
     let mut area = Area::new(Topic::CrashStates.area(), 0, options.max_states.get());
     let report = match record_and_check() {
-        // Another shard has the few states that there are.
-        Err(Error::NothingTried(_)) => return Ok(None),
+        // There is no state, or another shard has the few that there are.
+        Err(Error::NothingWritten(_) | Error::NothingTried(_)) => return Ok(None),
         Ok(None) => return Ok(Some((area, None))),
         Ok(Some(report)) => report,
         Err(error) => return Err(error),

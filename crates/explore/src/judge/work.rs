@@ -44,7 +44,8 @@ impl Case<'_> {
         if !self.run.has_passed || self.run.shows_failure || self.has_exited_with_failure() {
             return Outcome::Failed.into();
         }
-        if let Some(disk) = unused_disk(self.run, self.clean) {
+        if let Some(disk) = unused_disk(self.run, self.clean)
+ && abandoned_command(self.run).is_none() {
             let reason =
                 format!("the guest never read or wrote disk {disk}, which the clean run does");
             return Verdict::because(Outcome::Failed, reason);
