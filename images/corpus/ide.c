@@ -21,11 +21,13 @@ static bool attach(uint32_t function) {
 
 /* The status is valid only 400 ns after a command or a block. */
 static uint8_t await_status(uint32_t timeout_ms) {
+    uint8_t status;
+    if (has(EARLY_STATUS) && !((status = in8(base + STATUS)) & BUSY))
+        return status;
     if (has(WAITS_BY_CLOCK))
         wait_ticks(TICKS_PER_MS / 10);
-    else if (!has(EARLY_STATUS))
+    else
         in8(control);
-    uint8_t status;
     WITHIN(timeout_ms, !((status = in8(base + STATUS)) & BUSY));
     return status;
 }

@@ -95,7 +95,8 @@ impl Launcher {
     pub(super) fn run_of(&self, trial: &Trial, limit: Option<Duration>) -> Run {
         let mut run = self.run.on_snapshots();
         run.quirks.extend(&trial.quirks);
-        run.rules.extend(trial.rule.clone());
+        run.rules
+            .extend(trial.second_rule.iter().chain(&trial.rule).cloned());
         for (disk, image) in run.disks.iter_mut().zip(&trial.images) {
             replace_image(disk, image, true);
         }

@@ -30,11 +30,9 @@ impl Twins {
     ) -> Result<Arc<Evidence>, Error> {
         let slot = match trial.is_unchanged() {
             true => self.second_clean_run.clone(),
-            false => (lock(&self.others)
-                .0
-                .entry(format!("{trial} {:?}", trial.role)))
-            .or_default()
-            .clone(),
+            false => (lock(&self.others).0.entry(format!("{trial:?}")))
+                .or_default()
+                .clone(),
         };
         let mut slot = lock(&slot);
         if let Some(known) = &*slot {

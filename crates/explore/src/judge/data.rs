@@ -112,6 +112,10 @@ impl<'a> Case<'a> {
         if flow.problem.is_none() {
             self.follow_to_console(struck, &twins, flow)?;
         }
+        if flow.problem.is_none() && self.shows_other_sector(struck, &twins)? {
+            let reason = "the guest read another sector in place of that one, and printed from it";
+            flow.problem = Some(Verdict::because(Outcome::WrongOutput, reason));
+        }
         if flow.problem.is_none() && self.was_right_by_luck(struck, &twins) {
             let reason = format!("{UNFILLED}, which only happened to hold the right data");
             flow.problem = Some(Verdict::because(Outcome::Swallowed, reason));
@@ -236,6 +240,33 @@ impl<'a> Case<'a> {
         let (plain, noisy) = (self.twin(plain)?.console, self.twin(noisy)?.console);
         Ok(plain.added != noisy.added
             || numbers.iter().any(|&it| plain.value(it) != noisy.value(it)))
+    }
+
+    /// Whether the guest's next read took the place of the failed one, and gave it other text.
+    fn shows_other_sector(&self, struck: &CommandRecord, twins: &Twins) -> Answer<bool> {
+        let ours = &self.change.console;
+        let next = self.run.after_fault().find(|it| it.op == Op::Read);
+        let is_usual = |read: &CommandRecord| {
+            self.clean
+                .successes()
+                .any(|it| (it.disk, it.lba) == (read.disk, read.lba))
+        };
+        let Some(next) =
+            next.filter(|it| struck.op == Op::Read && ours.has_lost_words && !is_usual(it))
+        else {
+            return Ok(false);
+        };
+        let zeros = Kind::BadData { fill: Fill::Zeros };
+        let theirs = self
+            .twin(self.run.trial.twin_also_at(zeros, next))?
+            .console
+            .added;
+        let of_zeros = &twins.zeros.console.added;
+        Ok(ours.added.iter().any(|line| !theirs.contains(line))
+            && of_zeros.iter().all(|line| theirs.contains(line))
+            && theirs
+                .iter()
+                .all(|line| of_zeros.contains(line) || ours.added.contains(line)))
     }
 
     /// Whether nothing shows of a failed read only because its buffer held the same bytes already.

@@ -45,7 +45,8 @@ impl Case<'_> {
             return Outcome::Failed.into();
         }
         if let Some(disk) = unused_disk(self.run, self.clean)
- && abandoned_command(self.run).is_none() {
+            && abandoned_command(self.run).is_none()
+        {
             let reason =
                 format!("the guest never read or wrote disk {disk}, which the clean run does");
             return Verdict::because(Outcome::Failed, reason);

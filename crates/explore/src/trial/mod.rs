@@ -24,6 +24,8 @@ const LONGEST_LEGAL_DELAY: Duration = Duration::from_secs(30);
 pub struct Trial {
     pub(crate) quirks: Vec<Quirk>,
     pub(crate) rule: Option<Rule>,
+    /// A twin can add this fault to the trial's own.
+    pub(crate) second_rule: Option<Rule>,
     /// The raw images of a crash state to boot on, in place of the run's own disks.
     pub(crate) images: Vec<PathBuf>,
     pub(crate) role: Role,
@@ -79,6 +81,14 @@ impl Trial {
         let (disk, op, nth) = (command.disk, command.op, command.nth.unwrap_or(1));
         Self {
             rule: format!("{kind},disk={disk},op={op},nth={nth}").parse().ok(),
+            ..self.as_twin(Role::Twin)
+        }
+    }
+
+    /// The twin that has this fault at that command too.
+    pub(crate) fn twin_also_at(&self, kind: Kind, command: &CommandRecord) -> Self {
+        Self {
+            second_rule: self.twin_at(kind, command).rule,
             ..self.as_twin(Role::Twin)
         }
     }
