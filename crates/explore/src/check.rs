@@ -183,6 +183,10 @@ impl Check {
         }
     }
 
+    pub(crate) fn names_a_disk(&self, disks: usize) -> bool {
+        (0..disks).any(|disk| self.names(disk, disks))
+    }
+
     /// Whether it may look at this disk, one of `disks`.
     pub(crate) fn names(&self, disk: usize, disks: usize) -> bool {
         let names = |command| placeholders(command, disks).any(|(_, named)| named == disk);

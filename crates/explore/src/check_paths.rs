@@ -15,8 +15,8 @@ impl Check {
     /// Refuses a shell command that names no disk by `{}`, above all if it names one of the images of
     /// `run` in its place. Runs nothing of it.
     ///
-    /// With `console_is_enough`, the command may name a console in place of a disk. That is right
-    /// where the console is the result of a trial: in a sweep, in an audit and after a reboot.
+    /// With `console_is_enough`, the command need not name a disk, since it may read a console. That
+    /// is right where the console is the result of a trial: in a sweep, in an audit and after a reboot.
     pub fn ensure_it_sees_the_state(
         &self,
         run: &Run,
@@ -27,8 +27,7 @@ impl Check {
         };
         let count = run.disks.len();
         // A check that reboots counts as naming every disk, so the command is asked alone.
-        let alone = Check::new(command);
-        if (0..count).any(|disk| alone.names(disk, count)) {
+        if Check::new(command).names_a_disk(count) {
             return Ok(());
         }
         let disks = run.on_snapshots().open_disks()?;
@@ -40,10 +39,7 @@ impl Check {
                 return Err(Error::CheckNamesImage { path, disk });
             }
         }
-        let names_console = ["HEADCRASH_CONSOLE", "HEADCRASH_REBOOT_CONSOLE"]
-            .iter()
-            .any(|name| command.contains(name));
-        match console_is_enough && names_console {
+        match console_is_enough {
             true => Ok(()),
             false => Err(Error::CheckNamesNoDisk),
         }

@@ -94,7 +94,7 @@ impl Report {
 
     fn summarize_rules(&self, lines: &mut Vec<String>) {
         let rules = self.setup.rules.iter();
-        let (idle, fired): (Vec<_>, Vec<_>) = rules.partition(|rule| rule.firings == Some(0));
+        let fired = Vec::from_iter(rules.filter(|rule| rule.firings != Some(0)));
         for RuleReport { rule, firings, .. } in fired.iter().take(RULES_SHOWN) {
             let times = counted(firings.unwrap_or_default(), "time");
             lines.push(format!("fault {rule} fired {times}"));
@@ -102,6 +102,16 @@ impl Report {
         if let Some(more @ 1..) = fired.len().checked_sub(RULES_SHOWN) {
             lines.push(format!("{more} more fired; --report lists every rule"));
         }
+        lines.extend(self.rules_never_fired());
+    }
+
+    /// A warning for each rule that never fired.
+    pub fn rules_never_fired(&self) -> Vec<String> {
+        let rules = self.setup.rules.iter();
+        let (idle, mut lines) = (
+            Vec::from_iter(rules.filter(|it| it.firings == Some(0))),
+            Vec::new(),
+        );
         let has_written = self.setup.disks.iter().any(DiskReport::was_written);
         for RuleReport { rule, .. } in idle.iter().take(RULES_SHOWN) {
             let hint = if rule.heals() && has_written {
@@ -116,6 +126,7 @@ impl Report {
                 "warning: {more} more never fired; --report lists every rule"
             ));
         }
+        lines
     }
 
     fn how_to_repeat(&self) -> Vec<String> {

@@ -1,7 +1,7 @@
 //! The model driver passes a whole audit.
 
 use super::audit;
-use crate::support::{Sandbox, mke2fs};
+use crate::support::{Sandbox, mke2fs, pasted};
 
 fn passes_a_whole_audit(backend: &str, workload: &str) {
     let sandbox = Sandbox::new();
@@ -49,5 +49,15 @@ fn work_that_grows_with_the_disk_is_not_called_a_hang() {
         &sandbox,
         "--backend hosted --disk size=1M --only huge-disk --timeout 1s",
     );
-    scan.passes().stdout_has("huge-disk was not judged");
+    scan.words("--junit audit.xml")
+        .exits(5)
+        .stdout_has("Undecided: huge-disk")
+        .stdout_has("INCOMPLETE: no problem");
+    let report = sandbox.json("audit.json");
+    assert_eq!([&report["passed"], &report["complete"]], [false, false]);
+    assert!(sandbox.text("audit.xml").contains(r#"skipped="1""#));
+    let command = report["undecided"][0]["command"].as_str().unwrap();
+    pasted(&sandbox, &format!("{command} --allow incomplete").into())
+        .passes()
+        .stdout_has("INCOMPLETE");
 }

@@ -201,6 +201,7 @@ fn kvm_seabios_boots_under_every_quirk_and_no_fault_strikes_it() {
     }
     let only_faults =
         audit(&sandbox, "--boot disk --disk sector.bin --allow").arg(quirks.join(","));
-    only_faults.passes().stdout_has("gave no command");
-    assert!(sandbox.json("audit.json")["clean"]["firmware_commands"].as_u64() > Some(2));
+    only_faults
+        .exits(2)
+        .stderr_has("own drivers gave no command");
 }

@@ -65,11 +65,23 @@ fn shards_share_the_trials() {
 #[test]
 fn a_spent_budget_says_what_was_not_reached() {
     let sandbox = Sandbox::new();
-    let run =
-        sandbox.headcrash("audit --backend hosted --disk size=1M --append verify --budget 1ms");
-    run.passes()
-        .stdout_has("0 of 30; not reached: floating-ff")
-        .stdout_has("within the --budget of 1ms");
+    let audit = |words| {
+        sandbox
+            .headcrash("audit --backend hosted --disk size=1M --append verify")
+            .words(words)
+    };
+    audit("--budget 1ms")
+        .exits(2)
+        .stderr_has("the --budget of 1ms was spent");
+    // The check of the third run, which is the second trial, never ends.
+    let check = "echo >>calls; [ $(wc -l <calls) -lt 3 ] || sleep 600";
+    audit("--budget 10s --jobs 1 --only dma32 --only no-msi --check")
+        .arg(check)
+        .exits(5)
+        .stdout_has("1 of 2; not reached: no-msi")
+        .stdout_has(
+            "INCOMPLETE: no problem in 1 trial, with 1 not reached within the --budget of 10s",
+        );
 }
 
 #[test]

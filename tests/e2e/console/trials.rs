@@ -11,6 +11,7 @@ use crate::support::Sandbox;
 fn trial(run: &Run, waits_for_ending: bool, start: Start) -> Report {
     let trial = Some(TrialMode {
         waits_for_ending,
+        outlasts_failure: true,
         ..TrialMode::default()
     });
     let io = Io {

@@ -44,7 +44,7 @@ fn kvm_churn_keeps_every_fsynced_file_in_every_explored_state() {
     crash_churn(&sandbox, "--backend kvm --max-states 200")
         .passes()
         .stdout_has("\nfsync /churn/")
-        .stdout_has("PASS: 200 states");
+        .stdout_has("PASS: a sample of 200 states");
 }
 
 #[test]

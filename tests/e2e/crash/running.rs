@@ -56,7 +56,7 @@ fn an_interruption_prints_what_was_found_and_leaves_no_files_or_processes() {
     let check = "mkdir 1 && exit; mkdir 2 && echo broken && exit 1
                  mktemp; echo $$ > new; mv new pid; exec sleep 600 < {}";
     for (subcommand, found) in [
-        ("crash", "INTERRUPTED: 1 of 2 states failed"),
+        ("crash", "INTERRUPTED: 1 of a sample of 2 states failed"),
         ("sweep --check-errors", "INTERRUPTED: 1 of 1 run failed"),
     ] {
         let sandbox = Sandbox::new();
@@ -137,8 +137,9 @@ fn an_audits_budget_holds_against_a_check_that_never_ends() {
     let audit =
         |check| verify(&sandbox, "audit --budget 1s --check-timeout 1h").args(["--check", check]);
     audit("sleep 600 < {}").exits(2).stderr_has("--budget");
-    let later = audit("mkdir first || sleep 600 < {}").run();
-    later.stdout_has("budget").never_says("FAIL");
+    audit("mkdir first || sleep 600 < {}")
+        .exits(2)
+        .stderr_has("--budget");
 }
 
 #[test]
@@ -204,9 +205,9 @@ fn a_check_that_is_not_aimed_at_the_state_never_runs() {
         ("test -s $HEADCRASH_CONSOLE", "names no disk"),
         ("true {2}", "names no disk"),
         ("true 'my fs.img'", "write {} for"),
-        ("cmp {} \"$PWD/my fs.img\"", "disk 0 of the run"),
-        ("dd if={} of=./b.img", "write {1} for"),
-        ("sh -c 'true b.img@@1M' {}", "disk 1 of the run"),
+        ("cmp - \"$PWD/my fs.img\"", "disk 0 of the run"),
+        ("dd of=./b.img", "write {1} for"),
+        ("sh -c 'true b.img@@1M'", "disk 1 of the run"),
     ] {
         let crash = sandbox.headcrash("crash --backend hosted --append verify");
         let crash = crash.args(["--disk", "my fs.img", "--disk", "b.img", "--check"]);

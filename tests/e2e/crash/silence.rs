@@ -15,15 +15,21 @@ fn sweep(sandbox: &Sandbox, append: &str, words: &str, status: i32) -> (Value, F
 #[ignore = "needs KVM and cc"]
 fn kvm_a_dropped_write_is_swallowed_though_every_run_prints_and_writes_another_time() {
     let sandbox = sandbox_with(&["driver.elf"]);
-    let (report, said) = sweep(&sandbox, "commit ignore", "--kinds abrt", 0);
+    let (report, said) = sweep(&sandbox, "commit ignore", "--kinds abrt", 1);
     assert_eq!(report["outcomes"], json!({"passed": 1, "swallowed": 3}));
     said.stdout_has("the write of LBA 1 on disk 0 failed, and was never made good");
     let sectors = json!([{"disk": 0, "lba": 2, "sectors": 1}]);
     assert_eq!(report["runs"][1]["difference"]["sectors"], sectors);
 
-    let (report, _) = sweep(&sandbox, "commit ignore", "--kinds abrt --strict", 1);
     let repeated = pasted(&sandbox, &report["runs"][0]["command"]).exits(1);
     repeated.stdout_has("1 run swallowed an error");
+
+    sweep(
+        &sandbox,
+        "commit ignore",
+        "--kinds abrt --allow swallowed",
+        0,
+    );
 
     let (report, _) = sweep(&sandbox, "commit retry", "--kinds abrt --strict", 0);
     assert_eq!(report["outcomes"], json!({"passed": 4}));
@@ -34,21 +40,26 @@ fn kvm_a_dropped_write_is_swallowed_though_every_run_prints_and_writes_another_t
 fn kvm_an_ignored_flush_error_is_swallowed_when_it_costs_data() {
     let sandbox = sandbox_with(&["driver.elf"]);
     let kinds = "--kinds abrt,op=flush,unc,op=flush,cache-loss";
-    let (report, _) = sweep(&sandbox, "commit barrier ignore", kinds, 0);
+    let (report, _) = sweep(&sandbox, "commit barrier ignore", kinds, 1);
     assert_eq!(report["outcomes"], json!({"passed": 1, "swallowed": 2}));
 }
 
 #[test]
 #[ignore = "needs KVM and cc"]
-fn kvm_another_console_is_shown_and_fails_nothing() {
+fn kvm_a_message_reports_an_error_as_an_exit_code_does() {
     let sandbox = sandbox_with(&["driver.elf"]);
-    let (report, said) = sweep(&sandbox, "commit complain", "--kinds abrt --strict", 0);
-    assert_eq!(report["outcomes"], json!({"passed": 1, "diverged": 3}));
+    let (report, said) = sweep(&sandbox, "commit complain", "--kinds abrt", 0);
     assert_eq!(
-        report["runs"][0]["difference"]["lines"],
-        json!(["+ write error"])
+        report["outcomes"],
+        json!({"passed": 1, "reported-error": 3})
     );
-    said.stdout_has("    | + write error");
+    said.stdout_has("    | write error");
+    sweep(
+        &sandbox,
+        "commit complain",
+        "--kinds abrt --fail-on-error",
+        1,
+    );
 }
 
 #[test]
@@ -56,7 +67,7 @@ fn kvm_another_console_is_shown_and_fails_nothing() {
 fn kvm_advice_is_printed_with_the_runs_that_had_it() {
     let sandbox = super::copier::sandbox();
     let sweep = sandbox.headcrash("sweep --kinds unc --append stale-buffer");
-    let said = sweep.words(super::copier::COPIER).passes();
+    let said = sweep.words(super::copier::COPIER).exits(1);
     said.stdout_has(
         "  advice in 4 runs, such as with unc,disk=0,op=read,nth=1:\n    ignored-error",
     );

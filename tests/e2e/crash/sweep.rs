@@ -36,9 +36,16 @@ fn kvm_a_correct_guest_reports_every_error_and_that_is_no_failure() {
         json!({"power-cut": 2})
     );
     assert_eq!(
-        sweep(&sandbox, "--only unc,nth=99", 0)["outcomes"],
-        json!({"not-reached": 1})
+        sweep(&sandbox, "--only unc,nth=1 --only unc,nth=99", 5)["outcomes"],
+        json!({"not-reached": 1, "reported-error": 1})
     );
+    let nothing = |words| sandbox.headcrash("sweep").words(COPIER).words(words);
+    nothing("--only unc,nth=99")
+        .exits(2)
+        .stderr_has("never struck");
+    nothing("--kinds power-cut")
+        .exits(5)
+        .stdout_has("give --check");
 }
 
 #[test]

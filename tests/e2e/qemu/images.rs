@@ -177,8 +177,8 @@ fn kvm_trials_and_the_lines_that_repeat_them_keep_the_drives_settings() {
             let has_guest = line.contains("--kernel");
             assert_eq!(line.contains("--empty-cdrom ide.2"), has_guest, "{line}");
         }
-        // These two show the console of a trial.
-        if !command.starts_with("audit") {
+        // This one shows the whole console of a trial.
+        if command.starts_with("crash") {
             run.stdout_has("0 disk, cache off");
         }
     }

@@ -43,7 +43,8 @@ fn kvm_the_built_in_guest_ends_alike_on_both_buses() {
     for disk in ["size=4M", "size=1M,bus=ide"] {
         let sandbox = Sandbox::new();
         let [quick, plain] = both_ways(&sandbox, 0, |_| {
-            let sweep = sandbox.headcrash(&format!("sweep --disk {disk}{faults}"));
+            let sweep =
+                sandbox.headcrash(&format!("sweep --allow incomplete --disk {disk}{faults}"));
             sweep.args(["--append", "verify timeout=500ms"])
         });
         agree(&quick, &plain);
@@ -55,8 +56,8 @@ fn kvm_the_built_in_guest_ends_alike_on_both_buses() {
     }
 }
 
-/// The check fails in the runs whose numbers it is given. The first three with a fault start from
-/// checkpoints, the fourth from a real boot, and the fifth from a checkpoint again.
+/// The check fails in the runs whose numbers it is given. Run 2 is the second with a fault. Once it
+/// has failed, run 3 repeats it from a real boot, and run 4 from its checkpoint again.
 #[test]
 #[ignore = "needs KVM"]
 fn kvm_a_failure_that_a_real_boot_refutes_stands_only_if_its_checkpoint_does_too() {
@@ -66,10 +67,10 @@ fn kvm_a_failure_that_a_real_boot_refutes_stands_only_if_its_checkpoint_does_too
         "icrc,op=write,nth=202",
     ]);
     for (failing, status, words) in [
-        ("2|4", 1, "1 run failed --check, such as:"),
-        ("2", 1, "did not repeat in two more runs"),
+        ("2|3", 1, "1 run failed --check, such as:"),
+        ("2", 1, "did not repeat from a real boot"),
         (
-            "2|5",
+            "2|4",
             0,
             "1 run ended otherwise when repeated from a real boot",
         ),
@@ -96,7 +97,7 @@ fn kvm_a_polling_guest_sees_and_leaves_the_same_bytes_on_both_buses() {
         let check = format!("head -q -c 4096 $HEADCRASH_CONSOLE {{0}} {{1}} | cksum >> {name}");
         let sweep = "sweep --kernel driver.elf --disk size=32M --disk size=32M,bus=ide --jobs 1 \
                      --kinds unc,icrc,power-cut,keep=random,cache-loss --max-runs 40 --seed 3 \
-                     --quirk dirty-ram --fault abrt,disk=0,op=read,every=50";
+                     --allow swallowed --quirk dirty-ram --fault abrt,disk=0,op=read,every=50";
         let sweep = sandbox.headcrash(sweep).args(["--check", &check]);
         sweep.args(["--append", "slow-boot mix=200 digests"])
     });
@@ -158,9 +159,7 @@ fn kvm_a_sample_says_what_it_covers_and_its_failures_are_confirmed_from_a_real_b
     finished
         .stdout_has("A sample: 9 of 600 faults\n")
         .stdout_has("  hang on disk 0: read ");
-    finished
-        .stdout_has("in a loop that nothing can end")
-        .stderr_has("repeating 1 run from a real boot");
+    finished.stdout_has("in a loop that nothing can end");
 
     let report = sandbox.json("r.json");
     let booted = runs(&report)

@@ -77,10 +77,10 @@ fn kvm_a_guest_that_tells_the_time_by_the_tsc_is_judged_as_in_real_time() {
     let sandbox = sandbox_with(&["sleeper.elf"]);
     let guest = "--kernel sleeper.elf --append read --disk size=1M,bus=ide --report r.json";
     let sweep = "sweep --kinds delay,for=2s,hang --max-runs 6 --timeout 5s";
-    sandbox.headcrash(sweep).words(guest).passes();
+    sandbox.headcrash(sweep).words(guest).exits(1);
     assert_eq!(
         sandbox.json("r.json")["outcomes"],
-        json!({"reported-error": 6})
+        json!({"failed": 3, "reported-error": 3})
     );
 
     let audit = "audit --only delay,for=3s,op=read,nth=2 --only hang,op=read,nth=2";

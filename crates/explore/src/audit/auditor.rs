@@ -105,9 +105,9 @@ fn account_of(run: &Attempt) -> String {
     let console = last_lines(&run.report.console)
         .into_iter()
         .map(|line| format!("| {line}"));
-    let lines = console
-        .chain(run.report.observed.remarks.clone())
-        .chain(run.report.summary());
+    let summary = run.report.summary();
+    let remarks = (run.report.observed.remarks.iter()).filter(|it| !summary.contains(it));
+    let lines = console.chain(remarks.cloned()).chain(summary.clone());
     printable_lines(&Vec::from_iter(lines.map(|line| format!("  {line}"))).join("\n"))
 }
 

@@ -23,7 +23,12 @@ const CAUSE: &str = "power-cut";
 /// Whether something can judge a state, and the user has not left the states out.
 pub(super) fn is_wanted(audit: &Describer) -> bool {
     let (options, waivers) = (audit.options, Waivers(&audit.options.waived));
-    (options.check.is_some() || options.reboot.is_some())
+    let disks = audit.executor.run().disks.len();
+    (options
+        .check
+        .as_ref()
+        .is_some_and(|it| it.names_a_disk(disks))
+        || options.reboot.is_some())
         && audit.clean.failed_check.is_none()
         && options.only.is_empty()
         && !waivers.has(Topic::CrashStates.name())

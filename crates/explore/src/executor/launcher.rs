@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use super::shortcuts::{Mode, Shortcuts, Taken};
 use crate::judge::{DiskEvidence, End, Evidence, Stall};
-use crate::trial::{Role, Trial};
+use crate::trial::Trial;
 use crate::{Check, Control, Error, Finished, Source, check, files};
 
 /// After this long, a run with no time limit may be one that will never end.
@@ -100,9 +100,7 @@ impl Launcher {
         for (disk, image) in run.disks.iter_mut().zip(&trial.images) {
             replace_image(disk, image, true);
         }
-        if trial.role == Role::TwinWithOtherSeed {
-            run.seed = run.seed.wrapping_add(1);
-        }
+        run.seed = run.seed.wrapping_add(trial.seed_offset);
         run.timeout = limit;
         run
     }
@@ -122,9 +120,8 @@ impl Launcher {
         let sources = Source::of_disks(&run);
         let is_first = matches!(mode, Mode::First { .. });
         // An image cannot hold all that a grown disk does.
-        let is_checked = trial.role == Role::Judged
-            && !trial.grows_disks()
-            && (is_first || !trial.is_unchanged());
+        let is_checked =
+            trial.twin_run == 0 && !trial.grows_disks() && (is_first || !trial.is_unchanged());
         let check = self.check.as_ref().filter(|_| is_checked);
         let is_copied =
             |disk| self.keeps_disks || check.is_some_and(|it| it.names(disk, sources.len()));
@@ -206,7 +203,10 @@ impl Launcher {
             })?),
             None => None,
         };
-        evidence.passes_check = checked.as_ref().map(Finished::succeeded);
+        // A check that looks only at the console can fail a run, but cannot vouch for its disks.
+        let sees_disks = check.is_some_and(|it| it.names_a_disk(sources.len()));
+        evidence.passes_check = (checked.as_ref().map(Finished::succeeded))
+            .filter(|&has_passed| sees_disks || !has_passed);
         Ok(Attempt {
             evidence,
             report,

@@ -178,6 +178,8 @@ impl Executor {
                 check.ensure_it_judges(failure, &disks, it)
             })?;
         }
+        let never_fired = clean.report.rules_never_fired();
+        clean.report.observed.remarks.extend(never_fired);
         launcher.run.forget_output_files();
         launcher
             .run

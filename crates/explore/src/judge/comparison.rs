@@ -3,8 +3,9 @@
 use headcrash_devices::{CommandResult, Unmended};
 use headcrash_disk::{BlockDifference, ExtentMap};
 use headcrash_faults::Op;
+use xxhash_rust::xxh3::xxh3_64;
 
-use super::console::{CleanConsole, ConsoleChange};
+use super::console::{CleanConsole, ConsoleChange, Field};
 use super::evidence::Evidence;
 use super::verdict::{Difference, Sectors};
 
@@ -133,13 +134,6 @@ pub(super) fn covers(sectors: &ExtentMap<()>, lba: u64) -> bool {
 }
 
 impl DiskComparison {
-    /// The hash that the run wrote at this offset, if it differs from the clean run's.
-    pub(super) fn written_at(&self, offset: u64) -> Option<u64> {
-        let index = self.blocks.binary_search_by_key(&offset, |it| it.offset);
-        let block = self.blocks[index.ok()?];
-        block.is_written.then_some(block.hash)
-    }
-
     /// Whether a read or a write failed, and was never made good.
     pub(super) fn lacks_data(&self) -> bool {
         let Unmended { reads, writes, .. } = &self.unmended;
@@ -147,7 +141,41 @@ impl DiskComparison {
     }
 }
 
+/// A part of what a run has left.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Output {
+    Number(Field),
+    /// All of the lines that the clean console does not have.
+    Lines,
+    /// A disk's number, and the offset of a block on it.
+    Block(usize, u64),
+}
+
 impl Comparison<'_> {
+    /// Each number and each written block that differs from the clean run's.
+    pub(super) fn outputs(&self) -> Vec<Output> {
+        let numbers = self.console.altered.keys().copied().map(Output::Number);
+        let blocks = self
+            .rewritten()
+            .map(|(disk, it)| Output::Block(disk, it.offset));
+        numbers.chain(blocks).collect()
+    }
+
+    /// A hash of that output. `None` if it is the clean run's, or is missing.
+    pub(super) fn value(&self, output: Output) -> Option<u64> {
+        match output {
+            Output::Number(field) => self.console.value(field).map(|it| xxh3_64(it.as_bytes())),
+            Output::Lines => Some(&self.console.added)
+                .filter(|it| !it.is_empty())
+                .map(|it| xxh3_64(it.join("\n").as_bytes())),
+            Output::Block(disk, offset) => {
+                let blocks = &self.disks[disk].blocks;
+                let block = blocks[blocks.binary_search_by_key(&offset, |it| it.offset).ok()?];
+                block.is_written.then_some(block.hash)
+            }
+        }
+    }
+
     /// Each block that the run wrote with other data, with its disk's number.
     pub(super) fn rewritten(&self) -> impl Iterator<Item = (usize, &BlockDifference)> {
         let disks = self.disks.iter().enumerate();

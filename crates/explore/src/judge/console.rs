@@ -251,6 +251,12 @@ impl ConsoleChange<'_> {
         self.altered.get(&field).map(|&(_, value)| value)
     }
 
+    /// Whether `other` has every line that this console adds.
+    pub(super) fn is_part_of(&self, other: &Self) -> bool {
+        let theirs = HashSet::<&String>::from_iter(&other.added);
+        self.added.iter().all(|line| theirs.contains(line))
+    }
+
     /// The numbers that went to zero or left it, as a status or a count of errors does.
     pub(super) fn flags(&self) -> impl Iterator<Item = Field> {
         let crosses_zero = |(_, (old, new)): &(&Field, &(&str, &str))| is_zero(old) != is_zero(new);

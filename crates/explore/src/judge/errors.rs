@@ -1,15 +1,20 @@
 //! Judges a trial in which a command failed: the guest must make that good, or show it.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use headcrash_devices::{CommandRecord, CommandResult};
 use headcrash_faults::{Fill, Kind, Op};
 
-use super::data::DataFlow;
+use super::console::Field;
 use super::evidence::{End, Evidence};
+use super::unfilled::DataUse;
 use super::verdict::{Outcome, Verdict};
 use super::work::{Shortfall, is_relocated};
 use super::{Answer, Case};
+
+/// The delay of the twin that shows which numbers follow the time.
+const SLOW: Duration = Duration::from_millis(50);
 
 /// Whether the guest has let its user know of the error.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,7 +28,7 @@ enum Reaction {
 }
 
 impl Case<'_> {
-    pub(super) fn judge_error(&self, data: &DataFlow) -> Answer<Verdict> {
+    pub(super) fn judge_error(&self, data: &DataUse) -> Answer<Verdict> {
         let Some(struck) = self.run.struck() else {
             return Ok(Outcome::NotReached.into());
         };
@@ -31,7 +36,6 @@ impl Case<'_> {
             let reason = "one command failed, and the guest then reported more failures, but no later command reached the drive";
             return Ok(Verdict::because(Outcome::NoRecovery, reason));
         }
-        let reaction = self.reaction(data);
         if self.has_trusted_flush(struck)? {
             let reason =
                 "the guest acts as if a second flush had stored the writes that the first one lost";
@@ -41,49 +45,55 @@ impl Case<'_> {
         // Any drive may refuse these, and a guest may then do without a drive or a feature.
         let is_optional = is_unmended && matches!(struck.op, Op::Identify | Op::Other);
         let has_failed = self.has_exited_with_failure() || self.run.shows_failure;
-        Ok(
-            match (self.shortfall().filter(|_| !is_optional), reaction) {
-                (None, Reaction::Reported) if is_unmended || has_failed => {
-                    Outcome::ReportedError.into()
+        let Some(shortfall) = self.shortfall().filter(|_| !is_optional) else {
+            let has_reported = has_failed || is_unmended && self.change.has_new_message();
+            return Ok(if has_reported {
+                Outcome::ReportedError
+            } else {
+                Outcome::Passed
+            }
+            .into());
+        };
+        let reaction = self.reaction(struck, data)?;
+        Ok(match (shortfall, reaction) {
+            (Shortfall::Possible, _) => {
+                // A message about a retry does not explain other data, nor data in another place.
+                let has_given_up =
+                    (is_unmended || self.has_done_less()) && !self.has_relocated(struck.disk);
+                match has_failed || has_given_up && reaction == Reaction::Reported {
+                    true => Outcome::ReportedError.into(),
+                    false => self.doubt_disks().unwrap_or(Outcome::Passed.into()),
                 }
-                (None, _) => Outcome::Passed.into(),
-                (Some(Shortfall::Possible), _)
-                    if self.has_relocated(struck.disk) && !has_failed =>
-                {
-                    self.leave_to_check()
-                }
-                (Some(_), Reaction::Reported)
-                    if is_unmended || has_failed || self.has_done_less() =>
-                {
-                    Outcome::ReportedError.into()
-                }
-                (Some(Shortfall::Possible), _) => self.leave_to_check(),
-                (Some(_), Reaction::Reported) => Outcome::ReportedError.into(),
-                (Some(_), Reaction::Unclear(_)) if self.run.shows_failure => {
-                    Outcome::ReportedError.into()
-                }
-                (Some(_), Reaction::Unclear(doubt)) => Verdict::because(Outcome::Unclear, doubt),
-                (Some(_), Reaction::AsForWrongData) => Verdict::because(
-                    Outcome::WrongOutput,
-                    "the guest prints the same when that command succeeds with wrong data, and it still claimed success",
-                ),
-                (Some(Shortfall::Sure(reason)), Reaction::Silent) => {
-                    Verdict::because(Outcome::Swallowed, reason)
-                }
-            },
-        )
+            }
+            (_, Reaction::Reported) => Outcome::ReportedError.into(),
+            (_, Reaction::Unclear(_)) if self.run.shows_failure => Outcome::ReportedError.into(),
+            (_, Reaction::Unclear(doubt)) => Verdict::because(Outcome::Unclear, doubt),
+            (_, Reaction::AsForWrongData) => Verdict::because(
+                Outcome::WrongOutput,
+                "the guest prints the same when that command succeeds with wrong data, and it still claimed success",
+            ),
+            (Shortfall::Sure(reason), Reaction::Silent) => {
+                Verdict::because(Outcome::Swallowed, reason)
+            }
+        })
     }
 
-    fn reaction(&self, data: &DataFlow) -> Reaction {
-        let console = &self.change.console;
-        let is_related = |field: &_| !data.unrelated.contains(field);
-        let has_flag = console.flags().any(|it| is_related(&it));
+    fn reaction(&self, struck: &CommandRecord, data: &DataUse) -> Answer<Reaction> {
+        let (run, console) = (self.run, &self.change.console);
         // After a silent fault, wrong data is all that there is to notice.
         let has_own_line =
-            !console.added.is_empty() && (!data.has_no_own_line || self.run.trial.is_silent());
-        let claims_success =
-            self.run.has_passed && (self.run.end == End::Success || self.run.has_expect);
-        if self.has_exited_with_failure() || has_own_line || has_flag {
+            !console.added.is_empty() && (!data.has_no_own_line || run.trial.is_silent());
+        if self.has_exited_with_failure() || has_own_line {
+            return Ok(Reaction::Reported);
+        }
+        let numbers = console
+            .altered
+            .keys()
+            .copied()
+            .filter(|it| !data.unrelated.contains(it));
+        let numbers = self.without_times(struck, numbers.collect())?;
+        let claims_success = run.has_passed && (run.end == End::Success || run.has_expect);
+        Ok(if console.flags().any(|it| numbers.contains(&it)) {
             Reaction::Reported
         } else if !console.added.is_empty() && claims_success && !self.has_done_less() {
             Reaction::AsForWrongData
@@ -91,17 +101,34 @@ impl Case<'_> {
             Reaction::Unclear(
                 "the guest prints the same when that command succeeds with wrong data, so it may have missed the error; give --fail-on that text if it reports a failure",
             )
-        } else if console.altered.keys().any(is_related) {
+        } else if !numbers.is_empty() {
             Reaction::Unclear(
                 "only a number on the console shows the error, and it may be a mere counter; give --fail-on that text if it reports a failure",
             )
         } else {
             Reaction::Silent
+        })
+    }
+
+    /// Leaves out the numbers that a slow command changes too: times, and counts of polls.
+    pub(super) fn without_times(
+        &self,
+        struck: &CommandRecord,
+        mut numbers: BTreeSet<Field>,
+    ) -> Answer<BTreeSet<Field>> {
+        if numbers.is_empty() {
+            return Ok(numbers);
         }
+        let slow = self.twin(self.run.trial.twin_at(Kind::Delay { time: SLOW }, struck))?;
+        let has_waited = slow.run.has_passed
+            && !slow.console.has_lost_words
+            && slow.disks.iter().all(|it| it.unmended.is_empty());
+        numbers.retain(|&it| !has_waited || slow.console.value(it).is_none());
+        Ok(numbers)
     }
 
     /// Whether the guest left out more than the commands that failed.
-    fn has_done_less(&self) -> bool {
+    pub(super) fn has_done_less(&self) -> bool {
         let count = |run: &Evidence| run.commands.len();
         self.baseline
             .runs

@@ -7,7 +7,7 @@
 //! - `evidence` is what a run did, and `verdict` is the answer.
 //! - `ending` judges crashes, hangs and checks, which need no comparison.
 //! - `console` and `comparison` find what differs from two clean runs.
-//! - `data` looks for wrong data in that, and `work` for work that is missing.
+//! - `unfilled` and `data` look for wrong data in that, and `work` for work that is missing.
 //! - `errors` decides whether the guest reported an error, and whether it recovered.
 
 mod comparison;
@@ -18,17 +18,22 @@ mod errors;
 mod evidence;
 #[cfg(test)]
 mod tests;
+mod unfilled;
 mod verdict;
 mod work;
 
 use headcrash_devices::{Finding, Mistake};
 
 use crate::trial::{Duty, Trial};
-use comparison::{Baseline, Comparison};
+use comparison::{Baseline, Comparison, Output};
 pub(crate) use ending::judge_alone;
 pub(crate) use evidence::{DiskEvidence, End, Evidence, Stall};
 pub(crate) use verdict::Verdict;
 pub use verdict::{Difference, Outcome, Sectors};
+
+/// An output follows an input only if it repeats in this many runs with each of two inputs. Times and
+/// counters can agree by chance in fewer.
+const RUNS_PER_INPUT: u8 = 3;
 
 /// An answer, or the twin that must be run before there can be one.
 pub(crate) type Answer<T> = Result<T, Box<Trial>>;
@@ -103,6 +108,36 @@ impl<'a> Case<'a> {
         Ok(self.baseline.compare(twin(self.twins, trial)?))
     }
 
+    /// Those of `outputs` that follow an input: they repeat with one input, and change with another.
+    /// `twin_with` gives the twin for input 1 or 2.
+    fn following(
+        &self,
+        mut outputs: Vec<Output>,
+        twin_with: impl Fn(u64) -> Trial,
+    ) -> Answer<Vec<Output>> {
+        let mut firsts: Vec<Comparison> = Vec::new();
+        for (twin_run, input) in (1..=RUNS_PER_INPUT).flat_map(|run| [(run, 1), (run, 2)]) {
+            if outputs.is_empty() {
+                break;
+            }
+            let twin = self.twin(Trial {
+                twin_run,
+                ..twin_with(input)
+            })?;
+            if let Some(first) = firsts.get(input as usize - 1) {
+                outputs.retain(|&it| twin.value(it) == first.value(it));
+            } else {
+                let is_new = |it| {
+                    twin.value(it).is_some()
+                        && firsts.iter().all(|first| first.value(it) != twin.value(it))
+                };
+                outputs.retain(|&it| is_new(it));
+                firsts.push(twin);
+            }
+        }
+        Ok(outputs)
+    }
+
     /// Whether the guest gave an exit code that says that it failed.
     fn has_exited_with_failure(&self) -> bool {
         matches!(self.run.end, End::Failure(_)) && self.run.end != self.clean.end
@@ -121,17 +156,20 @@ fn judge_differences(run: &Evidence, clean: &Evidence, twins: &[&Evidence]) -> A
         baseline: &baseline,
         change: baseline.compare(run),
     };
-    let data = case.trace_data()?;
-    let mut verdict = match (data.problem.clone(), run.trial.duty()) {
-        (Some(problem), _) => problem,
-        (None, Duty::WorkOrReport) => case.judge_error(&data)?,
-        (None, _) => case.judge_sound_drives(),
-    };
-    if !verdict.outcome.is_problem()
-        && let Some(doubt) = data.doubt
-    {
-        verdict = Verdict::because(Outcome::Unclear, doubt);
+    let data_use = case.data_use()?;
+    let mut verdicts = Vec::from_iter(data_use.verdict.clone());
+    if !verdicts.iter().any(|it| it.outcome.is_problem()) {
+        verdicts.extend(case.wrong_data()?);
     }
+    // Wrong data is the more exact account of whatever else is missing.
+    if !verdicts.iter().any(|it| it.outcome.is_problem()) {
+        verdicts.push(match run.trial.duty() {
+            Duty::WorkOrReport => case.judge_error(&data_use)?,
+            Duty::Work | Duty::WorkAlike => case.judge_sound_drives(),
+        });
+    }
+    let worst = verdicts.into_iter().min_by_key(|it| it.outcome);
+    let mut verdict = worst.expect("there is always one");
     if verdict.reason.is_some() {
         if !is_steady {
             let reason = "a second run with nothing changed did not pass, so there is nothing to compare with; mend that first";

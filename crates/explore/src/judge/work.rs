@@ -13,8 +13,6 @@ use super::evidence::{End, Evidence};
 use super::verdict::{Outcome, Verdict};
 use crate::trial::Duty;
 
-pub(super) const OTHER_DISKS: &str = "the guest left other data on a disk, which may be right; give --check a command that judges it";
-
 /// What a run lacks.
 pub(super) enum Shortfall {
     /// This is certain.
@@ -57,16 +55,15 @@ impl Case<'_> {
                 Verdict::because(Outcome::Failed, reason)
             }
             Some(Shortfall::Sure(reason)) => Verdict::because(Outcome::Swallowed, reason),
-            Some(Shortfall::Possible) => self.leave_to_check(),
+            Some(Shortfall::Possible) => self.doubt_disks().unwrap_or(Outcome::Passed.into()),
             None => Outcome::Passed.into(),
         }
     }
 
-    pub(super) fn leave_to_check(&self) -> Verdict {
-        match self.run.passes_check {
-            Some(_) => Outcome::Passed.into(),
-            None => Verdict::because(Outcome::Unclear, OTHER_DISKS),
-        }
+    /// The verdict on disks that differ in a way that may be right, unless a check has passed them.
+    pub(super) fn doubt_disks(&self) -> Option<Verdict> {
+        let reason = "the guest left other data on a disk, which may be right; give --check a command that judges it";
+        (self.run.passes_check.is_none()).then(|| Verdict::because(Outcome::Unclear, reason))
     }
 
     pub(super) fn shortfall(&self) -> Option<Shortfall> {
@@ -133,7 +130,11 @@ impl Case<'_> {
         for (number, disk) in disks() {
             let is_omitted = |block: &BlockDifference| !block.is_written;
             let only_omits = disk.writes.is_partial() && disk.blocks.iter().all(is_omitted);
-            if !disk.blocks.iter().any(|it| it.was_written) {
+            // What it stores about other hardware may differ, and `data` judges the rest of that.
+            let is_missing = |it: &BlockDifference| {
+                it.was_written && (!it.is_written || run.trial.duty() != Duty::Work)
+            };
+            if !disk.blocks.iter().any(is_missing) {
                 continue;
             }
             if only_omits && disk.is_steady && !run.trial.is_silent() {

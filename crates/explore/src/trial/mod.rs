@@ -28,19 +28,10 @@ pub struct Trial {
     pub(crate) second_rule: Option<Rule>,
     /// The raw images of a crash state to boot on, in place of the run's own disks.
     pub(crate) images: Vec<PathBuf>,
-    pub(crate) role: Role,
-}
-
-/// Why a trial is run. A twin is not judged: it is evidence about another trial.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Role {
-    #[default]
-    Judged,
-    Twin,
-    /// The same twin once more, which shows what varies by chance.
-    SecondTwin,
-    /// A twin whose RAM starts with other bytes.
-    TwinWithOtherSeed,
+    /// Zero for a trial that is judged. A twin is only evidence, and its runs count from 1.
+    pub(crate) twin_run: u8,
+    /// What a twin adds to the run's seed, so that its RAM starts with other bytes.
+    pub(crate) seed_offset: u64,
 }
 
 /// What a guest must do in a trial.
@@ -69,9 +60,9 @@ impl Trial {
         }
     }
 
-    pub(crate) fn as_twin(&self, role: Role) -> Self {
+    pub(crate) fn twin(&self) -> Self {
         Self {
-            role,
+            twin_run: 1,
             ..self.clone()
         }
     }
@@ -81,7 +72,7 @@ impl Trial {
         let (disk, op, nth) = (command.disk, command.op, command.nth.unwrap_or(1));
         Self {
             rule: format!("{kind},disk={disk},op={op},nth={nth}").parse().ok(),
-            ..self.as_twin(Role::Twin)
+            ..self.twin()
         }
     }
 
@@ -89,25 +80,19 @@ impl Trial {
     pub(crate) fn twin_also_at(&self, kind: Kind, command: &CommandRecord) -> Self {
         Self {
             second_rule: self.twin_at(kind, command).rule,
-            ..self.as_twin(Role::Twin)
+            ..self.twin()
         }
     }
 
     /// The twin in which every read of a disk delivers noise, but for the first `spared`.
-    pub(crate) fn with_noisy_reads(
-        disk: usize,
-        spared: Option<u64>,
-        seed: u64,
-        role: Role,
-    ) -> Self {
+    pub(crate) fn with_noisy_reads(disk: usize, spared: Option<u64>, seed: u64) -> Self {
         let kind = Kind::BadData {
             fill: Fill::Noise(seed),
         };
         let after = spared.map_or(String::new(), |count| format!(",after={count}"));
         Self {
             rule: format!("{kind},disk={disk},op=read{after}").parse().ok(),
-            role,
-            ..Self::default()
+            ..Self::default().twin()
         }
     }
 

@@ -290,7 +290,7 @@ fn only_a_check_that_opens_the_console_runs_for_each_line() {
 }
 
 #[test]
-fn a_run_that_wrote_nothing_is_an_error_and_an_empty_shard_is_not() {
+fn a_run_that_wrote_nothing_is_an_error_and_so_is_an_empty_shard() {
     let mut options = Options::default();
     let nothing = run("hello flush", &check("true"), &options);
     assert!(matches!(nothing, Err(Error::NothingWritten(None))));
@@ -305,8 +305,8 @@ fn a_run_that_wrote_nothing_is_an_error_and_an_empty_shard_is_not() {
     let mut control = Control::default();
     control.shard = "3/3".parse().unwrap();
     let Recorded { recording, .. } = &record("0=x");
-    let report = explore(recording, &check("true"), &Options::default(), &control).unwrap();
-    assert!(report.passed && report.states.is_empty());
+    let nothing = explore(recording, &check("true"), &Options::default(), &control);
+    assert!(matches!(nothing, Err(Error::NothingTried(_))));
 }
 
 #[test]
@@ -333,7 +333,10 @@ fn a_sample_of_a_long_log_has_every_sort_of_state() {
     });
     check.read_only = true;
     let report = run(&script, &check, &options(20, true)).unwrap();
-    assert!(report.to_string().ends_with("this is a sample"), "{report}");
+    assert!(
+        report.to_string().contains("PASS: a sample of 20"),
+        "{report}"
+    );
     let whole = ["end", "prefix", "omission", "survivor", "random"].map(|sort| (sort, false));
     let expected = whole
         .into_iter()

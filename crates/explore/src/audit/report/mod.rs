@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use headcrash_devices::Finding;
 use headcrash_runner::{Backtrace, Status};
+use headcrash_text::format_duration;
 use serde::Serialize;
 
 use crate::conclusion::Tally;
@@ -27,8 +28,8 @@ pub struct Report {
     /// A signal stopped it.
     pub interrupted: bool,
     shard: Shard,
-    /// How long it was allowed, if it had a budget.
-    pub budget_ms: Option<u64>,
+    /// How long it was allowed, or 0 if it had no budget.
+    pub budget_ms: u64,
     /// How long it took.
     pub elapsed_ms: u64,
     /// The first run.
@@ -153,7 +154,7 @@ impl Report {
             complete: false,
             interrupted: false,
             shard,
-            budget_ms: budget.map(milliseconds),
+            budget_ms: budget.map_or(0, milliseconds),
             elapsed_ms: 0,
             clean,
             problems: Vec::new(),
@@ -193,7 +194,7 @@ impl Report {
     }
 
     fn budget(&self) -> Option<String> {
-        (self.budget_ms).map(|it| headcrash_text::format_duration(Duration::from_millis(it)))
+        (self.budget_ms > 0).then(|| format_duration(Duration::from_millis(self.budget_ms)))
     }
 
     fn tally(&self) -> Tally {
