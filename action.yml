@@ -24,7 +24,7 @@ inputs:
 
 outputs:
   status:
-    description: The audit's exit status. 0 is no problem, 1 is a problem, and 2 is could not run.
+    description: The audit's exit status. 0 is no problem, 1 is a problem, 2 is could not run, and 5 is incomplete.
     value: ${{ steps.audit.outputs.status }}
   folder:
     description: The folder with audit.html, audit.json, audit.xml and audit.txt.
