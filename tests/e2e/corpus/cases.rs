@@ -25,6 +25,7 @@ pub(super) const FLAWS: &[Case] = &[
     ("copy reads-zeros prints-counters", READ),
     ("sum reads-ones prints-duration", READ),
     ("update reads-ones", READ),
+    ("print reads-ones", READ),
     // It does so after a message.
     ("print logs-read", READ),
     ("update logs-read", READ),

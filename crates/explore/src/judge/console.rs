@@ -8,6 +8,10 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 /// A number of the clean console: the index of its line, and its index in that line.
 pub(super) type Field = (usize, usize);
 
+/// The shape of a line of one repeated character, as a buffer of zeros or of FFh prints.
+pub(super) const FILLER: &str = "=";
+const SHORTEST_FILLER: usize = 8;
+
 struct Line<'a> {
     text: &'a str,
     tokens: Vec<&'a str>,
@@ -16,7 +20,15 @@ struct Line<'a> {
 
 impl<'a> Line<'a> {
     fn new(text: &'a str) -> Self {
-        let tokens = tokens(text);
+        let is_filler = text.chars().count() >= SHORTEST_FILLER
+            && text
+                .chars()
+                .all(|it| text.starts_with(it) && !it.is_ascii_hexdigit());
+        let tokens = if is_filler {
+            vec![FILLER]
+        } else {
+            tokens(text)
+        };
         let shape = (0..tokens.len()).map(|index| match tokens[index] {
             token if token.starts_with('-') => "-#",
             token if is_number(token) => "#",

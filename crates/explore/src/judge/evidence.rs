@@ -112,6 +112,11 @@ impl Evidence {
         sectors
     }
 
+    /// What it tried to read and write, in order.
+    pub(super) fn transfers(&self) -> impl Iterator<Item = (usize, Op, u64)> {
+        (self.commands.iter()).filter_map(|it| Some((it.disk, it.op, it.lba?)))
+    }
+
     /// The successful commands that the struck disk was given after the fault.
     pub(super) fn after_fault(&self) -> impl Iterator<Item = &CommandRecord> {
         let struck = self.struck();

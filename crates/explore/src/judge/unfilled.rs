@@ -10,7 +10,7 @@ use headcrash_devices::CommandRecord;
 use headcrash_faults::{Fill, Kind, Op};
 
 use super::comparison::{Comparison, Output};
-use super::console::{ConsoleChange, Field, is_zero};
+use super::console::{ConsoleChange, FILLER, Field, is_zero};
 use super::verdict::{Outcome, Verdict};
 use super::{Answer, Case};
 
@@ -157,9 +157,14 @@ impl<'a> Case<'a> {
                 .keys()
                 .filter(|it| is_in_a_twin(it) && !flags.contains(it)),
         );
-        let has_own_line =
-            (ours.added.iter()).any(|line| all.iter().all(|it| !it.added.contains(line)));
-        found.has_no_own_line = !has_own_line;
+        // A guest that has missed the error does what it does with a stale buffer, or with zeros.
+        let is_own = |line: &String, twins: &[&Comparison]| {
+            line != FILLER && twins.iter().all(|it| !it.console.added.contains(line))
+        };
+        let mut alike = vec![&twins.stale, &twins.zeros];
+        let has_own_line = ours.added.iter().any(|line| is_own(line, &alike));
+        alike.retain(|twin| twin.run.transfers().eq(self.run.transfers()));
+        found.has_no_own_line = !ours.added.iter().any(|line| is_own(line, &alike));
 
         let is_like = |twin: &ConsoleChange| {
             // Lines that all wrong data brings about may be a complaint about it.
