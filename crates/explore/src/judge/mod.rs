@@ -175,7 +175,15 @@ fn judge_differences(run: &Evidence, clean: &Evidence, twins: &[&Evidence]) -> A
             let reason = "a second run with nothing changed did not pass, so there is nothing to compare with; mend that first";
             verdict = Verdict::because(Outcome::Unclear, reason);
         }
-        verdict.difference = Some(case.change.difference());
+        let mut difference = case.change.difference();
+        // Numbers that differ beside a loss are counters, which would only distract.
+        if matches!(verdict.outcome, Outcome::Swallowed | Outcome::TrustedFlush)
+            && case.change.console.added.is_empty()
+            && !case.change.console.has_lost_words
+        {
+            difference.lines.clear();
+        }
+        verdict.difference = Some(difference);
     }
     Ok(verdict)
 }
