@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use anstream::adapter::strip_str;
 use headcrash_devices::{CommandResult, Ending};
 use headcrash_disk::{Fingerprint, Format};
 use headcrash_runner::{DiskSpec, Io, Medium, Purpose, Report, Run, Status, TrialMode};
@@ -286,6 +287,15 @@ impl Launcher {
             Some(Ending::Timeout) if observed.is_polling_disks => End::Timeout(Stall::Polling),
             Some(Ending::Timeout) => End::Timeout(Stall::Unknown),
         };
+        let late = if end == End::Stopped {
+            observed.console_after_pass
+        } else {
+            0
+        };
+        let console = &report.console;
+        let (early, late) =
+            console.split_at(console.floor_char_boundary(console.len().saturating_sub(late)));
+        let late = strip_str(late).to_string();
         Evidence {
             trial: trial.clone(),
             end,
@@ -301,12 +311,8 @@ impl Launcher {
                 .clone()
                 .filter(|_| report.verdict.status == Status::Crashed))
             .or(on_screen.cloned()),
-            output: format!("{}\n{}", report.screen, report.console),
-            late_output: if end == End::Stopped {
-                observed.console_after_pass.min(report.console.len())
-            } else {
-                0
-            },
+            output: format!("{}\n{}{late}", report.screen, strip_str(early)),
+            late_output: late.len(),
             strikes: (0..commands.len()).filter(is_struck).collect(),
             commands,
             disks: disks.collect(),

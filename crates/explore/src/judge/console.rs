@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 /// A number of the clean console: the index of its line, and its index in that line.
 pub(super) type Field = (usize, usize);
 
-/// The shape of a line of one repeated character, as a buffer of zeros or of FFh prints.
+/// The shape of a line of one repeated character, as a buffer of FFh prints.
 pub(super) const FILLER: &str = "=";
 const SHORTEST_FILLER: usize = 8;
 

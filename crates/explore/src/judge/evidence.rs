@@ -22,7 +22,7 @@ pub(crate) struct Evidence {
     pub(crate) shows_failure: bool,
     /// The text of `--crash-on` that showed, or a panic that the clean run does not print.
     pub(crate) panic: Option<String>,
-    /// The text that only the screen has, and then the console.
+    /// The text that only the screen has, and then the console without its escape codes.
     pub(crate) output: String,
     /// How many bytes at the end of `output` came while the run was being stopped.
     pub(crate) late_output: usize,
