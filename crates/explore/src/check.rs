@@ -23,11 +23,11 @@ use crate::{Control, Error, Exit, Finished, Source, files, process};
 pub struct Check {
     /// A command that takes longer is killed, and fails. The default is a minute.
     pub timeout: Duration,
-    /// It never changes the disks, so they need not be copied for it.
+    /// Whether the check never changes the disks, so that they need not be copied for it.
     pub read_only: bool,
-    /// Runs first.
+    /// A boot that must pass before the command or closure runs.
     reboot: Option<Reboot>,
-    /// `None` if the reboot alone decides.
+    /// The command or closure. `None` if the reboot alone decides.
     judge: Option<Judge>,
 }
 
@@ -40,10 +40,10 @@ enum Judge {
 /// What a check is shown.
 #[derive(Debug)]
 pub struct Subject<'a> {
-    /// By number. Those that the check does not name need not exist.
+    /// Each disk's image, by number. An image that the check does not name need not exist.
     pub(crate) disks: &'a [PathBuf],
     pub(crate) console: &'a Path,
-    /// An empty directory for its own files.
+    /// An empty directory for the check's own files.
     pub(crate) temporary: &'a Path,
 }
 
@@ -53,7 +53,7 @@ impl Subject<'_> {
         &self.disks[number]
     }
 
-    /// What the guest had printed by then.
+    /// What the guest had printed when it left the disks in this state.
     pub fn console(&self) -> io::Result<String> {
         Ok(String::from_utf8_lossy(&fs::read(self.console)?).into_owned())
     }
@@ -160,7 +160,7 @@ impl Check {
         (self.reboot.as_ref()).is_some_and(Reboot::has_used_checkpoint)
     }
 
-    /// Whether the disks need not be copied for it.
+    /// Whether the check can be given disks that others use too.
     pub(crate) fn leaves_disks_alone(&self) -> bool {
         self.read_only || self.reboots()
     }
@@ -187,7 +187,7 @@ impl Check {
         (0..disks).any(|disk| self.names(disk, disks))
     }
 
-    /// Whether it may look at this disk, one of `disks`.
+    /// Whether the check may look at this disk. The run has `disks` in all.
     pub(crate) fn names(&self, disk: usize, disks: usize) -> bool {
         let names = |command| placeholders(command, disks).any(|(_, named)| named == disk);
         self.reboots() || self.shell_command().is_none_or(names)

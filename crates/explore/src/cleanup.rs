@@ -19,8 +19,8 @@ use tempfile::TempDir;
 /// A mark is a random number of nine digits, followed by nine digits that count the checks.
 const NINE_DIGITS: u64 = 1_000_000_000;
 
-/// Waits for the end of its input, which comes however this process ends. `$1` is the first half of
-/// the marks, and `$2` the folder. The dead stay listed until they are reaped, so it goes on until
+/// The watchdog waits for the end of its input, which comes however we end. `$1` is the first half of
+/// the marks, and `$2` the folder. A killed process stays listed until it is reaped, so the loop ends when
 /// the list no longer grows.
 const WATCHDOG: &str = r#"
 trap '' HUP INT TERM PIPE

@@ -61,7 +61,7 @@ pub(crate) fn renew_directory(path: &Path) -> io::Result<()> {
     }
 }
 
-/// Writes `disk` as a raw image, at the cost of its data.
+/// Writes `disk` as a sparse raw image. Holes take no time.
 pub(crate) fn export(disk: &mut Disk, path: &Path, control: &Control) -> Result<File, Error> {
     let file = File::options()
         .read(true)
@@ -77,7 +77,7 @@ pub(crate) fn export(disk: &mut Disk, path: &Path, control: &Control) -> Result<
     Ok(file)
 }
 
-/// Copies a file at the cost of its data, or less where the file system can share blocks.
+/// Copies a file but not its holes. Where the file system can, the copy shares its blocks.
 pub(crate) fn copy_sparse(mut from: &File, mut to: &File, control: &Control) -> Result<(), Error> {
     const STEP: u64 = 64 << 20;
     let len = from.metadata()?.len();

@@ -22,16 +22,16 @@ use crate::{Control, Error};
 pub(crate) const TAIL_BYTES: usize = 8192;
 /// How long to wait for the end of the output, which a process of another user may hold open.
 const OUTPUT_GRACE: Duration = Duration::from_secs(2);
-/// Holds the shell until it has been marked.
+/// Makes the shell wait until `Cleanup` has marked it, so that all its children have the mark.
 const PROLOGUE: &str = "read -r _ || exit; exec </dev/null; ";
 
 /// How a program ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Exit {
-    /// By itself, with this status.
+    /// It exited with this status.
     Status(i32),
-    /// By this signal.
+    /// This signal killed it.
     Signal(i32),
     /// It was killed when its time was up.
     TimedOut,
@@ -66,7 +66,7 @@ impl fmt::Display for Exit {
 /// A program that has ended.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Finished {
-    /// How.
+    /// How it ended.
     pub exit: Exit,
     /// The last 8 KiB of its standard output and error.
     pub output: String,
@@ -117,7 +117,7 @@ pub(crate) fn run(
     let marked = cleanup.mark(pid);
     // A shell that cannot parse the script has ended already.
     let _ = child.stdin.take().map(|mut input| input.write_all(b"\n"));
-    // It holds the pipe open.
+    // The command keeps a copy of the pipe's write end, which would hold the pipe open.
     drop(command);
     let tail = Arc::new(Mutex::new(VecDeque::new()));
     let drained = in_background({

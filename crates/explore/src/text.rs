@@ -11,7 +11,7 @@ use crate::process::TAIL_BYTES;
 const EXCERPT_LINES: usize = 12;
 
 /// How many lines come before the last `count`. Those of a backtrace do not count, since a long one
-/// would push out what it is about.
+/// would push out the message that it belongs to.
 pub(crate) fn lines_before_last(lines: &[&str], count: usize) -> usize {
     let mut counted = (0..lines.len()).filter(|&it| !lines[it].starts_with("headcrash:   "));
     let first = counted.nth_back(count - 1);
@@ -36,7 +36,7 @@ pub(crate) fn tail(text: &str) -> String {
     text[text.ceil_char_boundary(text.len().saturating_sub(TAIL_BYTES))..].into()
 }
 
-/// A time as reports have it.
+/// A time in whole milliseconds, as reports keep it.
 pub(crate) fn milliseconds(time: Duration) -> u64 {
     time.as_millis().try_into().unwrap_or(u64::MAX)
 }

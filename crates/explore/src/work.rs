@@ -16,7 +16,7 @@ use tempfile::TempDir;
 use crate::Error;
 use crate::cleanup::Cleanup;
 
-/// How often whoever waits for a guest or a check looks whether the work was stopped.
+/// While a guest or a check runs, the request to stop is polled this often.
 pub(crate) const STOP_POLL: Duration = Duration::from_millis(20);
 
 /// One of N parts of the work, written `I/N` and counted from 1.
@@ -74,19 +74,19 @@ impl Serialize for Shard {
 pub struct Progress {
     /// States checked, or runs made.
     pub done: usize,
-    /// How many of those failed.
+    /// How many states or runs have failed.
     pub failed: usize,
-    /// How many this shard has.
+    /// How many states or runs this shard has.
     pub total: usize,
-    /// Nothing more will be done.
+    /// Whether the work has ended, even if some of it is left.
     pub is_over: bool,
 }
 
 /// How to carry work out. Start from the default and set fields.
 pub struct Control {
-    /// How many things to do at once. The default is the number of CPUs.
+    /// How many trials or checks run at once. The default is the number of CPUs.
     pub jobs: NonZeroUsize,
-    /// Which part to do.
+    /// The part of the work to do.
     pub shard: Shard,
     /// Whether runs may start from a checkpoint of an earlier one, which is the default.
     pub uses_checkpoints: bool,
@@ -96,7 +96,7 @@ pub struct Control {
     pub progress: Box<dyn Fn(Progress) + Send + Sync>,
     /// Takes a note that cannot wait for the report, such as that a run does not seem to end.
     pub note: Box<dyn Fn(&str) + Send + Sync>,
-    /// Made when it is first needed.
+    /// The temporary folder and its watchdog, made when they are first needed.
     cleanup: Arc<OnceLock<Cleanup>>,
 }
 
@@ -130,7 +130,7 @@ impl Control {
         Ok(tempfile::Builder::new().prefix("").tempdir_in(folder)?)
     }
 
-    /// Fails if `$TMPDIR` is full. Call it after a failure, which that would explain.
+    /// Fails if `$TMPDIR` is full. Call it after a failure, since a full folder would explain that.
     pub(crate) fn ensure_room(&self) -> Result<(), Error> {
         let probe = tempfile::tempfile().and_then(|mut file| file.write_all(&[1; 64 << 10]));
         match probe.map_err(|error| (error.kind(), error)) {
@@ -147,7 +147,7 @@ impl Control {
         }
     }
 
-    /// Calls `work` with a control that is also stopped at `deadline`. With one, it is silent.
+    /// Calls `work` with a control that also stops at `deadline`. Such a control shows no progress.
     pub(crate) fn until<T>(
         &self,
         deadline: Option<Instant>,
@@ -269,7 +269,7 @@ fn with_ticks<T>(mut tick: impl FnMut() + Send, work: impl FnOnce() -> T) -> T {
                 tick();
             }
         });
-        // Dropped even by a panic, which ends that thread.
+        // Even a panic drops the sender, and so ends the ticking thread.
         let _working = working;
         work()
     })

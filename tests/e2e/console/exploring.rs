@@ -51,3 +51,22 @@ fn kvm_crash_states_begin_at_the_start_text() {
         .exits(1)
         .stderr_has("never showed \"absent\"");
 }
+
+#[test]
+#[ignore = "needs KVM and gcc"]
+fn kvm_a_panic_in_a_reboot_fails_its_state_however_the_boot_would_pass() {
+    let sandbox = sandbox();
+    let crash = |words| {
+        let workload = "--prompt $ --input write --reboot --report crash.json";
+        shell(&sandbox, "crash", workload).words(words)
+    };
+    crash("--reboot-input read").passes();
+    for words in [
+        "--reboot-input die",
+        "--reboot-input die --reboot-expect request",
+    ] {
+        crash(words).exits(1).stdout_has("panic: on request");
+        let report = sandbox.json("crash.json");
+        assert_eq!(report["failures"][0]["check"]["exit"]["reboot"], 4);
+    }
+}

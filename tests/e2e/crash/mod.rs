@@ -5,6 +5,7 @@ mod copier;
 mod ext4;
 mod images;
 mod order;
+mod patience;
 mod running;
 mod silence;
 mod states;

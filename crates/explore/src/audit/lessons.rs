@@ -113,7 +113,7 @@ pub(super) fn occasion(topic: Topic) -> &'static str {
     }
 }
 
-/// `quirks` are the trial's.
+/// The advice for a topic. `quirks` are those of the trial.
 #[rustfmt::skip]
 pub(super) fn of_topic(topic: Topic, quirks: &[Quirk]) -> Lesson {
     let (hardware, remedy) = match topic {

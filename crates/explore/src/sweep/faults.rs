@@ -57,7 +57,7 @@ pub struct Series {
     pub kind: String,
     /// The disk's number.
     pub disk: usize,
-    /// The class.
+    /// The class of command.
     pub op: Op,
     /// How many such commands the clean run gave.
     pub commands: u64,
@@ -92,7 +92,7 @@ pub(super) fn series(patterns: &[Pattern], commands: &Commands) -> Vec<Series> {
     all
 }
 
-/// Deals `runs` out in rounds, so that no series has a second before each has a first.
+/// Shares `runs` out in rounds, so that no series gets a second run before each has a first.
 pub(super) fn sample(series: &mut [Series], runs: NonZeroUsize, seed: u64) {
     let mut open = Vec::from_iter(series);
     fastrand::Rng::with_seed(seed).shuffle(&mut open);

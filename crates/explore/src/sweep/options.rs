@@ -23,7 +23,7 @@ pub struct Options {
     pub skip_idle: bool,
     /// How many commands in a row each fault strikes. The default is one.
     pub burst: NonZeroU64,
-    /// For each run. The default follows from the clean run and the fault.
+    /// The time limit of each run. The default follows from the clean run and the fault.
     pub timeout: Option<Duration>,
     /// Judges the disks after each run, unless it crashed, hung or gave an exit code of failure.
     pub check: Option<Check>,

@@ -18,7 +18,7 @@ pub(crate) enum Topic {
 }
 
 impl Topic {
-    /// Those that can be waived.
+    /// The topics that `--allow` can waive.
     pub(crate) fn all() -> impl Iterator<Item = Self> {
         let others = [
             Self::SlowCommand,
@@ -62,7 +62,7 @@ impl Topic {
         }
     }
 
-    /// The row of the report's coverage that counts it.
+    /// The row of the report's coverage that counts this topic.
     pub(crate) fn area(self) -> &'static str {
         match self {
             Self::Unchanged => "second clean run",

@@ -64,7 +64,7 @@ pub struct CleanRun {
 /// Something that will go wrong on real hardware.
 #[derive(Clone, Debug, Serialize)]
 pub struct Problem {
-    /// A quirk, a finding, or a word such as `read-error`. Each bus can have one of a name.
+    /// A quirk, a finding, or a word such as `read-error`. Each bus can have a problem of that name.
     pub name: String,
     /// One sentence about it.
     pub title: String,
@@ -86,7 +86,7 @@ pub struct Problem {
     pub remedy: &'static str,
     /// A shell command that shows it again, and exits with a status other than zero.
     pub command: String,
-    /// One that stops the guest there for GDB, if there is an instruction to stop at.
+    /// A command that stops the guest there for GDB, if there is an instruction to stop at.
     pub debug_command: Option<String>,
     /// The values of `--allow` that waive it.
     pub allow: Vec<&'static str>,
@@ -106,13 +106,13 @@ pub struct Problem {
 /// One kind of trial.
 #[derive(Clone, Debug, Serialize)]
 pub struct Area {
-    /// Such as `quirks` or `errors`.
+    /// The kind, such as `quirks` or `errors`.
     pub name: &'static str,
-    /// How many were made.
+    /// How many trials were made.
     pub tried: usize,
-    /// How many there are.
+    /// How many trials were planned.
     pub planned: usize,
-    /// Those are only a sample of what is possible.
+    /// Whether the planned trials are only a sample of those that are possible.
     pub is_sample: bool,
     /// The quirks and other topics of which no trial was made.
     pub not_reached: Vec<&'static str>,

@@ -13,7 +13,7 @@ const INDENT: &str = "             ";
 const QUOTED_CHARACTERS: usize = 100;
 
 impl Problem {
-    /// Says so if it is not known to repeat.
+    /// A remark for a problem that is not known to repeat.
     pub fn doubt(&self) -> Option<&'static str> {
         match self.repeats {
             Some(true) => None,
@@ -78,7 +78,7 @@ impl fmt::Display for Area {
 }
 
 impl Report {
-    /// Its last line.
+    /// The report's last line.
     pub fn verdict(&self) -> String {
         let found = match self.problems.len() {
             0 => "no problem".into(),
