@@ -138,5 +138,6 @@ fn rig_an_image_on_9p_is_locked_only_by_a_writer() {
     let said = crate::rig::script(&sandbox, script)
         .env("HEADCRASH_RIG", "nested")
         .passes();
-    said.stdout_has("PASS: 5 states").stdout_has("\n1\n1\n1\n");
+    said.stdout_has("PASS: a sample of 5 states")
+        .stdout_has("\n1\n1\n1\n");
 }

@@ -303,7 +303,6 @@ impl Launcher {
             passed_ns: observed
                 .passed_at
                 .and_then(|it| it.as_nanos().try_into().ok()),
-            has_expect: self.run.expect.is_some(),
             has_prompt: self.run.prompt.is_some(),
             shows_failure: observed.showed_failure,
             panic: (observed

@@ -30,6 +30,8 @@ pub(super) struct Comparison<'a> {
 
 pub(super) struct DiskComparison {
     pub(super) blocks: Vec<BlockDifference>,
+    /// The written blocks that vary anyway, as one with a time does, less the pieces that vary.
+    varying: Vec<BlockDifference>,
     /// What failed and was never made good, but for what also fails in a clean run.
     pub(super) unmended: Unmended,
     /// Whether the clean runs leave nearly the same bytes, so that any difference means something.
@@ -94,19 +96,29 @@ impl<'a> Baseline<'a> {
             (write.lba.iter()).for_each(|&lba| in_flight.insert(lba..lba + write.sectors, ()));
         }
         let noise = &self.runs[1].disks[disk].differences;
-        let mut blocks = run.disks[disk].differences.clone();
-        blocks.retain(|block| {
+        let is_steady = noise.len() <= STEADY_BLOCKS;
+        let (mut blocks, mut varying) = (Vec::new(), Vec::new());
+        for mut block in run.disks[disk].differences.iter().copied() {
             let lba = block.offset / run.disks[disk].sector_size;
-            let is_noise = noise
-                .binary_search_by_key(&block.offset, |it| it.offset)
-                .is_ok();
-            // A write that failed is lost whatever it held.
-            covers(&unmended.writes, lba) || !is_noise && !covers(&in_flight, lba)
-        });
+            match block_at(noise, block.offset) {
+                // A write that failed is lost whatever it held.
+                _ if covers(&unmended.writes, lba) => blocks.push(block),
+                _ if covers(&in_flight, lba) => {}
+                None => blocks.push(block),
+                Some(noise) if is_steady && block.is_written => {
+                    for (piece, noise) in block.pieces.iter_mut().zip(noise.pieces) {
+                        piece.take_if(|_| noise.is_some());
+                    }
+                    varying.push(block);
+                }
+                Some(_) => {}
+            }
+        }
         DiskComparison {
             blocks,
+            varying,
             unmended,
-            is_steady: noise.len() <= STEADY_BLOCKS,
+            is_steady,
             reads: self.footprint(run, disk, Op::Read),
             writes: self.footprint(run, disk, Op::Write),
         }
@@ -129,6 +141,10 @@ impl<'a> Baseline<'a> {
     }
 }
 
+fn block_at(blocks: &[BlockDifference], offset: u64) -> Option<&BlockDifference> {
+    Some(&blocks[blocks.binary_search_by_key(&offset, |it| it.offset).ok()?])
+}
+
 pub(super) fn covers(sectors: &ExtentMap<()>, lba: u64) -> bool {
     sectors.gaps(lba..lba + 1).next().is_none()
 }
@@ -149,16 +165,25 @@ pub(super) enum Output {
     Lines,
     /// A disk's number, and the offset of a block on it.
     Block(usize, u64),
+    /// The same for a block that varies anyway, and the index of a piece of it that does not.
+    Piece(usize, u64, usize),
+}
+
+impl Output {
+    /// The disk that holds it, unless it is on the console.
+    pub(super) fn disk(self) -> Option<usize> {
+        match self {
+            Output::Block(disk, _) | Output::Piece(disk, ..) => Some(disk),
+            Output::Number(_) | Output::Lines => None,
+        }
+    }
 }
 
 impl Comparison<'_> {
     /// Each number and each written block that differs from the clean run's.
     pub(super) fn outputs(&self) -> Vec<Output> {
         let numbers = self.console.altered.keys().copied().map(Output::Number);
-        let blocks = self
-            .rewritten()
-            .map(|(disk, it)| Output::Block(disk, it.offset));
-        numbers.chain(blocks).collect()
+        numbers.chain(self.rewritten()).collect()
     }
 
     /// A hash of that output. `None` if it is the clean run's, or is missing.
@@ -169,19 +194,24 @@ impl Comparison<'_> {
                 .filter(|it| !it.is_empty())
                 .map(|it| xxh3_64(it.join("\n").as_bytes())),
             Output::Block(disk, offset) => {
-                let blocks = &self.disks[disk].blocks;
-                let block = blocks[blocks.binary_search_by_key(&offset, |it| it.offset).ok()?];
+                let block = block_at(&self.disks[disk].blocks, offset)?;
                 block.is_written.then_some(block.hash)
+            }
+            Output::Piece(disk, offset, piece) => {
+                block_at(&self.disks[disk].varying, offset)?.pieces[piece].map(u64::from)
             }
         }
     }
 
-    /// Each block that the run wrote with other data, with its disk's number.
-    pub(super) fn rewritten(&self) -> impl Iterator<Item = (usize, &BlockDifference)> {
-        let disks = self.disks.iter().enumerate();
-        let blocks =
-            disks.flat_map(|(number, disk)| disk.blocks.iter().map(move |it| (number, it)));
-        blocks.filter(|(_, block)| block.is_written)
+    /// Each block, or piece of one, that the run wrote with other data.
+    pub(super) fn rewritten(&self) -> impl Iterator<Item = Output> {
+        let outputs = self.disks.iter().enumerate().flat_map(|(number, disk)| {
+            let blocks = (disk.blocks.iter()).map(move |it| Output::Block(number, it.offset));
+            blocks.chain(disk.varying.iter().flat_map(move |it| {
+                (0..it.pieces.len()).map(move |piece| Output::Piece(number, it.offset, piece))
+            }))
+        });
+        outputs.filter(|&it| self.value(it).is_some())
     }
 
     /// Whether the console has new words, or a number that may be a status.
@@ -193,7 +223,16 @@ impl Comparison<'_> {
         let mut sectors: Vec<Sectors> = Vec::new();
         for (disk, comparison) in self.disks.iter().enumerate() {
             let size = self.run.disks[disk].sector_size;
-            let mut lbas = Vec::from_iter(comparison.blocks.iter().map(|it| it.offset / size));
+            let varying =
+                (comparison.varying.iter()).filter(|it| it.pieces.iter().any(Option::is_some));
+            let mut lbas = Vec::from_iter(
+                comparison
+                    .blocks
+                    .iter()
+                    .chain(varying)
+                    .map(|it| it.offset / size),
+            );
+            lbas.sort_unstable();
             lbas.dedup();
             let runs = lbas.chunk_by(|a, b| a + 1 == *b);
             sectors.extend(runs.take(KEPT_DIFFERENCES).map(|run| Sectors {

@@ -263,6 +263,33 @@ impl ConsoleChange<'_> {
         self.altered.get(&field).map(|&(_, value)| value)
     }
 
+    /// Whether a field has a token such as `E05`, where the clean run and `others` have one width.
+    pub(super) fn is_code(&self, field: Field, others: &[&Self]) -> bool {
+        let (usual, ours) = self.altered[&field];
+        let has_width = |other: &&Self| other.value(field).is_none_or(|it| it.len() == usual.len());
+        ours.starts_with(char::is_alphabetic)
+            && ours.len().abs_diff(usual.len()) > 1
+            && others.iter().all(has_width)
+    }
+
+    /// How many messages it adds. A word that a line repeats may be one each time.
+    pub(super) fn messages(&self) -> usize {
+        let in_line = |shape: &String| {
+            let mut words = Vec::from_iter(
+                shape
+                    .split(' ')
+                    .filter(|it| it.contains(char::is_alphabetic)),
+            );
+            words.sort_unstable();
+            words
+                .chunk_by(|a, b| a == b)
+                .map(<[_]>::len)
+                .max()
+                .unwrap_or(1)
+        };
+        self.added.iter().map(in_line).sum()
+    }
+
     /// Whether `other` has every line that this console adds.
     pub(super) fn is_part_of(&self, other: &Self) -> bool {
         let theirs = HashSet::<&String>::from_iter(&other.added);

@@ -72,9 +72,9 @@ impl Case<'_> {
             seed_offset: input - 1,
             ..trial.twin()
         })?;
-        let outcomes = leaks.iter().map(|output| match output {
-            Output::Block(..) => Outcome::WrongData,
-            Output::Number(_) | Output::Lines => Outcome::WrongOutput,
+        let outcomes = leaks.iter().map(|output| match output.disk() {
+            Some(_) => Outcome::WrongData,
+            None => Outcome::WrongOutput,
         });
         let reason = "that data changes with what RAM held at the start, so the guest never set it";
         Ok(outcomes
@@ -100,7 +100,7 @@ impl Case<'_> {
         let is_compared = |disk: usize| {
             change.disks[disk].is_steady && trial.duty() == Duty::Work && !trial.grows_disks()
         };
-        outputs.retain(|&it| !matches!(it, Output::Block(disk, _) if !is_compared(disk)));
+        outputs.retain(|it| it.disk().is_none_or(is_compared));
         let mut following = Vec::new();
         for disk in 0..change.disks.len() {
             let reads =

@@ -7,7 +7,7 @@ use headcrash_devices::{CommandRecord, CommandResult};
 use headcrash_faults::{Fill, Kind, Op};
 
 use super::console::Field;
-use super::evidence::{End, Evidence};
+use super::evidence::Evidence;
 use super::unfilled::DataUse;
 use super::verdict::{Outcome, Verdict};
 use super::work::{Shortfall, is_relocated};
@@ -22,8 +22,6 @@ enum Reaction {
     Reported,
     /// The console differs in a way that may be a report. The text says how to decide.
     Unclear(&'static str),
-    /// It printed just what it prints for wrong data, and then claimed success.
-    AsForWrongData,
     Silent,
 }
 
@@ -68,10 +66,6 @@ impl Case<'_> {
             (_, Reaction::Reported) => Outcome::ReportedError.into(),
             (_, Reaction::Unclear(_)) if self.run.shows_failure => Outcome::ReportedError.into(),
             (_, Reaction::Unclear(doubt)) => Verdict::because(Outcome::Unclear, doubt),
-            (_, Reaction::AsForWrongData) => Verdict::because(
-                Outcome::WrongOutput,
-                "the guest prints the same when that command succeeds with wrong data, and it still claimed success",
-            ),
             (Shortfall::Sure(reason), Reaction::Silent) => {
                 Verdict::because(Outcome::Swallowed, reason)
             }
@@ -83,7 +77,7 @@ impl Case<'_> {
         // After a silent fault, wrong data is all that there is to notice.
         let has_own_line =
             !console.added.is_empty() && (!data.has_no_own_line || run.trial.is_silent());
-        if self.has_exited_with_failure() || has_own_line {
+        if self.has_exited_with_failure() || has_own_line || data.has_code {
             return Ok(Reaction::Reported);
         }
         let numbers = console
@@ -92,11 +86,8 @@ impl Case<'_> {
             .copied()
             .filter(|it| !data.unrelated.contains(it));
         let numbers = self.without_times(struck, numbers.collect())?;
-        let claims_success = run.has_passed && (run.end == End::Success || run.has_expect);
         Ok(if console.flags().any(|it| numbers.contains(&it)) {
             Reaction::Reported
-        } else if !console.added.is_empty() && claims_success && !self.has_done_less() {
-            Reaction::AsForWrongData
         } else if !console.added.is_empty() {
             Reaction::Unclear(
                 "the guest prints the same when that command succeeds with wrong data, so it may have missed the error; give --fail-on that text if it reports a failure",
@@ -144,7 +135,7 @@ impl Case<'_> {
     /// A guest that stops at an error gives no later command either. But then it reports as many
     /// failures as when its last command fails.
     fn has_not_recovered(&self, struck: &CommandRecord) -> Answer<bool> {
-        let (run, added) = (self.run, &self.change.console.added);
+        let (run, console) = (self.run, &self.change.console);
         let Some(rule) = run.trial.rule.as_ref().filter(|_| run.strikes.len() == 1) else {
             return Ok(false);
         };
@@ -155,7 +146,7 @@ impl Case<'_> {
         let last = alike
             .max_by_key(|it| it.nth)
             .filter(|it| it.nth > struck.nth);
-        let repeats_itself = BTreeSet::from_iter(added).len() < added.len();
+        let repeats_itself = BTreeSet::from_iter(&console.added).len() < console.messages();
         if !repeats_itself
             || struck.result != CommandResult::Error
             || !matches!(struck.op, Op::Read | Op::Write)
@@ -163,21 +154,20 @@ impl Case<'_> {
         {
             return Ok(false);
         }
-        let usual_lines = match last {
+        let usual = match last {
             Some(last) => self
                 .twin(run.trial.twin_at(rule.kind(), last))?
                 .console
-                .added
-                .len(),
+                .messages(),
             None => return Ok(false),
         };
-        if added.len() <= usual_lines {
+        if console.messages() <= usual {
             return Ok(false);
         }
         // Later work may need the data, as all of a file system needs its superblock.
         let without_data = self.with_data(struck, Fill::Noise(1))?;
         Ok(without_data.run.after_fault().next().is_some()
-            && without_data.console.added.len() < added.len())
+            && without_data.console.messages() < console.messages())
     }
 
     /// To a driver, a flush that is only aborted looks like one that lost the cache. So if the guest

@@ -15,8 +15,7 @@ pub(crate) struct Evidence {
     pub(crate) has_passed: bool,
     /// When `--expect` or the last prompt showed.
     pub(crate) passed_ns: Option<u64>,
-    /// Whether the run has `--expect`, and whether it has `--prompt`.
-    pub(crate) has_expect: bool,
+    /// Whether the run has `--prompt`.
     pub(crate) has_prompt: bool,
     /// Whether a text of `--fail-on` showed.
     pub(crate) shows_failure: bool,

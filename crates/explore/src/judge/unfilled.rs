@@ -12,7 +12,8 @@ use headcrash_faults::{Fill, Kind, Op};
 use super::comparison::{Comparison, Output};
 use super::console::{ConsoleChange, FILLER, Field, is_zero};
 use super::verdict::{Outcome, Verdict};
-use super::{Answer, Case};
+use super::{Answer, Case, RUNS_PER_INPUT};
+use crate::trial::Trial;
 
 const UNFILLED: &str = "the guest used a buffer that the drive never filled";
 
@@ -23,6 +24,8 @@ pub(super) struct DataUse {
     pub(super) verdict: Option<Verdict>,
     /// The numbers on the console that also change without an error, so that they report none.
     pub(super) unrelated: BTreeSet<Field>,
+    /// Whether an error code stands where the data's number goes.
+    pub(super) has_code: bool,
     /// Whether the guest prints all of its new lines for wrong data too, with no error.
     pub(super) has_no_own_line: bool,
 }
@@ -44,6 +47,7 @@ impl<'a> Case<'a> {
         let is_read = struck.op == Op::Read;
         let noise = self.with_data(struck, Fill::Noise(1))?;
         if noise.console.quote.is_empty() && !(is_read && noise.rewritten().next().is_some()) {
+            found.verdict = self.counted_as_empty(struck)?;
             return Ok(found);
         }
         let mut outputs = self.change.outputs();
@@ -98,8 +102,9 @@ impl<'a> Case<'a> {
         if struck.in_firmware || !is_read && (struck.op != Op::Write || console.quote.is_empty()) {
             return false;
         }
-        let has_stored =
-            is_read && (change.rewritten()).any(|(disk, _)| change.disks[disk].is_steady);
+        let has_stored = is_read
+            && (change.rewritten().filter_map(Output::disk))
+                .any(|disk| change.disks[disk].is_steady);
         let lacks_data = change.disks[struck.disk].lacks_data();
         if self.has_exited_with_failure() {
             // A guest that has stopped at the error, with only a message, has used nothing.
@@ -113,14 +118,13 @@ impl<'a> Case<'a> {
     /// Judges each block that the trial wrote, and that follows the struck read's data.
     fn stored(&self, twins: &DataTwins) -> Option<Verdict> {
         let verdicts = twins.following.iter().filter_map(|&block| {
-            let Output::Block(disk, _) = block else {
-                return None;
-            };
-            let compared = &self.change.disks[disk];
+            let compared = &self.change.disks[block.disk()?];
             let is_like = |twin: &Comparison| twin.value(block) == self.change.value(block);
             let reason = if is_like(&twins.stale) || is_like(&twins.zeros) {
                 format!("{UNFILLED}, and stored it")
             } else if !compared.is_steady
+                // Beside a time, there may be a counter too.
+                || matches!(block, Output::Piece(..)) && !compared.lacks_data()
                 || compared.writes.has_gaps
                 || self.has_exited_with_failure()
             {
@@ -148,6 +152,9 @@ impl<'a> Case<'a> {
             [&twins.stale, &twins.zeros, &twins.noise].map(|it| &it.console);
         let follows_data = |field| twins.following.contains(&Output::Number(field));
         let numbers = Vec::from_iter(ours.altered.keys().copied().filter(|&it| follows_data(it)));
+        let (codes, numbers): (Vec<_>, Vec<_>) =
+            (numbers.into_iter()).partition(|&it| ours.is_code(it, &all));
+        found.has_code = !codes.is_empty();
         let has_failed = self.has_exited_with_failure();
         let flags = ours.flags().filter(|&it| !follows_data(it) && !has_failed);
         let flags = self.without_times(struck, flags.collect())?;
@@ -162,7 +169,7 @@ impl<'a> Case<'a> {
             line != FILLER && twins.iter().all(|it| !it.console.added.contains(line))
         };
         let mut alike = vec![&twins.stale, &twins.zeros];
-        let has_own_line = ours.added.iter().any(|line| is_own(line, &alike));
+        let has_own_line = found.has_code || ours.added.iter().any(|line| is_own(line, &alike));
         alike.retain(|twin| twin.run.transfers().eq(self.run.transfers()));
         found.has_no_own_line = !ours.added.iter().any(|line| is_own(line, &alike));
 
@@ -244,6 +251,28 @@ impl<'a> Case<'a> {
             && theirs.added.iter().all(is_known);
         let reason = "the guest read another sector in place of that one, and printed from it";
         Ok(is_wrong.then(|| Verdict::because(Outcome::WrongOutput, reason)))
+    }
+
+    /// Finds a number to which noise is as good as the right data, and an unfilled buffer is not.
+    fn counted_as_empty(&self, struck: &CommandRecord) -> Answer<Option<Verdict>> {
+        let ours = &self.change.console;
+        if !self.change.disks[struck.disk].lacks_data() || self.change.has_new_message() {
+            return Ok(None);
+        }
+        let mut numbers = self.without_times(struck, ours.altered.keys().copied().collect())?;
+        for twin_run in 1..=RUNS_PER_INPUT {
+            if numbers.is_empty() {
+                break;
+            }
+            let stale = self
+                .run
+                .trial
+                .twin_at(Kind::BadData { fill: Fill::Stale }, struck);
+            let stale = self.twin(Trial { twin_run, ..stale })?.console;
+            numbers.retain(|&it| stale.value(it) == ours.value(it));
+        }
+        let reason = format!("{UNFILLED}, and printed from it");
+        Ok((!numbers.is_empty()).then(|| Verdict::because(Outcome::WrongOutput, reason)))
     }
 
     /// Finds a failed read of which nothing shows only because its buffer held the same bytes already.

@@ -124,9 +124,8 @@ fn rule_1_more_knowledge_never_hides_a_problem() {
             let edit = in_trial(|run| {
                 run.shows_failure = knowledge & 1 != 0;
                 run.passes_check = Some(true).filter(|_| knowledge & 2 != 0);
-                if knowledge & 4 != 0 {
-                    (run.has_expect, run.has_passed) = (true, false);
-                }
+                // A text of `--expect` that never shows.
+                run.has_passed &= knowledge & 4 == 0;
             });
             let outcome = verdict_with(&guest, trial, edit);
             assert!(outcome.is_problem(), "{guest:?}, {knowledge}: {outcome}");

@@ -179,6 +179,7 @@ impl Guest {
                 is_written: machine.written.contains_key(&lba),
                 was_written: clean.contains_key(&lba),
                 is_copy: clean.iter().any(is_shared),
+                ..BlockDifference::default()
             };
             (machine.run.disks[0].differences).extend((hash != other_hash).then_some(difference));
         }
@@ -203,10 +204,6 @@ impl Guest {
             run: Evidence {
                 trial,
                 disks: vec![disk],
-                has_expect: matches!(
-                    self.ending,
-                    Ending::ExpectThenPowerOff | Ending::ExpectThenHalt
-                ),
                 has_prompt: self.ending == Ending::Prompt,
                 ..Evidence::default()
             },
@@ -220,7 +217,12 @@ impl Guest {
             machine.print(&format!("took {} ms", machine.time));
         }
         let is_done = result == Ok(true);
-        if is_done && machine.run.has_expect {
+        if is_done
+            && matches!(
+                self.ending,
+                Ending::ExpectThenPowerOff | Ending::ExpectThenHalt
+            )
+        {
             machine.print("all done");
         }
         (machine.run.end, machine.run.has_passed) = match (result, self.ending) {
