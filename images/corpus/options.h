@@ -40,6 +40,7 @@
     X(PRINTS_COUNTERS, "prints-counters") /* Of commands and retries. */                           \
     X(PRINTS_POLLS, "prints-polls")       /* How often it has read the clock while waiting. */     \
     X(STORES_TIME, "stores-time")                                                                  \
+    X(STAMPS_SECTOR, "stamps-sector")                                                              \
     X(STORES_COUNTERS, "stores-counters")
 
 #define FLAWS(X)                                                                                   \

@@ -80,6 +80,8 @@ static bool update(uint32_t lba) {
     if (!load(lba, 1))
         return false;
     block[0]++;
+    if (has(STAMPS_SECTOR))
+        block[1] = ticks();
     return store(lba, block, false);
 }
 

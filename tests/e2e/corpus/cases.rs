@@ -32,6 +32,7 @@ pub(super) const FLAWS: &[Case] = &[
     ("total logs-read russian", READ),
     ("show bounces logs-read german", READ),
     ("copy fails-late", READ),
+    ("update logs-read stamps-sector", READ),
     // Its cache keeps the buffer.
     ("revisit goes-on keeps-failed", READ),
     ("amend goes-on keeps-failed japanese", READ),
@@ -118,6 +119,7 @@ pub(super) const CORRECT: &[Case] = &[
     ("show retries prints-counters", ""),
     ("sum prints-polls", ""),
     ("save stores-time", ""),
+    ("update retries stamps-sector", ""),
     ("copy retries stores-counters", ""),
     ("show prints-hardware", "no-lba48 chipset-address"),
     ("print prints-hardware", "native-ide"),

@@ -42,7 +42,10 @@ fn rig_ext4_keeps_fsynced_files_in_every_state_unless_barriers_are_off() {
         ("uncached", false, false),
         ("fua", true, true),
     ] {
-        explore(format!("--log {name}.log --max-states 400 --report r.json")).passes();
+        explore(format!(
+            "--log {name}.log --no-torn --max-states 400 --report r.json"
+        ))
+        .passes();
         let report = sandbox.json("r.json");
         assert_eq!(
             report["log"]["flushes"].as_u64() >= Some(8),
@@ -57,6 +60,13 @@ fn rig_ext4_keeps_fsynced_files_in_every_state_unless_barriers_are_off() {
             has_fua,
             "{name}"
         );
+    }
+
+    // The superblock has two sectors and one checksum, and is written in place.
+    explore("--log safe.log --max-states 400 --report r.json".into()).exits(1);
+    for failure in sandbox.json("r.json")["failures"].as_array().unwrap() {
+        assert_eq!(failure["needs_tear"], true, "{failure}");
+        assert_eq!(failure["lost"][0]["lba"], 2, "{failure}");
     }
 
     explore("--log unsafe.log --max-states 30 --report r.json".into()).exits(1);

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use headcrash_devices::CommandRecord;
 use headcrash_faults::{Fill, Kind, Op};
 
-use super::comparison::{Comparison, Output};
+use super::comparison::{Comparison, Output, covers};
 use super::console::{ConsoleChange, FILLER, Field, is_zero};
 use super::verdict::{Outcome, Verdict};
 use super::{Answer, Case, RUNS_PER_INPUT};
@@ -61,6 +61,10 @@ impl<'a> Case<'a> {
         let mut verdicts = Vec::from_iter(self.printed(struck, &twins, &mut found)?);
         if is_read {
             verdicts.extend(self.stored(&twins));
+            verdicts.extend(
+                self.overwritten(struck, &twins)
+                    .filter(|_| found.has_no_own_line),
+            );
             verdicts.extend(self.printed_other_sector(&twins)?);
             verdicts.extend(self.was_right_by_luck(struck, &twins)?);
         }
@@ -140,6 +144,21 @@ impl<'a> Case<'a> {
         verdicts.min_by_key(|it| it.outcome)
     }
 
+    /// Finds a guest that took a failed read for a blank sector, and wrote over it.
+    fn overwritten(&self, struck: &CommandRecord, twins: &DataTwins) -> Option<Verdict> {
+        let offset = struck.lba? * self.run.disks[struck.disk].sector_size;
+        let block = Output::Block(struck.disk, offset);
+        let stored = self.change.value(block)?;
+        let is_blank = [&twins.stale, &twins.zeros]
+            .iter()
+            .any(|it| it.value(block) == Some(stored));
+        let reason = format!("{UNFILLED}, and wrote over the sector that it had not read");
+        (is_blank
+            && !covers(&self.clean.sectors(struck.disk, &[Op::Write]), struck.lba?)
+            && !self.run.trial.is_silent())
+        .then(|| Verdict::because(Outcome::WrongData, reason))
+    }
+
     /// Judges the lines and numbers that follow the struck command's data, and notes the others.
     fn printed(
         &self,
@@ -185,7 +204,8 @@ impl<'a> Case<'a> {
         let (is_stale, is_zeros) = (is_like(stale), is_like(zeros));
         let is_wrong = match (is_stale, is_zeros) {
             _ if !has_own_line && flags.is_empty() && !has_failed => {
-                is_stale || is_zeros || !numbers.is_empty()
+                let has_filler = noise.has_lost_words && ours.added.iter().any(|it| it == FILLER);
+                is_stale || is_zeros || has_filler || !numbers.is_empty()
             }
             (true, false) => true,
             // After a report, it may show zeros on purpose, as a sum that leaves the sector out does.
