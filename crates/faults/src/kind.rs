@@ -111,7 +111,9 @@ kinds! {
         /// Whether writing the sector makes it readable again.
         heal("heal"): bool = true,
         /// Whether a DMA read first fills its buffer with noise, from the bad sector on.
-        noise("noise"): bool = false
+        noise("noise"): bool = false,
+        /// Whether it fills it with the right data instead.
+        intact("intact"): bool = false
     } = "unc": Medium, &[Read], ANY, BY_RESET;
     /// The address was not found.
     Idnf = "idnf": Medium, DATA, ANY, BY_RESET;

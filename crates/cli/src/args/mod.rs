@@ -229,7 +229,7 @@ fn fault_help() -> String {
     let kinds = String::from_iter(Kind::ALL.iter().map(row));
     format!(
         "{FAULT}\n\nKinds:\n{kinds}Their settings:\n  \
-         heal=true|false   noise=true|false   fill=stale|zeros|N\n  \
+         heal=true|false   noise=true|false   intact=true|false   fill=stale|zeros|N\n  \
          for=TIME   keep=none|all|random   torn=true|false\n\
          Keys that select commands:\n  \
          disk=N   lba=N|A..B   op=read|write|flush|trim|identify|other|any   opcode=N\n  \

@@ -17,7 +17,15 @@ impl Job {
         self.noise > 0 || matches!(self.fault(), Some(Kind::BitFlip | Kind::BadData { .. }))
     }
 
-    /// Turns the data of its extent into what arrives, which may be shorter or longer.
+    /// The sectors that a read fetches.
+    pub(super) fn source(&self) -> &Range<u64> {
+        match self.fault() {
+            Some(Kind::Unc { intact: true, .. }) if self.noise > 0 => &self.command.sectors,
+            _ => &self.extent,
+        }
+    }
+
+    /// Turns the data of its source into what arrives, which may be shorter or longer.
     pub(super) fn corrupt(&self, data: &mut Vec<u8>, sector_size: SectorSize) {
         let Some(firing) = self.verdict.outcome.filter(|_| self.is_corrupted()) else {
             return;
@@ -38,6 +46,7 @@ impl Job {
             }
             STALE => data.truncate(self.offset_of(firing, sector_size)),
             Kind::BadData { fill } => fill_from(firing.lba, fill, data),
+            Kind::Unc { intact: true, .. } => {}
             _ => {
                 data.resize(data.len() + self.noise as usize, 0);
                 fill_from(self.extent.end, Fill::default(), data);

@@ -133,7 +133,8 @@ impl Drive {
             job.extent.end -= SectorCount::of(&job.extent).0 % sector_size.sectors_in(block).0;
         }
         job.bytes = sector_size.bytes_in(SectorCount::of(&job.extent));
-        if let (Action::Read, Some(Kind::Unc { noise: true, .. })) = (action, job.fault())
+        if let (Action::Read, Some(Kind::Unc { noise, intact, .. })) = (action, job.fault())
+            && (noise || intact)
             && job.is_dma
         {
             job.noise = job.command.bytes - job.bytes;

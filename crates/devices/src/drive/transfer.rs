@@ -27,7 +27,7 @@ impl Drive {
             };
         }
         let len: usize = buffer.iter().map(VolatileSlice::len).sum();
-        let bytes = self.identity.sector_size.locate(&job.extent);
+        let bytes = self.identity.sector_size.locate(job.source());
         if let Some(data) = job.data.take() {
             scatter(&data, buffer);
         } else if job.command.action == Action::Read

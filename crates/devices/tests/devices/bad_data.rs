@@ -90,6 +90,11 @@ fn noise_fills_the_rest_of_a_failed_dma_read_and_changes_no_register() {
         };
         let (plain, noisy) = (run(""), run(",noise"));
         assert_eq!(plain.0, noisy.0, "{via:?}");
+        let intact = match via {
+            IdePio => plain.1.clone(),
+            _ => pattern(100, 8),
+        };
+        assert_eq!(run(",intact"), (plain.0, intact), "{via:?}");
         let noise = filled(Fill::Noise(1), 100 + good, 8 - good as usize, 512);
         match via {
             IdePio => assert_eq!(noisy.1, plain.1),

@@ -20,10 +20,10 @@ const PACKETS: [u8; 16] = [
     0x00, 0x03, 0x12, 0x1B, 0x1E, 0x25, 0x28, 0x28, 0x2B, 0x43, 0x46, 0x4A, 0x51, 0x5A, 0xA8, 0xBE,
 ];
 #[rustfmt::skip]
-const RULES: [&str; 24] = [
+const RULES: [&str; 25] = [
     "unc,op=any", "unc,lba=3..9", "idnf,op=any", "abrt", "icrc", "device-fault", "hang,op=any",
     "delay,for=3ms,op=any", "lost-irq", "spurious-irq", "unplug,for=5ms", "bit-flip,op=any",
-    "bad-data,op=any", "bad-data,fill=stale,op=any,lba=3..", "unc,noise,lba=5..",
+    "bad-data,op=any", "bad-data,fill=stale,op=any,lba=3..", "unc,noise,lba=5..", "unc,intact,lba=2..",
     "lost-write", "misdirected-write", "power-cut,after=9", "power-cut,after=5,torn",
     "cache-loss,op=any,keep=random", "unplug,for=1ms,keep=none", "unc,op=flush", "abrt,opcode=0xa0",
     "link-drop",

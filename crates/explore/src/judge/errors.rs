@@ -63,6 +63,12 @@ impl Case<'_> {
                     false => self.doubt_disks().unwrap_or(Outcome::Passed.into()),
                 }
             }
+            (_, Reaction::Reported) if !has_failed && self.has_retried_in_part(struck) => {
+                Verdict::because(
+                    Outcome::Unclear,
+                    "the guest wrote only a part of that data again, and its message may be about the retry alone; give --fail-on that text if it reports the loss",
+                )
+            }
             (_, Reaction::Reported) => Outcome::ReportedError.into(),
             (_, Reaction::Unclear(_)) if self.run.shows_failure => Outcome::ReportedError.into(),
             (_, Reaction::Unclear(doubt)) => Verdict::because(Outcome::Unclear, doubt),
@@ -125,6 +131,15 @@ impl Case<'_> {
             .runs
             .iter()
             .all(|clean| count(self.run) < count(clean))
+    }
+
+    /// Whether the guest passed after writing some of the struck write's sectors again, but not all.
+    fn has_retried_in_part(&self, struck: &CommandRecord) -> bool {
+        let is_retry = |it: &CommandRecord| it.op == Op::Write && it.lba == struck.lba;
+        (struck.op, self.run.has_passed) == (Op::Write, true)
+            && self.lost_blocks(struck.disk).next().is_some()
+            && self.run.strikes.len() == 1
+            && self.run.after_fault().any(is_retry)
     }
 
     fn has_relocated(&self, disk: usize) -> bool {

@@ -202,6 +202,16 @@ impl<'a> Case<'a> {
         let unclear = |doubt| Ok((!has_failed).then(|| Verdict::because(Outcome::Unclear, doubt)));
         let is_placeholder = |&field: &Field| ours.value(field).is_some_and(is_zero);
         let (is_stale, is_zeros) = (is_like(stale), is_like(zeros));
+        // It may print one message for an error and for wrong data, or it may have missed the error.
+        if found.has_no_own_line
+            && !ours.added.is_empty()
+            && (struck.op, struck.is_dma) == (Op::Read, true)
+            && self.change.disks[struck.disk].lacks_data()
+            && self.shows_failed_transfer(struck, &[], true)?
+        {
+            let reason = format!("{UNFILLED}, and printed from it");
+            return Ok(Some(Verdict::because(Outcome::WrongOutput, reason)));
+        }
         let is_wrong = match (is_stale, is_zeros) {
             _ if !has_own_line && flags.is_empty() && !has_failed => {
                 let has_filler = noise.has_lost_words && ours.added.iter().any(|it| it == FILLER);
@@ -211,7 +221,7 @@ impl<'a> Case<'a> {
             // After a report, it may show zeros on purpose, as a sum that leaves the sector out does.
             (false, true) => false,
             (true, true) if struck.is_dma && struck.op == Op::Read => {
-                self.shows_failed_transfer(struck, &numbers)?
+                self.shows_failed_transfer(struck, &numbers, false)?
             }
             (true, true) => {
                 return unclear(
@@ -235,18 +245,27 @@ impl<'a> Case<'a> {
         Ok(is_wrong.then(|| Verdict::because(Outcome::WrongOutput, reason)))
     }
 
-    /// A failed DMA read may leave anything in its buffer. Returns whether the console shows that.
-    fn shows_failed_transfer(&self, struck: &CommandRecord, numbers: &[Field]) -> Answer<bool> {
-        let twin = |noise| {
-            self.twin(
-                self.run
-                    .trial
-                    .twin_at(Kind::Unc { heal: true, noise }, struck),
-            )
+    /// A failed DMA read may leave anything in its buffer: noise, or the right data if `intact`.
+    /// Returns whether the console shows that.
+    fn shows_failed_transfer(
+        &self,
+        struck: &CommandRecord,
+        numbers: &[Field],
+        intact: bool,
+    ) -> Answer<bool> {
+        let twin = |noise, intact| {
+            let kind = Kind::Unc {
+                heal: true,
+                noise,
+                intact,
+            };
+            self.twin(self.run.trial.twin_at(kind, struck))
         };
-        let (plain, noisy) = (twin(false)?.console, twin(true)?.console);
-        Ok(plain.added != noisy.added
-            || numbers.iter().any(|&it| plain.value(it) != noisy.value(it)))
+        let (plain, filled) = (twin(false, false)?.console, twin(!intact, intact)?.console);
+        Ok(plain.added != filled.added
+            || numbers
+                .iter()
+                .any(|&it| plain.value(it) != filled.value(it)))
     }
 
     /// Finds a next read that took the place of the failed one, and gave the guest other text.
