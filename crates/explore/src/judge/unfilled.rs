@@ -74,17 +74,18 @@ impl<'a> Case<'a> {
 
     /// The twin in which the struck command succeeds with this data.
     pub(super) fn with_data(&self, struck: &CommandRecord, fill: Fill) -> Answer<Comparison<'a>> {
-        self.twin(self.run.trial.twin_at(Kind::BadData { fill }, struck))
+        self.twin(self.data_trial(struck, fill))
+    }
+
+    fn data_trial(&self, struck: &CommandRecord, fill: Fill) -> Trial {
+        self.run.trial.twin_at(Kind::BadData { fill }, struck)
     }
 
     /// Those of `outputs` that follow the struck command's data.
     fn following_data(&self, struck: &CommandRecord, outputs: Vec<Output>) -> Answer<Vec<Output>> {
         let between = |fills: [Fill; 2]| {
-            let kind = move |input: u64| Kind::BadData {
-                fill: fills[input as usize - 1],
-            };
             self.following(outputs.clone(), |input| {
-                self.run.trial.twin_at(kind(input), struck)
+                self.data_trial(struck, fills[input as usize - 1])
             })
         };
         let following = between([Fill::Noise(1), Fill::Noise(2)])?;
@@ -303,10 +304,7 @@ impl<'a> Case<'a> {
             if numbers.is_empty() {
                 break;
             }
-            let stale = self
-                .run
-                .trial
-                .twin_at(Kind::BadData { fill: Fill::Stale }, struck);
+            let stale = self.data_trial(struck, Fill::Stale);
             let stale = self.twin(Trial { twin_run, ..stale })?.console;
             numbers.retain(|&it| stale.value(it) == ours.value(it));
         }
