@@ -10,7 +10,7 @@ use headcrash_disk::Keep;
 
 use crate::finding::Findings;
 use crate::{
-    CommandRecord, CommandResult, Event, Finding, Hardware, Host, Mistake, Observer, Origin,
+    Bus, CommandRecord, CommandResult, Event, Finding, Hardware, Host, Mistake, Observer, Origin,
 };
 
 /// A power cut that has happened.
@@ -31,6 +31,10 @@ pub(crate) struct Context {
     pub(crate) hardware: Hardware,
     guest_hardware: Hardware,
     firmware_is_driving: bool,
+    /// The controllers whose registers the guest itself has accessed.
+    pub(crate) buses_used: BTreeSet<Bus>,
+    /// The call stack that issued the last command, as a hash.
+    pub(crate) caller: u64,
     /// For each interrupt line, how many devices hold it high.
     line_holders: [u8; 16],
     /// The rules that have struck a command of the firmware's.
@@ -47,6 +51,7 @@ pub(crate) struct Context {
 #[derive(Clone)]
 pub(crate) struct SavedContext {
     firmware_is_driving: bool,
+    buses_used: BTreeSet<Bus>,
     line_holders: [u8; 16],
     rules_in_firmware: BTreeSet<usize>,
     last_command: Option<CommandRecord>,
@@ -72,6 +77,8 @@ impl Context {
             hardware,
             guest_hardware: hardware,
             firmware_is_driving: false,
+            buses_used: BTreeSet::new(),
+            caller: 0,
             line_holders: [0; 16],
             rules_in_firmware: BTreeSet::new(),
             last_command: None,
@@ -86,6 +93,7 @@ impl Context {
     pub(crate) fn save(&self) -> SavedContext {
         SavedContext {
             firmware_is_driving: self.firmware_is_driving,
+            buses_used: self.buses_used.clone(),
             line_holders: self.line_holders,
             rules_in_firmware: self.rules_in_firmware.clone(),
             last_command: self.last_command.clone(),
@@ -95,6 +103,7 @@ impl Context {
 
     pub(crate) fn restore(&mut self, saved: SavedContext) {
         self.set_firmware_driving(saved.firmware_is_driving);
+        self.buses_used = saved.buses_used;
         self.line_holders = saved.line_holders;
         self.rules_in_firmware = saved.rules_in_firmware;
         self.last_command = saved.last_command;
@@ -125,6 +134,13 @@ impl Context {
             true => self.guest_hardware.for_firmware(),
             false => self.guest_hardware,
         };
+    }
+
+    /// The present access reaches this controller's registers.
+    pub(crate) fn note_access(&mut self, bus: Bus) {
+        if !self.firmware_is_driving {
+            self.buses_used.insert(bus);
+        }
     }
 
     /// Whether rules count commands and strike them yet.

@@ -77,6 +77,10 @@ pub struct CommandRecord {
     /// Whether its data moves by DMA, as that of every command on AHCI does.
     #[serde(skip)]
     pub is_dma: bool,
+    /// Equal for commands that the guest issued from the same call stack, if the VMM
+    /// [tells](crate::Storage::set_caller) them apart.
+    #[serde(skip)]
+    pub caller: u64,
     /// When it arrived.
     pub start_ns: u64,
     /// When it ended.

@@ -69,6 +69,8 @@ pub use origin::{Frame, Origin, Unwind};
 #[doc(hidden)]
 pub use pci::PCI_CONFIG_WINDOW;
 pub use place::{Bus, Place};
+#[doc(hidden)]
+pub use quirk::Part;
 pub use quirk::Quirk;
 #[doc(hidden)]
 pub use saving::{Headway, SavedDevices};

@@ -13,7 +13,7 @@ const IDE_PLACES: [&str; 4] = [
 ];
 
 /// The controller that a drive is attached to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Bus {
     /// Ports 0 to 5, in order.
     Ahci,

@@ -1,5 +1,7 @@
 //! The names of awkward hardware. [`Hardware`](crate::Hardware) says what each one changes.
 
+use std::time::Duration;
+
 named_enum! {
     /// A way in which real hardware differs from the easy case.
     Quirk {
@@ -34,6 +36,91 @@ named_enum! {
         DirtyRam = "dirty-ram": "RAM that the loader did not write holds seeded bytes, not zeros.",
         LargeDisk = "large-disk": "Each disk has grown past 128 GiB, where 28-bit addresses end.",
         HugeDisk = "huge-disk": "Each disk has grown past 2 TiB, where 32-bit sector numbers end.",
+    }
+}
+
+/// What a guest must use before a quirk can show.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Part {
+    /// The AHCI controller's registers.
+    Ahci,
+    /// The IDE controller's registers.
+    Ide,
+    /// The registers of either controller.
+    Controller,
+    /// Any command to a hard disk.
+    Disk,
+    /// A queued command.
+    Queue,
+    /// Any command to an optical drive.
+    Optical,
+    /// RAM, which every guest uses.
+    Memory,
+}
+
+/// What an audit plans by.
+#[doc(hidden)]
+impl Quirk {
+    pub fn part(self) -> Part {
+        use Quirk::*;
+        match self {
+            FloatingFf | Floating7f | StaleStatus | SlowSectors | NativeIde => Part::Ide,
+            SlowLink | SlowEngines | TfesOnly | Dma32 | SparsePorts | FewSlots | AhciDisabled
+            | BiosHandoff | StaggeredSpinUp | PortsRunning | PendingIrq | LatchedIs | StuckFr
+            | NoMsi | OtherIrq | SharedIrq | ChipsetAddress | BehindBridge => Part::Ahci,
+            OutOfOrder | NoNcq | ShallowQueue => Part::Queue,
+            NoLba48 | LargeDisk | HugeDisk => Part::Disk,
+            EmptyCdrom => Part::Controller,
+            DirtyRam => Part::Memory,
+        }
+    }
+
+    /// Whether it changes how the machine is built. Any other quirk can be added at a checkpoint
+    /// from before the guest's first access to a controller's registers.
+    pub fn needs_boot(self) -> bool {
+        use Quirk::*;
+        matches!(
+            self,
+            SparsePorts
+                | NoMsi
+                | OtherIrq
+                | SharedIrq
+                | ChipsetAddress
+                | BehindBridge
+                | NativeIde
+                | EmptyCdrom
+                | DirtyRam
+        )
+    }
+
+    /// Another quirk without which this one cannot show on a usual machine.
+    pub fn needs(self) -> Option<Quirk> {
+        None
+    }
+
+    /// Whether either one keeps a driver's flaw under the other from showing.
+    pub fn masks(self, other: Quirk) -> bool {
+        use Quirk::*;
+        const PAIRS: &[[Quirk; 2]] = &[
+            [NoLba48, NoNcq],
+            [NoLba48, ShallowQueue],
+            [NoLba48, OutOfOrder],
+            [NoLba48, FewSlots],
+            [NoNcq, ShallowQueue],
+            [NoNcq, OutOfOrder],
+            [NoNcq, FewSlots],
+            [FewSlots, ShallowQueue],
+            [EmptyCdrom, FloatingFf],
+            [EmptyCdrom, Floating7f],
+            [StaggeredSpinUp, PortsRunning],
+        ];
+        PAIRS.contains(&[self, other]) || PAIRS.contains(&[other, self])
+    }
+
+    /// How much longer a sound driver's whole run may take for it, if that is a second or more.
+    pub fn stall(self) -> Duration {
+        Duration::ZERO
     }
 }
 

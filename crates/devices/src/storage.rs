@@ -12,7 +12,7 @@ use crate::dma::Ram;
 use crate::drive::Drive;
 use crate::ide::{self, Ide};
 use crate::pci::{AHCI_BYTES, PCI_CONFIG_WINDOW, Pci};
-use crate::{ConfigError, Ending, Host, Origin, StorageConfig, Summary};
+use crate::{Bus, ConfigError, Ending, Host, Origin, StorageConfig, Summary};
 
 /// A machine's PCI bus, its IDE and AHCI controllers, and their drives.
 ///
@@ -78,7 +78,10 @@ impl Storage {
                     self.pci.read(port, access);
                 }
             }
-            Some(PortOwner::Ide(register)) => self.ide.read(register, width, data, &mut self.cx),
+            Some(PortOwner::Ide(register)) => {
+                self.cx.note_access(Bus::Ide);
+                self.ide.read(register, width, data, &mut self.cx);
+            }
         }
         true
     }
@@ -101,7 +104,10 @@ impl Storage {
                 }
                 self.follow_pci();
             }
-            Some(PortOwner::Ide(register)) => self.ide.write(register, width, data, &mut self.cx),
+            Some(PortOwner::Ide(register)) => {
+                self.cx.note_access(Bus::Ide);
+                self.ide.write(register, width, data, &mut self.cx);
+            }
         }
         true
     }
@@ -132,7 +138,10 @@ impl Storage {
             None if !PCI_CONFIG_WINDOW.contains(&address) => return false,
             _ if !powered => data.fill(0xFF),
             None => self.pci.read_window(address, data),
-            Some(offset) => (self.ahci).read(offset, data, &mut self.pci, &mut self.cx),
+            Some(offset) => {
+                self.cx.note_access(Bus::Ahci);
+                (self.ahci).read(offset, data, &mut self.pci, &mut self.cx);
+            }
         }
         true
     }
@@ -147,7 +156,10 @@ impl Storage {
                 self.pci.write_window(address, data, &self.cx);
                 self.follow_pci();
             }
-            Some(offset) => (self.ahci).write(offset, data, &mut self.pci, &mut self.cx),
+            Some(offset) => {
+                self.cx.note_access(Bus::Ahci);
+                (self.ahci).write(offset, data, &mut self.pci, &mut self.cx);
+            }
         }
         true
     }
@@ -163,6 +175,27 @@ impl Storage {
     /// The name of the disk register at an address.
     pub fn mmio_name(&self, address: u64) -> Option<String> {
         ahci::register_name(self.ahci_offset(address)?)
+    }
+
+    /// Whether a write to this port issues a command.
+    #[doc(hidden)]
+    pub fn port_issues_command(&self, port: u16) -> bool {
+        self.ide
+            .register_at(port)
+            .is_some_and(ide::Register::is_command)
+    }
+
+    /// Whether a write to this address issues commands.
+    #[doc(hidden)]
+    pub fn mmio_issues_command(&self, address: u64) -> bool {
+        self.ahci_offset(address)
+            .is_some_and(ahci::is_command_issue)
+    }
+
+    /// Says which call stack issues the commands that follow, as a hash.
+    #[doc(hidden)]
+    pub fn set_caller(&mut self, caller: u64) {
+        self.cx.caller = caller;
     }
 
     fn ahci_offset(&self, address: u64) -> Option<u64> {
@@ -269,6 +302,7 @@ impl Storage {
             disks: drives.into_iter().map(shut_down).collect(),
             firings,
             rules_in_firmware: std::mem::take(&mut cx.rules_in_firmware),
+            buses_used: std::mem::take(&mut cx.buses_used),
             last_command: cx.last_command.take(),
             findings: cx.into_findings(),
         }

@@ -6,7 +6,7 @@ use headcrash_disk::{ExtentMap, Fingerprint};
 use headcrash_faults::Op;
 use serde::{Serialize, Serializer};
 
-use crate::{CommandRecord, Finding};
+use crate::{Bus, CommandRecord, Finding};
 
 /// The totals of a run.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
@@ -18,6 +18,9 @@ pub struct Summary {
     /// The rules that struck a command of the firmware's.
     #[serde(skip)]
     pub rules_in_firmware: BTreeSet<usize>,
+    /// The controllers whose registers the guest accessed. The firmware's accesses do not count.
+    #[serde(skip)]
+    pub buses_used: BTreeSet<Bus>,
     /// The driver's mistakes, in order of first occurrence.
     pub findings: Vec<Finding>,
     /// The command that was still under way, or else the last to end.

@@ -6,7 +6,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use crate::kind::{MEDIA, Stage};
 use crate::rule::Schedule;
@@ -98,6 +98,7 @@ struct Group {
 struct Member {
     rule: usize,
     kind: Kind,
+    offset: u64,
     schedule: Schedule,
     stream: u64,
 }
@@ -119,6 +120,7 @@ impl Injector {
             members.entry(matcher).or_default().push(Member {
                 rule: index,
                 kind: rule.kind,
+                offset: rule.offset,
                 schedule: rule.schedule,
                 stream: stream(rule, disk, seed),
             });
@@ -182,9 +184,10 @@ impl Injector {
     {
         let ranges = ranges.into_iter();
         let mut verdict = Verdict::default();
-        let start = ranges.clone().next().map_or(0, |range| range.start);
+        let first = ranges.clone().next().unwrap_or_default();
+        let sectors = first.start..=first.end.saturating_sub(1).max(first.start);
         for &group in &self.anywhere[op as usize] {
-            self.groups[group].count(opcode, start, &self.firings, &mut verdict);
+            self.groups[group].count(opcode, &sectors, &self.firings, &mut verdict);
         }
         let spans = ranges.filter_map(|range| Span::from_range(&range));
         for (position, span) in spans.clone().enumerate() {
@@ -194,7 +197,7 @@ impl Injector {
                 if let Some(lba) = group.first_selected(span)
                     && !earlier.any(|span| group.first_selected(span).is_some())
                 {
-                    group.count(opcode, lba, &self.firings, &mut verdict);
+                    group.count(opcode, &(lba..=lba), &self.firings, &mut verdict);
                 }
             });
         }
@@ -247,8 +250,14 @@ impl Group {
     }
 
     /// Counts a command of its class and sectors, and offers a firing for each member that
-    /// selects it.
-    fn count(&mut self, opcode: Option<u8>, lba: u64, firings: &[u64], verdict: &mut Verdict) {
+    /// selects it. A member strikes one of `sectors`, by its offset.
+    fn count(
+        &mut self,
+        opcode: Option<u8>,
+        sectors: &RangeInclusive<u64>,
+        firings: &[u64],
+        verdict: &mut Verdict,
+    ) {
         if self.matcher.opcode.is_some() && self.matcher.opcode != opcode {
             return;
         }
@@ -268,7 +277,7 @@ impl Group {
                 verdict.offer(Firing {
                     rule: member.rule,
                     kind: member.kind,
-                    lba,
+                    lba: (sectors.start().saturating_add(member.offset)).min(*sectors.end()),
                     entropy: mix(draw),
                 });
             }

@@ -45,17 +45,20 @@ pub(crate) enum Problem {
     ImpossibleOp { kind: &'static str, op: Op },
     #[error("'lba' cannot select {0} commands, which address no sector")]
     NoSectors(Op),
+    #[error("'lba' names the sector already, so 'offset' cannot go with it")]
+    OffsetWithLba,
     #[error("'nth' picks one command, so '{0}' cannot go with it; start from 'after' instead")]
     NthWith(&'static str),
 }
 
 /// The keys that select commands, each with what its value must be.
-const SELECTORS: [(&str, &str); 9] = [
+const SELECTORS: [(&str, &str); 10] = [
     ("disk", "a disk's number, from 0"),
     (
         "lba",
         "a sector or a rising range, such as 1003, 0x3eb or 1000..1007",
     ),
+    ("offset", "a number of sectors"),
     ("op", "read, write, flush, trim, identify, other or any"),
     ("opcode", "an ATA command's code, such as 0xec"),
     ("nth", "a whole number from 1"),
@@ -126,6 +129,7 @@ impl Draft {
             kind: text::choose("fault kind", kind, Kind::ALL, Kind::name)?,
             disk: None,
             lba: None,
+            offset: 0,
             op: OpChoice::Default,
             opcode: None,
             schedule: Schedule::default(),
@@ -156,6 +160,7 @@ impl Draft {
         match given.key {
             "disk" => self.rule.disk = Some(number()?.try_into().map_err(|_| bad())?),
             "lba" => self.rule.lba = Some(parse_span(value).ok_or_else(bad)?),
+            "offset" => self.rule.offset = number()?,
             "op" => self.rule.op = parse_op(value)?,
             "opcode" => self.rule.opcode = Some(number()?.try_into().map_err(|_| bad())?),
             "nth" => schedule.nth = Some(count()?),
@@ -194,6 +199,9 @@ impl Draft {
         }
         if self.rule.lba.is_some() && !main_op.has_sectors() {
             return Err(Problem::NoSectors(main_op));
+        }
+        if self.rule.lba.is_some() && self.given.contains(&"offset") {
+            return Err(Problem::OffsetWithLba);
         }
         let rivals = [
             ("after", schedule.after.is_some()),

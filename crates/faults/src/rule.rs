@@ -15,6 +15,8 @@ pub struct Rule {
     pub(crate) kind: Kind,
     pub(crate) disk: Option<usize>,
     pub(crate) lba: Option<Span>,
+    /// How many of a command's sectors come before the one that is struck.
+    pub(crate) offset: u64,
     pub(crate) op: OpChoice,
     pub(crate) opcode: Option<u8>,
     pub(crate) schedule: Schedule,
@@ -182,6 +184,7 @@ impl fmt::Display for Rule {
         key(f, "after", self.schedule.after)?;
         key(f, "every", self.schedule.every)?;
         key(f, "prob", self.schedule.prob)?;
-        key(f, "times", self.schedule.times)
+        key(f, "times", self.schedule.times)?;
+        key(f, "offset", Some(self.offset).filter(|&it| it > 0))
     }
 }

@@ -140,6 +140,7 @@ fn run_on_kvm(
     let trial = fittings.trial.unwrap_or_default();
     config.ends_when_stuck = run.skip_idle || trial.ends_when_stuck;
     config.date_ahead = trial.date_ahead;
+    config.tells_callers_apart = trial.tells_callers_apart;
     config.takes_checkpoints = monitor.takes_checkpoints();
     let outcome = headcrash_vmm::operate(config, storage, Box::new(monitor))?;
     Ok(Outcome {

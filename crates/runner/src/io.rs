@@ -49,8 +49,6 @@ impl Default for Io {
 ///
 /// - The host's speed is kept from the guest, every mistake is looked for, each disk's activity has
 ///   a fingerprint, and [every command](crate::Observations::commands) is kept.
-/// - A text of [`fail_on`](crate::Run::fail_on) is only
-///   [observed](crate::Observations::showed_failure). It neither stops the run nor fails it.
 /// - After `expect` or the last prompt, the run goes on until the console and the disks have been
 ///   quiet for 50 ms. That wait lasts at most 500 ms, or 5 s for a command in flight. It ends as
 ///   [`Stopped`](headcrash_devices::Ending::Stopped), and never as a timeout.
@@ -65,6 +63,8 @@ pub struct TrialMode {
     pub waits_for_ending: bool,
     /// Whether a text of `fail_on` is only observed, and neither stops nor fails the run.
     pub outlasts_failure: bool,
+    /// Whether each command's record has its [`caller`](headcrash_devices::CommandRecord::caller).
+    pub tells_callers_apart: bool,
 }
 
 /// Says the warnings and notes that come before the guest starts, and keeps them for the report.

@@ -1,15 +1,18 @@
 //! The facts of a run that a caller may judge it by, so that none has to read them from a message.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use headcrash_devices::CommandRecord;
+use headcrash_devices::{Bus, CommandRecord};
 
 /// What was seen of a run. One that started from a checkpoint includes what came before it.
 #[derive(Clone, Debug, Default)]
 pub struct Observations {
     /// Every disk command, in the order in which they ended. It is empty unless the run is a trial.
     pub commands: Vec<ObservedCommand>,
+    /// The controllers whose registers the guest accessed. The firmware's accesses do not count.
+    pub buses_used: BTreeSet<Bus>,
     /// When the text of `expect`, or else the last prompt, showed.
     pub passed_at: Option<Duration>,
     /// How many bytes at the end of [`Report::console`](crate::Report::console) came after the end

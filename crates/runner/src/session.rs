@@ -234,6 +234,7 @@ fn observe(watched: &Watched, outcome: &Outcome, console: &str) -> Observations 
     let crash_text = script.crash_text().or(script.panic.found.as_deref());
     let polling = outcome.polling.iter().map(|polling| polling.note.clone());
     Observations {
+        buses_used: outcome.summary.buses_used.clone(),
         passed_at: script.passed_at.map(|at| at.time),
         console_after_pass: (script.passed_at)
             .map_or(0, |at| bytes_after_line(console, merger.newlines, at.line)),

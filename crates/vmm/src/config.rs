@@ -65,6 +65,8 @@ pub struct Config {
     pub date_ahead: Duration,
     /// Whether the operator is offered checkpoints. Each disk must be prepared for that.
     pub takes_checkpoints: bool,
+    /// Whether each command's record tells its call stack from others. That needs `sees_every_mistake`.
+    pub tells_callers_apart: bool,
 }
 
 /// What a BIOS boots.
@@ -134,6 +136,7 @@ impl Config {
             gdb: None,
             date_ahead: Duration::ZERO,
             takes_checkpoints: false,
+            tells_callers_apart: false,
         }
     }
 }

@@ -35,6 +35,7 @@ mod alarm;
 mod attendant;
 mod board;
 mod boot;
+mod callers;
 mod checkpoint;
 mod clock;
 mod config;

@@ -9,6 +9,7 @@ use headcrash_devices::{Ending, StorageConfig};
 use crate::alarm::{Alarm, Bell};
 use crate::attendant::Attendant;
 use crate::board::Board;
+use crate::callers::Callers;
 use crate::checkpoint::Saver;
 use crate::clock::Clock;
 use crate::crew::{Census, Crew, Freezer};
@@ -72,6 +73,7 @@ pub fn operate(
     // Another CPU could end any loop, and so could a debugger.
     let is_alone = config.cpus == 1 && debugger.is_none();
     handler.prover = (config.ends_when_stuck && is_alone).then(Prover::new);
+    handler.callers = config.tells_callers_apart.then(Callers::default);
     (handler.debugger, handler.symbols) = (debugger, config.symbols);
     if let Some(checkpoint) = &checkpoint {
         handler.restore(checkpoint.restore(&machine, &cpu)?);

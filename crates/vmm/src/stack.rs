@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use headcrash_devices::Origin;
-use kvm_bindings::kvm_regs;
+use kvm_bindings::{kvm_regs, kvm_sregs};
 
 use crate::Symbols;
 use crate::instruction::{self, Context, Write};
@@ -58,10 +58,6 @@ impl Capture {
             sregs: &sregs,
         };
         let word_bytes = word_bytes(&sregs);
-        let top = match word_bytes {
-            8 => regs.rsp,
-            _ => sregs.ss.base.wrapping_add(regs.rsp) & u64::from(u32::MAX),
-        };
         let next_instruction = code_address(&sregs, regs.rip);
         // The page before may not be mapped.
         let before = (1..=instruction::LONGEST).rev().find_map(|length| {
@@ -76,7 +72,7 @@ impl Capture {
                 stack_pointer: regs.rsp,
                 frame_pointer: regs.rbp,
                 word_bytes,
-                bytes: view.read(top, copied),
+                bytes: view.read(stack_address(&regs, &sregs), copied),
             },
             regs,
             write,
@@ -108,6 +104,14 @@ impl Capture {
         stack.code = [&self.before[self.before.len() - passed..], &stack.code].concat();
         stack.code.truncate(Stack::CODE_BYTES);
         stack
+    }
+}
+
+/// The linear address of the top of the stack.
+pub(crate) fn stack_address(regs: &kvm_regs, sregs: &kvm_sregs) -> u64 {
+    match word_bytes(sregs) {
+        8 => regs.rsp,
+        _ => sregs.ss.base.wrapping_add(regs.rsp) & u64::from(u32::MAX),
     }
 }
 

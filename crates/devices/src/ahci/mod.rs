@@ -338,6 +338,11 @@ fn port_and_offset(offset: u64) -> Option<(usize, u64)> {
     Some(((offset / stride) as usize, offset % stride))
 }
 
+/// Whether the byte at `offset` is in some port's PxCI.
+pub(crate) fn is_command_issue(offset: u64) -> bool {
+    port_and_offset(offset & !3).is_some_and(|(_, offset)| offset == port_register::CI)
+}
+
 /// The register that has the byte at `offset`.
 pub(crate) fn register_name(offset: u64) -> Option<String> {
     Some(match port_and_offset(offset & !3) {

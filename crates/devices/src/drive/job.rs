@@ -111,6 +111,7 @@ pub(super) struct Job {
     pub(super) command: Command,
     arrived: Duration,
     pub(super) in_firmware: bool,
+    caller: u64,
     pub(super) is_dma: bool,
     /// Its number, as rules count.
     pub(super) nth: Option<u64>,
@@ -149,6 +150,7 @@ impl Job {
         Self {
             arrived: cx.now(),
             in_firmware: cx.firmware_is_driving(),
+            caller: cx.caller,
             is_dma: bus == Bus::Ahci
                 || matches!(command.protocol, Protocol::Dma | Protocol::Queued(_)),
             nth: None,
@@ -290,6 +292,7 @@ impl Job {
             tag: command.protocol.tag(),
             fua: command.action == Action::Write { fua: true },
             is_dma: self.is_dma,
+            caller: self.caller,
             start_ns: nanoseconds(self.arrived),
             end_ns: nanoseconds(cx.now()),
             result,

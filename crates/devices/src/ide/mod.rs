@@ -56,6 +56,10 @@ impl Register {
         format!("the {channel} IDE channel's {register} register")
     }
 
+    pub(crate) fn is_command(self) -> bool {
+        (self.block, self.offset) == (Block::Command, headcrash_ata::ide::STATUS_COMMAND)
+    }
+
     fn is_status(self) -> bool {
         matches!(
             (self.block, self.offset),

@@ -27,6 +27,7 @@ mod lessons;
 mod options;
 mod plan;
 mod power;
+mod quirk_lessons;
 mod report;
 mod results;
 

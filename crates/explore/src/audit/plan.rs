@@ -3,12 +3,11 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::num::NonZeroU64;
 
-use headcrash_devices::{Bus, CommandResult, Quirk};
+use headcrash_devices::{CommandResult, Quirk};
 use headcrash_faults::{Op, Rule};
 use headcrash_runner::Run;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::lessons;
 use super::options::Options;
 use crate::Shard;
 use crate::executor::Attempt;
@@ -57,9 +56,7 @@ impl Plan {
         let waivers = Waivers(&options.waived);
         let mut quirks = quirks_to_try(run, waivers, clean);
         let mixable = Vec::from_iter(quirks.iter().copied().filter(|it| !it.grows_disks()));
-        let buses = Vec::from_iter(run.disks.iter().chain(&run.cdroms).map(|disk| disk.bus));
         quirks.retain(|&quirk| shard.takes(quirk as u64));
-        quirks.sort_by_key(|&it| lessons::bus_of(it).is_some_and(|bus: Bus| !buses.contains(&bus)));
 
         let mut faults = in_turns(fault_series(waivers, clean, shard)).into_iter();
         let mut trials = vec![Trial::default()];
@@ -137,7 +134,7 @@ fn quirks_to_try(run: &Run, waivers: Waivers, clean: &Attempt) -> Vec<Quirk> {
     let is_wanted = |&quirk: &Quirk| {
         quirk.is_legal() && fits(quirk) && is_new(quirk) && !waivers.has(quirk.name())
     };
-    lessons::quirks().filter(is_wanted).collect()
+    Quirk::ALL.iter().copied().filter(is_wanted).collect()
 }
 
 /// For each disk and class, the numbers of the guest's own commands.

@@ -153,6 +153,7 @@ impl Launcher {
                 },
                 waits_for_ending: self.clean.as_ref().is_some_and(|it| it.has_ended_itself),
                 outlasts_failure: self.clean.is_some(),
+                tells_callers_apart: is_first,
             }),
             ..Io::default()
         };

@@ -15,6 +15,7 @@ use headcrash_devices::{Ending, Origin};
 use kvm_ioctls::VcpuExit;
 
 use crate::attendant::Attendant;
+use crate::callers::Callers;
 use crate::checkpoint::Saver;
 use crate::crew::Census;
 use crate::diagnosis::{self, Cause};
@@ -39,6 +40,8 @@ pub(crate) struct Handler<'a> {
     pub(crate) reads: RecentReads,
     /// Whether the disks must be told when the BIOS is driving them.
     tracks_firmware: bool,
+    /// Present if the disks must be told which call stack issues each command.
+    pub(crate) callers: Option<Callers>,
     /// Present for as long as checkpoints are wanted.
     pub(crate) saver: Option<Saver>,
     /// Present if the run is to end when the guest is stuck.
@@ -74,6 +77,7 @@ impl<'a> Handler<'a> {
             exits: Exits::default(),
             reads: RecentReads::default(),
             tracks_firmware,
+            callers: None,
             saver: None,
             prover: None,
             is_stuck: false,
@@ -124,18 +128,18 @@ impl<'a> Handler<'a> {
             return Break(Ending::PowerCut);
         }
         (this.cpu_number, this.left, this.write) = (cpu.number, Left::Otherwise, None);
-        let (mmio_exits, name) = (this.exits.mmio, this.cpu_name());
+        let name = this.cpu_name();
         let crash = |cpu: &mut Cpu, cause| Break(diagnosis::crash(cpu, name, cause));
         let next = match exit {
-            Ok(VcpuExit::IoIn(port, data)) => {
-                let next = this.read_port(port, cpu.shared.port_width(), data);
+            // The devices must know whose access it is first, and `data` borrows the vCPU.
+            Ok(VcpuExit::IoIn(port, data)) if this.tracks_firmware => {
+                let mut data = data.to_vec();
+                this.track_firmware(cpu);
+                let next = this.read_port(port, cpu.shared.port_width(), &mut data);
+                cpu.shared.answer_port_read(0, &data);
                 this.keep_stale_input(cpu);
                 next
             }
-            Ok(VcpuExit::IoOut(port, data)) => {
-                this.write_port(port, cpu.shared.port_width(), data)?
-            }
-            // The guest's first access here changes the hardware, so whose it is must be known first.
             Ok(VcpuExit::MmioRead(address, data)) if this.tracks_firmware => {
                 let mut data = data.to_vec();
                 this.track_firmware(cpu);
@@ -143,10 +147,23 @@ impl<'a> Handler<'a> {
                 cpu.shared.answer_read(&data);
                 next
             }
-            Ok(VcpuExit::MmioWrite(address, data)) if this.tracks_firmware => {
+            Ok(VcpuExit::IoOut(port, data)) if this.tracks_writers() => {
                 let data = data.to_vec();
-                this.track_firmware(cpu);
+                this.track_writer(cpu, Place::Port(port));
+                this.write_port(port, cpu.shared.port_width(), &data)?
+            }
+            Ok(VcpuExit::MmioWrite(address, data)) if this.tracks_writers() => {
+                let data = data.to_vec();
+                this.track_writer(cpu, Place::Memory(address));
                 this.write_memory(address, &data)?
+            }
+            Ok(VcpuExit::IoIn(port, data)) => {
+                let next = this.read_port(port, cpu.shared.port_width(), data);
+                this.keep_stale_input(cpu);
+                next
+            }
+            Ok(VcpuExit::IoOut(port, data)) => {
+                this.write_port(port, cpu.shared.port_width(), data)?
             }
             Ok(VcpuExit::MmioRead(address, data)) => this.read_memory(address, data),
             Ok(VcpuExit::MmioWrite(address, data)) => this.write_memory(address, data)?,
@@ -170,10 +187,6 @@ impl<'a> Handler<'a> {
         this.tell_debugger(cpu, Exit::Access(this.write))?;
         flow?;
         this.write = None;
-        // An MMIO exit has done so already.
-        if this.tracks_firmware && this.exits.mmio == mmio_exits {
-            this.track_firmware(cpu);
-        }
         Continue(this.left)
     }
 
@@ -207,7 +220,28 @@ impl<'a> Handler<'a> {
         });
     }
 
-    /// At ports it is one access behind, which does not matter: every command takes several.
+    fn tracks_writers(&self) -> bool {
+        self.tracks_firmware || self.callers.is_some()
+    }
+
+    /// Tells the disks who is about to write there.
+    fn track_writer(&mut self, cpu: &Cpu, place: Place) {
+        if self.tracks_firmware {
+            self.track_firmware(cpu);
+        }
+        if let Some(callers) = &mut self.callers {
+            self.machine.disks.with(|storage| {
+                let issues_command = match place {
+                    Place::Port(port) => storage.port_issues_command(port),
+                    Place::Memory(address) => storage.mmio_issues_command(address),
+                };
+                if issues_command {
+                    storage.set_caller(callers.hash(cpu).unwrap_or(0));
+                }
+            });
+        }
+    }
+
     fn track_firmware(&mut self, cpu: &Cpu) {
         // During its self-test, the BIOS runs from a copy in high memory.
         if !self
