@@ -173,6 +173,10 @@ void from_multiboot(uint32_t magic, const uint32_t *info) {
     for (uint32_t start = in32(0x608); after("slow-boot") && ((in32(0x608) - start) & 0xFFFFFF) < 107400;) {}
     out32(0xCF8, 0x80001824);
     hba = AT(volatile uint32_t, in32(0xCFC) & ~15u);
+    if (after("show-status"))
+        show("status", in8(0x177));
+    if (after("show-cap"))
+        show("cap", hba[0]);
     hba[CLB] = (uint32_t)list;
     hba[FB] = (uint32_t)received;
     start_port();

@@ -31,6 +31,8 @@ pub struct Headway {
     counted: Vec<(usize, [u64; Op::ALL.len()])>,
     /// Whether anything has depended on what a hard disk holds.
     pub has_used_content: bool,
+    /// Whether the guest itself, and not its firmware, has accessed a controller's registers.
+    pub has_used_controllers: bool,
 }
 
 impl Headway {
@@ -53,7 +55,13 @@ impl Storage {
         Headway {
             counted: (self.drives().map(|it| (it.number(), it.counted()))).collect(),
             has_used_content: self.drives().any(Drive::has_used_content),
+            has_used_controllers: !self.cx.buses_used.is_empty(),
         }
+    }
+
+    /// Whether an access to a controller's registers would now be the guest's first.
+    pub fn awaits_first_access(&self) -> bool {
+        self.cx.buses_used.is_empty() && !self.cx.firmware_is_driving()
     }
 
     /// Whether [`save`](Self::save) is possible at this instant.
@@ -85,7 +93,8 @@ impl Storage {
     /// Makes new devices go on where the saved ones stopped. Call [`poll`](Self::poll) next.
     ///
     /// They must have been built from the same configuration, but for rules added at the end, which
-    /// the guest [had not reached](Headway::is_before).
+    /// the guest [had not reached](Headway::is_before). If it had not used the controllers either,
+    /// they may have more quirks, of those that [need no boot](crate::Quirk::needs_boot).
     pub fn restore(
         &mut self,
         devices: SavedDevices,

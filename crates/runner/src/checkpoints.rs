@@ -4,6 +4,7 @@ use std::fmt;
 use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use headcrash_devices::{Headway, Quirk};
 use headcrash_vmm::TimeControl;
 
 use crate::monitor::SavedWatch;
@@ -26,6 +27,9 @@ pub enum Start {
     ///
     /// It must be the run that took them, but for its timeout and its files, and for rules and texts
     /// of `crash_on` that are added at the end. Its images may be copies.
+    ///
+    /// It may add quirks too. It then starts before the guest's first access to a disk controller,
+    /// or boots if one of them needs that.
     Resuming(Checkpoints),
 }
 
@@ -54,6 +58,7 @@ struct Store {
     kept: Vec<(Checkpoint, usize)>,
     /// Of the run that took them.
     rules: usize,
+    quirks: Vec<Quirk>,
     byte_limit: u64,
     problem: Option<String>,
     /// That run had input which later runs get in another way.
@@ -67,6 +72,7 @@ impl Checkpoints {
             purpose,
             kept: Vec::new(),
             rules: 0,
+            quirks: Vec::new(),
             byte_limit: 0,
             problem: None,
             is_spoilt: false,
@@ -95,6 +101,7 @@ impl Checkpoints {
     pub(crate) fn begin(&self, run: &Run) {
         let store = &mut *self.store();
         (store.rules, store.is_spoilt) = (run.rules.len(), false);
+        store.quirks.clone_from(&run.quirks);
         store.byte_limit = run.memory.saturating_add(SPARE_BYTES);
     }
 
@@ -115,14 +122,16 @@ impl Checkpoints {
         if is_for_content && headway.has_used_content {
             return ControlFlow::Break(());
         }
-        // It serves every run that one with as many commands does, and is later.
-        store.kept.pop_if(|(last, _)| {
-            is_for_content || last.machine.headway().commands() == headway.commands()
+        // It is later than the last, which is of no more use if this serves the same runs.
+        let serves = |it: &Headway| (it.commands(), it.has_used_controllers);
+        (store.kept).pop_if(|(last, _)| {
+            is_for_content || serves(last.machine.headway()) == serves(headway)
         });
         store.kept.push((checkpoint, 0));
         store.weigh(store.kept.len() - 1);
         while store.kept.len() > MOST_CHECKPOINTS || store.bytes() > store.byte_limit {
-            let Some(index) = (0..store.kept.len() - 1).min_by_key(|&it| store.worth(it)) else {
+            let spare = (0..store.kept.len() - 1).filter(|&it| !store.is_last_for_quirks(it));
+            let Some(index) = spare.min_by_key(|&it| store.worth(it)) else {
                 return ControlFlow::Break(());
             };
             store.kept.remove(index);
@@ -134,8 +143,19 @@ impl Checkpoints {
     pub(crate) fn best_for(&self, run: &Run) -> Option<Checkpoint> {
         let store = self.store();
         let rules = run.rules.get(store.rules..)?;
+        let added = Vec::from_iter(run.quirks.iter().filter(|it| !store.quirks.contains(it)));
+        // A quirk that an empty optical drive would mask takes that drive out of the machine.
+        let removes_drive =
+            |it: &Quirk| it.masks(Quirk::EmptyCdrom) && !run.empty_cdroms.is_empty();
+        if added.iter().any(|it| it.needs_boot() || removes_drive(it))
+            || store.quirks.iter().any(|it| !run.quirks.contains(it))
+        {
+            return None;
+        }
         let is_before = |(checkpoint, _): &(Checkpoint, _), spare| {
-            (rules.iter()).all(|rule| checkpoint.machine.headway().is_before(rule, spare))
+            let headway = checkpoint.machine.headway();
+            (added.is_empty() || !headway.has_used_controllers)
+                && rules.iter().all(|rule| headway.is_before(rule, spare))
         };
         let mut index = store
             .kept
@@ -166,6 +186,12 @@ impl Store {
 
     fn bytes(&self) -> u64 {
         self.kept.iter().map(|(_, bytes)| *bytes as u64).sum()
+    }
+
+    /// Whether the guest first used a controller between that one and the next.
+    fn is_last_for_quirks(&self, index: usize) -> bool {
+        let has_used = |index: usize| self.kept[index].0.machine.headway().has_used_controllers;
+        !has_used(index) && has_used(index + 1)
     }
 
     /// The time that one saves, over all the commands up to the next.

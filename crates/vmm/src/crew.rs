@@ -72,7 +72,7 @@ impl Crew {
     }
 }
 
-/// The vCPUs that a debugger keeps out of the guest, a bit for each.
+/// The vCPUs that are kept out of the guest for a debugger or a checkpoint, a bit for each.
 #[derive(Default)]
 pub(crate) struct Freezer(AtomicU64);
 

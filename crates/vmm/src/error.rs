@@ -42,9 +42,6 @@ pub enum Error {
     /// The machine cannot have this many CPUs.
     #[error("cannot give the guest {0} CPUs: the machine takes from 1 to {max}", max = crate::Config::MAX_CPUS)]
     Cpus(usize),
-    /// Only a machine with one CPU can be saved.
-    #[error("a machine with several CPUs has no checkpoints, so --cpus 1 is quicker")]
-    CheckpointOfSeveralCpus,
     /// The port for GDB cannot be opened.
     #[error(
         "cannot listen for GDB on 127.0.0.1:{port}: {cause}; choose another port, or 0 for any"

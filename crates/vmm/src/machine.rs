@@ -76,9 +76,7 @@ pub fn operate(
     handler.callers = config.tells_callers_apart.then(Callers::default);
     (handler.debugger, handler.symbols) = (debugger, config.symbols);
     if let Some(checkpoint) = &checkpoint {
-        handler.restore(checkpoint.restore(&machine, &cpu)?);
-    } else if config.takes_checkpoints && config.cpus > 1 {
-        (handler.attendant.operator).cannot_save(Error::CheckpointOfSeveralCpus);
+        handler.restore(checkpoint.restore(&machine, &Census::of(&cpu, &crew.pause()).0)?);
     } else if config.takes_checkpoints {
         handler.saver = Some(Saver::new(traits, !has_dirty_ram));
     }

@@ -56,6 +56,25 @@ fn kvm_the_built_in_guest_ends_alike_on_both_buses() {
     }
 }
 
+#[test]
+#[ignore = "needs KVM"]
+fn kvm_the_built_in_guest_goes_on_from_a_checkpoint_with_all_its_cpus() {
+    let faults = only(&[
+        "unc,op=read,nth=1",
+        "icrc,op=write,nth=9",
+        "abrt,op=flush,nth=1",
+        "hang,op=write,nth=3",
+        "lost-irq,op=read,nth=4",
+    ]);
+    let sandbox = Sandbox::new();
+    let [quick, plain] = both_ways(&sandbox, 0, |_| {
+        let check = "grep -Eq 'hits by CPU: [0-9]+(, [0-9]+){3}' $HEADCRASH_CONSOLE";
+        let sweep = sandbox.headcrash(&format!("sweep --cpus 4 --disk size=2M{faults}"));
+        sweep.args(["--append", "verify timeout=500ms", "--check", check])
+    });
+    agree(&quick, &plain);
+}
+
 /// The check fails in the runs whose numbers it is given. Run 2 is the second with a fault. Once it
 /// has failed, run 3 repeats it from a real boot, and run 4 from its checkpoint again.
 #[test]

@@ -2,6 +2,7 @@
 
 mod checkpoints;
 mod clock;
+mod quirks;
 
 use serde_json::Value;
 

@@ -27,10 +27,11 @@ impl Drive {
         self.medium.idle_disk()?.save(room)
     }
 
-    /// Makes a clone whole again, with the disk and the rules of a drive that has just been built.
+    /// Makes a clone whole again, with the disk, rules and identity of a drive that has just been built.
     pub(crate) fn revive(&mut self, mut fresh: Drive, disk: &SavedDisk) -> io::Result<()> {
         fresh.injector.go_on_from(&self.injector, self.counted());
         (self.medium, self.injector) = (fresh.medium, fresh.injector);
+        self.identity = fresh.identity;
         self.medium.idle_disk()?.restore(disk)
     }
 }

@@ -12,5 +12,6 @@ mod ide;
 mod monkey;
 mod power;
 mod quirks;
+mod saving;
 mod strict;
 mod transport;

@@ -76,10 +76,11 @@ impl Disk {
         })
     }
 
-    /// Repeats the changes of the disk that was saved. Both must have been opened in the same way.
+    /// Repeats the changes of the disk that was saved. Both must have been opened in the same way,
+    /// but this one may have grown.
     pub fn restore(&mut self, saved: &SavedDisk) -> io::Result<()> {
-        if saved.size != self.size {
-            return Err(io::Error::other("the disk has another size"));
+        if saved.size > self.size {
+            return Err(io::Error::other("the disk has shrunk"));
         }
         for (range, data) in saved.layers.iter().flat_map(|layer| layer.iter()) {
             match data.is_empty() {

@@ -22,7 +22,7 @@ pub(crate) use saver::Saver;
 use crate::boot::Traits;
 use crate::clock::Reading;
 use crate::error::Doing;
-use crate::kvm::{Cpu, SavedCpu};
+use crate::kvm::{Cpu, SavedCpus};
 use crate::parts::Machine;
 use crate::platform::Platform;
 use crate::sync::lock;
@@ -39,7 +39,7 @@ struct Saved {
     headway: Headway,
     memory: SavedMemory,
     device_memory: Vec<Range<u64>>,
-    cpu: SavedCpu,
+    cpus: SavedCpus,
     vcpu: SavedVcpu,
     disks: Vec<SavedDisk>,
     /// The lock is only there to let threads clone them.
@@ -88,16 +88,17 @@ impl Checkpoint {
     }
 
     /// Restores all but the memory, into a machine that has not run. Returns the rest.
-    pub(crate) fn restore(&self, machine: &Machine, cpu: &Cpu) -> Result<SavedVcpu, Error> {
+    pub(crate) fn restore(&self, machine: &Machine, cpus: &[&Cpu]) -> Result<SavedVcpu, Error> {
         let saved = &self.0;
         let (platform, devices) = lock(&saved.devices).clone();
         machine.board.restore(platform);
         let restored =
             (machine.disks).with(|it| it.restore(devices, &saved.disks, machine.vm.memory()));
         restored.doing("restore a checkpoint's disks")?;
-        (cpu.restore(&saved.cpu))
-            .and_then(|()| Cpu::set_clocks(&[cpu], &[saved.cpu.clocks]))
-            .doing("restore a checkpoint's CPU")?;
+        saved
+            .cpus
+            .restore(cpus)
+            .doing("restore a checkpoint's CPUs")?;
         machine.clock.go_on_from(saved.time);
         // A cut of the power shows again at the next call.
         let _ = machine.jump(Duration::ZERO);

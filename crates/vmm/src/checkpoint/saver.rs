@@ -13,7 +13,7 @@ use super::{Checkpoint, Saved};
 use crate::boot::Traits;
 use crate::clock::Reading;
 use crate::error::Doing;
-use crate::kvm::{Clocks, Cpu, TimeControl, time_control};
+use crate::kvm::{Clocks, Cpu, SavedCpus, TimeControl, time_control};
 use crate::parts::Machine;
 use crate::platform::Platform;
 use crate::sync::lock;
@@ -59,24 +59,27 @@ impl Saver {
     }
 
     /// Takes one if it can, and passes it to `keep` while the machine still stands. The guest's
-    /// clocks leave the pause out. The vCPU must have left the guest for a kick.
+    /// clocks leave the pause out. Every vCPU must have left the guest for a kick, or be
+    /// waiting for the answer to a read.
     pub(crate) fn take(
         &mut self,
         machine: &Machine,
-        cpu: &Cpu,
+        cpus: &[&Cpu],
         vcpu: SavedVcpu,
         keep: impl FnOnce(Checkpoint) -> ControlFlow<()>,
     ) -> Result<ControlFlow<()>, Error> {
         if time_control() == TimeControl::None {
             return Err(io::Error::other("that needs Linux 5.16 or later")).doing(SAVE);
         }
-        if cpu.is_hypervisor().doing(SAVE)? {
-            return Err(io::Error::other("the guest has turned on VMX or SVM")).doing(SAVE);
+        for cpu in cpus {
+            if cpu.is_hypervisor().doing(SAVE)? {
+                return Err(io::Error::other("the guest has turned on VMX or SVM")).doing(SAVE);
+            }
         }
         if self.tools.is_none() {
             self.tools = Some((
                 MemorySaver::new().doing(SAVE)?,
-                cpu.msrs_to_save().doing(SAVE)?,
+                cpus[0].msrs_to_save().doing(SAVE)?,
             ));
         }
         // Both locks keep the event thread from changing anything.
@@ -86,11 +89,11 @@ impl Saver {
                     self.due = Instant::now() + SHORTEST_GAP;
                     return Ok(ControlFlow::Continue(()));
                 }
-                let clocks = cpu.clocks().doing(SAVE)?;
+                let clocks = SavedCpus::clocks(cpus).doing(SAVE)?;
                 let time = machine.clock.stop();
-                let saved = self.save(machine, cpu, (clocks, time), vcpu, platform, storage);
+                let saved = self.save(machine, cpus, (&clocks, time), vcpu, platform, storage);
                 let flow = saved.map(|saved| keep(Checkpoint(Arc::new(AssertUnwindSafe(saved)))));
-                let rewound = Cpu::set_clocks(&[cpu], &[clocks]);
+                let rewound = Cpu::set_clocks(cpus, &clocks);
                 machine.clock.go_on_from(time);
                 rewound.doing(SAVE).and(flow.doing(SAVE))
             })
@@ -100,17 +103,17 @@ impl Saver {
     fn save(
         &mut self,
         machine: &Machine,
-        cpu: &Cpu,
-        (clocks, time): (Clocks, Reading),
+        cpus: &[&Cpu],
+        (clocks, time): (&[Clocks], Reading),
         vcpu: SavedVcpu,
         platform: &Platform,
         storage: &mut Storage,
     ) -> io::Result<Saved> {
         let (start, vm) = (Instant::now(), &machine.vm);
         let (saver, msr_numbers) = self.tools.as_mut().expect("they were just made");
-        let cpu = cpu.save(clocks, msr_numbers)?;
+        let cpus = SavedCpus::new(cpus, clocks, msr_numbers)?;
         let memory = &mut *lock(&machine.saved_memory);
-        // SAFETY: the vCPU is this thread, and the caller has the devices' locks.
+        // SAFETY: no vCPU is in the guest, and the caller has the devices' locks.
         unsafe {
             saver.update(memory, vm.memory(), self.ram_began_as_zeros)?;
             saver.update(memory, vm.device_memory(), true)?;
@@ -122,7 +125,7 @@ impl Saver {
             headway: storage.headway(),
             memory: memory.clone(),
             device_memory: layout::ranges(vm.device_memory()).collect(),
-            cpu,
+            cpus,
             vcpu,
             disks,
             devices: (platform.clone(), devices).into(),

@@ -77,6 +77,7 @@ fn set_tsc_offset(vcpu: &VcpuFd, offset: u64) -> Result<(), Error> {
 pub(crate) struct Clocks {
     pub(super) apic: Apic,
     tsc: u64,
+    tsc_offset: u64,
     /// Zero if none is set.
     tsc_deadline: u64,
     tsc_khz: u32,
@@ -117,6 +118,8 @@ impl Cpu {
         Ok(Clocks {
             apic,
             tsc: value(0),
+            // No clock is set where KVM lacks this.
+            tsc_offset: tsc_offset(&self.fd).unwrap_or(0),
             tsc_deadline: if apic.is_timer_by_tsc() { value(1) } else { 0 },
             tsc_khz: self.fd.get_tsc_khz()?,
             kvmclock,
@@ -131,10 +134,9 @@ impl Cpu {
         by: Duration,
     ) -> Result<(), Error> {
         for (cpu, clocks) in cpus.iter().zip(clocks) {
-            cpu.set_apic_timer(clocks, by)?;
             let cycles =
                 i128::from(nanoseconds(by)) * i128::from(clocks.tsc_khz) / MILLISECOND_NANOS;
-            cpu.move_tsc(cycles.try_into().unwrap_or(0), clocks)?;
+            cpu.set_tsc_and_timer(clocks, cycles.try_into().unwrap_or(0), by)?;
         }
         // They share one kvmclock.
         let (vm, clocks) = (&cpus[0].vm, &clocks[0]);
@@ -148,11 +150,11 @@ impl Cpu {
 
     /// Makes them go on from an earlier reading, at which the guest stood as it does now.
     pub(crate) fn set_clocks(cpus: &[&Cpu], clocks: &[Clocks]) -> Result<(), Error> {
-        // One distance for all keeps their TSCs in step.
-        let cycles = clocks[0].tsc.wrapping_sub(cpus[0].clocks()?.tsc);
+        // Moving every offset by one distance keeps the TSCs as far apart as they were.
+        let host_tsc = |clocks: &Clocks| clocks.tsc.wrapping_sub(clocks.tsc_offset);
+        let cycles = host_tsc(&clocks[0]).wrapping_sub(host_tsc(&cpus[0].clocks()?));
         for (cpu, clocks) in cpus.iter().zip(clocks) {
-            cpu.set_apic_timer(clocks, Duration::ZERO)?;
-            cpu.move_tsc(cycles, clocks)?;
+            cpu.set_tsc_and_timer(clocks, cycles, Duration::ZERO)?;
         }
         cpus[0].vm.fd.set_clock(&kvm_clock_data {
             clock: clocks[0].kvmclock.clock,
@@ -160,19 +162,22 @@ impl Cpu {
         })
     }
 
-    /// To where it stands `later` than that reading. KVM would restart one that is not counting.
-    fn set_apic_timer(&self, clocks: &Clocks, later: Duration) -> Result<(), Error> {
-        if !clocks.is_counting() {
-            return Ok(());
-        }
-        let mut apic = clocks.apic;
-        apic.count_down(later);
-        self.fd.set_lapic(&apic.0)
-    }
-
-    fn move_tsc(&self, cycles: u64, clocks: &Clocks) -> Result<(), Error> {
+    /// Moves the TSC's offset by `cycles` from that reading, and the APIC's timer to where it stands
+    /// `later`. The TSC comes first, since on Intel's CPUs KVM times the APIC by it.
+    fn set_tsc_and_timer(
+        &self,
+        clocks: &Clocks,
+        cycles: u64,
+        later: Duration,
+    ) -> Result<(), Error> {
         if time_control() == TimeControl::Full {
-            set_tsc_offset(&self.fd, tsc_offset(&self.fd)?.wrapping_add(cycles))?;
+            set_tsc_offset(&self.fd, clocks.tsc_offset.wrapping_add(cycles))?;
+        }
+        // KVM would restart one that is not counting.
+        if clocks.is_counting() {
+            let mut apic = clocks.apic;
+            apic.count_down(later);
+            self.fd.set_lapic(&apic.0)?;
         }
         // KVM turns a deadline into the host's time only when it is written.
         match clocks.tsc_deadline {

@@ -21,6 +21,6 @@ pub(crate) use cpu::{Cpu, bits, code_address, word_bytes};
 pub(crate) use debugging::{Abilities, Condition, DEBUG_REGISTERS, Slot, abilities, guest_debug};
 pub use host::{is_pvm, probe};
 pub(crate) use paging::View;
-pub(crate) use saved::SavedCpu;
+pub(crate) use saved::SavedCpus;
 pub(crate) use shared::Kicker;
 pub(crate) use vm::Vm;

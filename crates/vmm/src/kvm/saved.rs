@@ -1,4 +1,4 @@
-//! What KVM holds of a machine at one instant: the vCPU and the interrupt controllers.
+//! What KVM holds of a machine at one instant: the vCPUs and the interrupt controllers.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -25,8 +25,14 @@ const HYPER_V: Range<u32> = 0x4000_0000..0x4000_0200;
 const WALL_CLOCKS: [u32; 2] = [0x11, 0x4B56_4D00];
 const TASK_IS_BUSY: u8 = 2;
 
-pub(crate) struct SavedCpu {
-    pub(crate) clocks: Clocks,
+pub(crate) struct SavedCpus {
+    /// Both are by the vCPU's number.
+    cpus: Vec<SavedCpu>,
+    clocks: Vec<Clocks>,
+    chips: [kvm_irqchip; 3],
+}
+
+struct SavedCpu {
     regs: kvm_regs,
     sregs: kvm_sregs,
     xsave: [u32; 1024],
@@ -35,7 +41,42 @@ pub(crate) struct SavedCpu {
     mp_state: kvm_mp_state,
     events: kvm_vcpu_events,
     msrs: Vec<(u32, u64)>,
-    chips: [kvm_irqchip; 3],
+}
+
+impl SavedCpus {
+    /// The first step, which fixes the instant.
+    pub(crate) fn clocks(cpus: &[&Cpu]) -> Result<Vec<Clocks>, Error> {
+        // KVM takes a pending INIT or SIPI when it is asked for that state, and so resets the APIC.
+        let read = |cpu: &&Cpu| cpu.fd.get_mp_state().and_then(|_| cpu.clocks());
+        cpus.iter().map(read).collect()
+    }
+
+    /// No vCPU may have run since its `clocks` were read.
+    pub(crate) fn new(
+        cpus: &[&Cpu],
+        clocks: &[Clocks],
+        msr_numbers: &[u32],
+    ) -> Result<SavedCpus, Error> {
+        Ok(SavedCpus {
+            cpus: (cpus.iter().map(|cpu| cpu.save(msr_numbers))).collect::<Result<_, _>>()?,
+            clocks: clocks.to_vec(),
+            chips: [
+                cpus[0].chip(KVM_IRQCHIP_PIC_MASTER)?,
+                cpus[0].chip(KVM_IRQCHIP_PIC_SLAVE)?,
+                cpus[0].chip(KVM_IRQCHIP_IOAPIC)?,
+            ],
+        })
+    }
+
+    /// For as many new vCPUs, whose memory is in place.
+    pub(crate) fn restore(&self, cpus: &[&Cpu]) -> Result<(), Error> {
+        for ((cpu, saved), clocks) in cpus.iter().zip(&self.cpus).zip(&self.clocks) {
+            cpu.restore(saved, clocks)?;
+        }
+        Cpu::set_clocks(cpus, &self.clocks)?;
+        // Last, since they pass on the interrupts that they hold, to any of the APICs.
+        (self.chips.iter()).try_for_each(|chip| cpus[0].vm.fd.set_irqchip(chip))
+    }
 }
 
 impl Cpu {
@@ -58,11 +99,8 @@ impl Cpu {
         Ok(sregs.cr4 & bits::VMX_ENABLED != 0 || sregs.efer & bits::SVM_ENABLED != 0)
     }
 
-    /// The vCPU must have left the guest for a kick, so that no instruction is half done.
-    pub(crate) fn save(&self, clocks: Clocks, msr_numbers: &[u32]) -> Result<SavedCpu, Error> {
+    fn save(&self, msr_numbers: &[u32]) -> Result<SavedCpu, Error> {
         Ok(SavedCpu {
-            clocks,
-            // First, since KVM takes an INIT or a SIPI when it is asked for this.
             mp_state: self.fd.get_mp_state()?,
             regs: self.fd.get_regs()?,
             sregs: self.fd.get_sregs()?,
@@ -71,16 +109,11 @@ impl Cpu {
             debug_regs: self.fd.get_debug_regs()?,
             events: self.fd.get_vcpu_events()?,
             msrs: msrs::read(&self.fd, msr_numbers)?,
-            chips: [
-                self.chip(KVM_IRQCHIP_PIC_MASTER)?,
-                self.chip(KVM_IRQCHIP_PIC_SLAVE)?,
-                self.chip(KVM_IRQCHIP_IOAPIC)?,
-            ],
         })
     }
 
-    /// For a new vCPU, whose memory is in place. Its clocks are left for [`Cpu::set_clocks`].
-    pub(crate) fn restore(&self, saved: &SavedCpu) -> Result<(), Error> {
+    /// Its timers and its TSC are left for [`Cpu::set_clocks`].
+    fn restore(&self, saved: &SavedCpu, clocks: &Clocks) -> Result<(), Error> {
         self.fd.set_regs(&saved.regs)?;
         let mut sregs = saved.sregs;
         if host::is_amd_v() {
@@ -100,7 +133,7 @@ impl Cpu {
             self.fd.set_xcrs(&saved.xcrs)?;
         }
         self.fd.set_debug_regs(&saved.debug_regs)?;
-        let mut apic = saved.clocks.apic;
+        let mut apic = clocks.apic;
         if apic.countdown() == Timer::Spent {
             // Its interrupt may still be owed. One too many is harmless, and one too few is a hang.
             apic.count_down(Duration::ZERO);
@@ -118,8 +151,6 @@ impl Cpu {
         msrs::write(&self.fd, &Vec::from_iter(changed))?;
 
         self.fd.set_mp_state(saved.mp_state)?;
-        self.fd.set_vcpu_events(&saved.events)?;
-        // Last, since they pass on the interrupts that they hold.
-        (saved.chips.iter()).try_for_each(|chip| self.vm.fd.set_irqchip(chip))
+        self.fd.set_vcpu_events(&saved.events)
     }
 }

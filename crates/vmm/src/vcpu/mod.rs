@@ -29,7 +29,7 @@ use crate::polling::RecentReads;
 use crate::storage::Next;
 use crate::stuck::{Left, Prover};
 use crate::{Exits, Symbols, lookahead, stack, string_input};
-use saving::DiskWrite;
+use saving::Postponed;
 pub(crate) use saving::SavedVcpu;
 pub(crate) use threads::{run_first, run_other};
 
@@ -61,7 +61,9 @@ pub(crate) struct Handler<'a> {
     /// The write that it is carrying out. One that ends the run stays here.
     pub(crate) write: Option<Write>,
     /// It waits until a checkpoint has been taken, which so comes before whatever it starts.
-    postponed: Option<DiskWrite>,
+    postponed: Option<Postponed>,
+    /// That checkpoint has yet to be taken.
+    awaits_checkpoint: bool,
 }
 
 impl<'a> Handler<'a> {
@@ -90,6 +92,7 @@ impl<'a> Handler<'a> {
             cpu_number: 0,
             left: Left::Otherwise,
             postponed: None,
+            awaits_checkpoint: false,
         }
     }
 
@@ -123,8 +126,7 @@ impl<'a> Handler<'a> {
         if this.machine.has_ended() {
             return Break(Ending::Stopped);
         }
-        // One instruction can make several exits, and no checkpoint can come between them.
-        if this.carry_out_postponed() == Next::CutPower {
+        if this.carry_out_postponed_write(cpu.number) == Next::CutPower {
             return Break(Ending::PowerCut);
         }
         (this.cpu_number, this.left, this.write) = (cpu.number, Left::Otherwise, None);
@@ -132,20 +134,19 @@ impl<'a> Handler<'a> {
         let crash = |cpu: &mut Cpu, cause| Break(diagnosis::crash(cpu, name, cause));
         let next = match exit {
             // The devices must know whose access it is first, and `data` borrows the vCPU.
-            Ok(VcpuExit::IoIn(port, data)) if this.tracks_firmware => {
-                let mut data = data.to_vec();
-                this.track_firmware(cpu);
-                let next = this.read_port(port, cpu.shared.port_width(), &mut data);
-                cpu.shared.answer_port_read(0, &data);
-                this.keep_stale_input(cpu);
-                next
+            Ok(VcpuExit::IoIn(port, data)) if this.tracks_readers() => {
+                let (width, len) = (cpu.shared.port_width(), data.len());
+                match this.track_read(cpu, Place::Port(port), width, len) {
+                    Some(next) => next,
+                    None => return Continue(Left::Kicked),
+                }
             }
-            Ok(VcpuExit::MmioRead(address, data)) if this.tracks_firmware => {
-                let mut data = data.to_vec();
-                this.track_firmware(cpu);
-                let next = this.read_memory(address, &mut data);
-                cpu.shared.answer_read(&data);
-                next
+            Ok(VcpuExit::MmioRead(address, data)) if this.tracks_readers() => {
+                let len = data.len();
+                match this.track_read(cpu, Place::Memory(address), len, len) {
+                    Some(next) => next,
+                    None => return Continue(Left::Kicked),
+                }
             }
             Ok(VcpuExit::IoOut(port, data)) if this.tracks_writers() => {
                 let data = data.to_vec();
@@ -183,6 +184,9 @@ impl<'a> Handler<'a> {
             }
             Err(error) => return crash(cpu, Cause::Other(format!("KVM cannot go on: {error}"))),
         };
+        if this.has_postponed(cpu.number) {
+            cpu.shared.leave_after_this_instruction();
+        }
         let flow = this.obey(next, cpu);
         this.tell_debugger(cpu, Exit::Access(this.write))?;
         flow?;
@@ -218,6 +222,35 @@ impl<'a> Handler<'a> {
                 storage.note_pause();
             }
         });
+    }
+
+    fn tracks_readers(&self) -> bool {
+        self.tracks_firmware || self.saver.is_some()
+    }
+
+    /// Tells the disks who reads there, and answers the read. `None` if it is postponed.
+    fn track_read(&mut self, cpu: &Cpu, place: Place, width: usize, len: usize) -> Option<Next> {
+        if self.tracks_firmware {
+            self.track_firmware(cpu);
+        }
+        (!self.postpone_read(place, width, len)).then(|| self.answer_read(cpu, place, width, len))
+    }
+
+    fn answer_read(&mut self, cpu: &Cpu, place: Place, width: usize, len: usize) -> Next {
+        let mut data = vec![0; len];
+        match place {
+            Place::Port(port) => {
+                let next = self.read_port(port, width, &mut data);
+                cpu.shared.answer_port_read(0, &data);
+                self.keep_stale_input(cpu);
+                next
+            }
+            Place::Memory(address) => {
+                let next = self.read_memory(address, &mut data);
+                cpu.shared.answer_read(&data);
+                next
+            }
+        }
     }
 
     fn tracks_writers(&self) -> bool {
@@ -259,9 +292,7 @@ impl<'a> Handler<'a> {
 
     /// The first vCPU has been made to leave the guest.
     fn kicked(&mut self, cpu: &Cpu, census: &Census<'_>) -> ControlFlow<Ending> {
-        self.take_checkpoint_if_due(cpu)?;
-        let next = self.carry_out_postponed();
-        self.obey(next, cpu)?;
+        self.take_checkpoint_if_due(census)?;
         // If the kick was to end the run, the loop sees that next.
         if !self.machine.has_ended() {
             self.attendant.make_round(census, self.exits)?;
@@ -359,7 +390,7 @@ impl<'a> Handler<'a> {
         if self.attendant.screen_before_disks {
             self.attendant.look_at_screen(Look::BetweenSteps)?;
         }
-        if self.postpone(place, width, data) {
+        if self.postpone_write(place, width, data) {
             return Continue(Next::Continue);
         }
         Continue(self.machine.disks.write(place, width, data))

@@ -11,7 +11,8 @@ use crate::stuck::Left;
 
 impl Handler<'_> {
     pub(super) fn end_if_stuck(&mut self, cpu: &mut Cpu) -> ControlFlow<Ending> {
-        let Some(mut prover) = self.prover.take_if(|_| self.attendant.has_no_plans()) else {
+        let may_be_stuck = self.attendant.has_no_plans() && self.postponed.is_none();
+        let Some(mut prover) = self.prover.take_if(|_| may_be_stuck) else {
             return Continue(());
         };
         let mut flow = Continue(());
@@ -39,6 +40,7 @@ impl Handler<'_> {
         if left == Left::Kicked {
             self.machine.kicker.acknowledge();
             self.kicked(cpu, &Census(vec![cpu]))?;
+            self.carry_out_postponed(cpu)?;
         }
         Continue(left)
     }

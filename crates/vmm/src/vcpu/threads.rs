@@ -36,6 +36,7 @@ pub(crate) fn run_first(
 }
 
 fn run_until_kicked(cpu: &mut Cpu, handler: &Mutex<Handler<'_>>) -> ControlFlow<Ending> {
+    lock(handler).carry_out_postponed(cpu)?;
     while Handler::step(cpu, || lock(handler))? != Left::Kicked {}
     if cpu.is_mid_step {
         lock(handler).tell_debugger(cpu, Exit::Kick)?;
@@ -51,6 +52,7 @@ fn make_round(
 ) -> ControlFlow<Ending> {
     // A pause is slow. Most of what a round asks of the others is whether they all sleep.
     let is_worth_a_pause = crew.members().is_empty()
+        || lock(handler).awaits_checkpoint
         || cpu.is_halted() == Ok(true)
         || (machine.board).with(|platform, _| platform.has_input_to_announce());
     let pause = is_worth_a_pause.then(|| crew.pause());
