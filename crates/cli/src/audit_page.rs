@@ -73,6 +73,10 @@ fn write_problem(page: &mut String, number: usize, problem: &Problem) -> Result<
     if problem.trials > 1 {
         writeln!(page, "(one of {} trials)", problem.trials)?;
     }
+    if !problem.also.is_empty() {
+        writeln!(page, "</dd><dt>Also</dt><dd>")?;
+        (problem.also.iter()).try_for_each(|it| writeln!(page, "<code>{}</code>", Escaped(it)))?;
+    }
     writeln!(page, "</dd><dt>Guest</dt><dd><ul>")?;
     for deed in &problem.guest {
         match deed
@@ -92,7 +96,9 @@ fn write_problem(page: &mut String, number: usize, problem: &Problem) -> Result<
         "</dd><dt>Hardware</dt><dd>{}</dd>",
         Escaped(&problem.hardware)
     )?;
-    writeln!(page, "<dt>Remedy</dt><dd>{}</dd>", Escaped(problem.remedy))?;
+    if !problem.remedy.is_empty() {
+        writeln!(page, "<dt>Remedy</dt><dd>{}</dd>", Escaped(problem.remedy))?;
+    }
     writeln!(
         page,
         "<dt>Repeat</dt><dd><pre>{}</pre></dd>",

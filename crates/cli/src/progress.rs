@@ -5,8 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use headcrash_explore::Progress;
-use headcrash_text::format_duration;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{HumanDuration, ProgressBar, ProgressFinish, ProgressStyle};
 
 /// The time between two lines of progress in a log.
 const LINE_INTERVAL: Duration = Duration::from_secs(30);
@@ -22,18 +21,17 @@ pub(crate) enum Goal {
 
 /// Draws a bar on a terminal. Anywhere else, such as in a CI log, it prints a line now and then.
 pub(crate) fn display(goal: Goal) -> Result<Box<dyn Fn(Progress) + Send + Sync>> {
-    let (noun, time, interval) = match goal {
-        Goal::All(noun) => (noun, "{eta} left".into(), LINE_INTERVAL),
-        Goal::Within(noun, budget) => (
-            noun,
-            format!("{{elapsed}} of {}", format_duration(budget)),
-            LINE_INTERVAL.min(budget / LINES_IN_A_BUDGET),
-        ),
+    let (noun, budget) = match goal {
+        Goal::All(noun) => (noun, None),
+        Goal::Within(noun, budget) => (noun, Some(budget)),
     };
-    let template = format!("{{wide_bar}} {{pos}}/{{len}} {noun}, {{msg}}, {time}");
+    let interval = budget.map_or(LINE_INTERVAL, |it| {
+        LINE_INTERVAL.min(it / LINES_IN_A_BUDGET)
+    });
+    let template = format!("{{wide_bar}} {{pos}}/{{len}} {noun}, {{msg}}");
     let bar = ProgressBar::no_length().with_style(ProgressStyle::with_template(&template)?);
     let bar = bar.with_finish(ProgressFinish::AndClear);
-    let last_line = Mutex::new(Instant::now());
+    let (started, last_line) = (Instant::now(), Mutex::new(Instant::now()));
     Ok(Box::new(move |progress| {
         let Progress {
             done,
@@ -41,13 +39,18 @@ pub(crate) fn display(goal: Goal) -> Result<Box<dyn Fn(Progress) + Send + Sync>>
             failed,
             ..
         } = progress;
-        if done == 0 {
+        if done == 0 || bar.is_finished() {
             bar.reset();
-            bar.set_length(total as u64);
             _ = last_line.lock().map(|mut time| *time = Instant::now());
         }
+        bar.set_length(total as u64);
         bar.set_position(done as u64);
-        bar.set_message(format!("{failed} failed"));
+        let mut left = progress.time_left.unwrap_or(bar.eta());
+        if let Some(budget) = budget {
+            left = left.min(budget.saturating_sub(started.elapsed()));
+        }
+        let message = format!("{failed} failed, about {} left", HumanDuration(left));
+        bar.set_message(message.clone());
         if progress.is_over {
             bar.finish_and_clear();
         } else if let Ok(mut last_line) = last_line.lock()
@@ -56,7 +59,7 @@ pub(crate) fn display(goal: Goal) -> Result<Box<dyn Fn(Progress) + Send + Sync>>
             && last_line.elapsed() >= interval
         {
             *last_line = Instant::now();
-            say!("{done} of {total} {noun} done, {failed} failed");
+            say!("{done} of {total} {noun} done, {message}");
         }
     }))
 }

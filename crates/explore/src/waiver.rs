@@ -17,6 +17,7 @@ impl Waiver {
     /// Every waiver.
     pub fn all() -> Vec<Self> {
         let faults = Kind::ALL.iter().map(|kind| kind.name());
+        let faults = faults.filter(|&name| name != Topic::LinkDrop.name());
         let names = Topic::all().map(Topic::name).chain(faults);
         names.map(Self).chain([Self::SWALLOWED]).collect()
     }

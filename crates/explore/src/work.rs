@@ -78,6 +78,8 @@ pub struct Progress {
     pub failed: usize,
     /// How many states or runs this shard has.
     pub total: usize,
+    /// How long the rest will take, if the work knows better than its rate so far tells.
+    pub time_left: Option<Duration>,
     /// Whether the work has ended, even if some of it is left.
     pub is_over: bool,
 }
@@ -147,6 +149,18 @@ impl Control {
         }
     }
 
+    /// A control that stops with this one, and shows nothing.
+    pub(crate) fn without_progress(&self) -> Control {
+        Control {
+            jobs: self.jobs,
+            shard: self.shard,
+            uses_checkpoints: self.uses_checkpoints,
+            stop: self.stop.clone(),
+            cleanup: self.cleanup.clone(),
+            ..Control::default()
+        }
+    }
+
     /// Calls `work` with a control that also stops at `deadline`. Such a control shows no progress.
     pub(crate) fn until<T>(
         &self,
@@ -157,11 +171,8 @@ impl Control {
             return work(self);
         };
         let inner = Control {
-            jobs: self.jobs,
-            shard: self.shard,
-            uses_checkpoints: self.uses_checkpoints,
-            cleanup: self.cleanup.clone(),
-            ..Control::default()
+            stop: Arc::default(),
+            ..self.without_progress()
         };
         let watch = || {
             let is_over = Instant::now() >= deadline || self.go_on().is_err();

@@ -40,12 +40,24 @@ impl Guest {
         sandbox.headcrash(words).args(self.options())
     }
 
-    /// For `--allow`: the quirks and spin-up, which are slow, unless the case is about them.
+    /// The quirks that it is about.
+    pub(super) fn quirks(&self) -> Vec<&'static str> {
+        let names = Quirk::ALL.iter().map(|quirk| quirk.name());
+        names.filter(|name| self.is_about(name)).collect()
+    }
+
+    fn is_about(&self, trial: &str) -> bool {
+        self.trials.split([' ', '+']).any(|it| it == trial)
+    }
+
+    /// For `--allow`: what takes seconds, unless the case is about it. A case about no quirk also
+    /// leaves out every quirk. One about a quirk keeps the others, so that it is tried in mixes.
     pub(super) fn waivers(&self) -> String {
-        let is_kept = |trial: &str| self.trials.split(' ').any(|kept| kept == trial);
-        let quirks = Quirk::ALL.iter().filter(|quirk| quirk.is_legal());
-        let quirks = quirks.map(|it| it.name()).filter(|name| !is_kept(name));
-        let spin_up = (!is_kept(SPIN_UP)).then_some("spin-up");
+        let is_left_out = |quirk: &&Quirk| {
+            self.quirks().is_empty() || !quirk.stall().is_zero() && !self.is_about(quirk.name())
+        };
+        let quirks = Quirk::ALL.iter().filter(is_left_out).map(|it| it.name());
+        let spin_up = (!self.is_about(SPIN_UP)).then_some("spin-up");
         Vec::from_iter(quirks.chain(spin_up)).join(",")
     }
 }

@@ -117,7 +117,32 @@ fn kvm_audits_fail_the_flaws_and_blame_no_correct_driver() {
             (true, Verdict::Fail) | (false, Verdict::Pass) => {}
             _ => println!("{}", describe(guest, *verdict, report)),
         }
+        if guest.is_flawed && !guest.quirks().is_empty() {
+            let causes = list(report, "problems")
+                .iter()
+                .flat_map(|it| list(it, "allow"));
+            let is_named = |cause: &Value| guest.quirks().iter().any(|quirk| cause == quirk);
+            assert!(
+                causes.into_iter().any(is_named),
+                "{}: {report:#}",
+                guest.name
+            );
+        }
     }
+    // So the short plan finds every flaw that the exhaustive one does.
+    let unfound = audits
+        .iter()
+        .filter(|(guest, audit)| guest.is_flawed && audit.0 != Verdict::Fail);
+    for_each(unfound.map(|(guest, _)| *guest), |guest| {
+        let words = format!("audit --exhaustive --allow {}", guest.waivers());
+        let (verdict, report) = judge(&sandbox, guest, &words);
+        assert_ne!(
+            verdict,
+            Verdict::Fail,
+            "only --exhaustive finds {}",
+            describe(guest, verdict, &report)
+        );
+    });
     let verdicts = Vec::from_iter(audits.iter().map(|(guest, audit)| (*guest, audit.0)));
     println!("{}", table::table(&verdicts));
 

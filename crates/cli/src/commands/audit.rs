@@ -30,7 +30,7 @@ Exit status:
 /// Find what will break on real hardware
 ///
 /// Takes the options of a run that passes. Tries the guest on other hardware, with slow commands
-/// and stray interrupts, and with an error at each command; with --check or --reboot, on crash
+/// and stray interrupts, and with errors at each place in its driver; with --check or --reboot, on crash
 /// states too. Lists the distinct problems, the worst first. The images are left as they are.
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -43,6 +43,14 @@ pub(crate) struct Args {
     /// Make only this trial: quirks and a fault rule, joined by +; repeatable
     #[arg(long, value_name = "TRIAL", help_heading = AUDIT)]
     only: Vec<Trial>,
+
+    /// Strike every command, and try each quirk alone [default: strike each place in the driver]
+    #[arg(long, conflicts_with = "only", help_heading = AUDIT)]
+    exhaustive: bool,
+
+    /// Also try what rare parts do against the specification
+    #[arg(long, help_heading = AUDIT)]
+    defects: bool,
 
     #[command(flatten)]
     run: RunOptions,
@@ -62,6 +70,8 @@ pub(crate) fn execute(mut args: Args) -> Result<Status> {
     let mut options = audit::Options {
         waived: args.run.take_waivers(),
         skip_idle: !args.run.no_skip_idle,
+        is_exhaustive: args.exhaustive,
+        tries_defects: args.defects,
         ..audit::Options::default()
     };
     let incomplete = args.run.take_incomplete();

@@ -2,26 +2,20 @@
 
 use std::io::Write;
 use std::num::NonZeroU64;
-use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use headcrash_devices::Bus;
-use headcrash_faults::{Kind, Op};
 use headcrash_runner::Run;
 use headcrash_runner::files::OutputFile;
 use headcrash_text::printable_lines;
 
 use super::describe::{Describer, last_lines};
 use super::options::Options;
-use super::plan::Plan;
-use super::power;
 use super::report::{CleanRun, Report};
-use super::results::{ProblemKey, Results};
-use crate::executor::{Attempt, Decision, Executor, Settings};
-use crate::judge::{Evidence, Outcome, is_harmful};
+use super::trials::Trials;
+use super::{plan, power};
+use crate::executor::{Attempt, Executor, Settings};
+use crate::judge::{Outcome, is_harmful};
 use crate::text::milliseconds;
-use crate::trial::{Topic, Trial};
-use crate::waiver::Waivers;
 use crate::work::lock;
 use crate::{Control, Error};
 
@@ -74,13 +68,7 @@ pub fn audit_run(run: &Run, options: &Options, control: &Control) -> Result<Repo
     };
     let mut report = blank_report(&describer, control);
     if has_passed {
-        let auditor = Auditor {
-            describer: &describer,
-            buses: Vec::from_iter(run.disks.iter().chain(&run.cdroms).map(|it| it.bus)),
-            results: Mutex::default(),
-            control,
-        };
-        auditor.try_everything(started, &mut report)?;
+        try_everything(&describer, started, control, &mut report)?;
     } else {
         let reason = &clean.attempt.report.verdict.reason;
         (report.notes).push(format!(
@@ -140,156 +128,38 @@ fn blank_report(describer: &Describer, control: &Control) -> Report {
         .extend(options.waived.iter().map(|it| it.name()));
     report.waived.extend(run.allowed.iter().map(|it| it.name()));
     report.notes.clone_from(&clean.report.observed.remarks);
-    if options.check.is_none() && options.reboot.is_none() {
-        let disks = (0..run.disks.len()).filter(|&disk| never_flushes(evidence, disk));
-        report.notes.extend(disks.map(|disk| {
-            format!("the guest writes to disk {disk} and never flushes it; --reboot or --check shows what a power cut would leave")
-        }));
-    }
+    report.notes.extend(power::notes(describer));
     report
 }
 
-/// Whether the guest has written to a disk, and made none of that durable.
-fn never_flushes(run: &Evidence, disk: usize) -> bool {
-    let commands = || run.of_guest().filter(move |command| command.disk == disk);
-    commands().any(|it| it.op == Op::Write) && !commands().any(|it| it.op == Op::Flush || it.fua)
-}
-
-struct Auditor<'a> {
-    describer: &'a Describer<'a>,
-    /// By disk.
-    buses: Vec<Bus>,
-    results: Mutex<Results>,
-    control: &'a Control,
-}
-
-impl Auditor<'_> {
-    fn try_everything(&self, started: Instant, report: &mut Report) -> Result<(), Error> {
-        let Describer {
-            executor,
-            options,
-            clean,
-        } = *self.describer;
-        let deadline = |share| options.budget.map(|it| started + it.mul_f64(share));
-        let plan = Plan::new(executor.run(), options, clean, self.control.shard);
-        let topics = plan.trials.iter().map(Trial::topic);
-        (topics.chain(plan.mixes.iter().map(|_| Topic::Mix)))
-            .for_each(|it| lock(&self.results).plan(it));
-
-        let (mut left, mut crash_states) = (plan.trials.clone(), None);
-        if power::is_wanted(self.describer) {
-            left = self.make(left, None, deadline(SHARE_BEFORE_CRASH_STATES))?;
-            crash_states = power::explore(self.describer, deadline(1.0), self.control)?;
-        }
-        self.make(left, None, deadline(1.0))?;
-        let mixes = plan
-            .mixes
-            .iter()
-            .map(|&seed| plan.mix(seed, |it| lock(&self.results).doubts(it)));
-        self.make(mixes.collect(), Some(Topic::Mix), deadline(1.0))?;
-
-        let mut results = lock(&self.results);
-        report.coverage = results.coverage();
-        report.problems = self.describer.problems(&results);
-        report.undecided = std::mem::take(&mut results.undecided);
-        if let Some((area, problem)) = crash_states {
-            report.coverage.push(area);
-            report.problems.extend(problem);
-        }
-        Ok(())
+fn try_everything(
+    audit: &Describer,
+    started: Instant,
+    control: &Control,
+    report: &mut Report,
+) -> Result<(), Error> {
+    let options = audit.options;
+    let deadline = |share| options.budget.map(|it| started + it.mul_f64(share));
+    let mut rounds = plan::rounds(audit.executor.run(), options, audit.clean, control.shard);
+    let trials = Trials::new(audit, &rounds, control);
+    let mut crash_states = None;
+    if power::is_wanted(audit) {
+        let first = std::mem::take(&mut rounds[0]);
+        rounds[0] = trials.make(first, deadline(SHARE_BEFORE_CRASH_STATES), deadline(1.0))?;
+        crash_states = power::explore(audit, deadline(1.0), control)?;
     }
-
-    /// Makes trials until the deadline, and returns those that are left. They count under `topic`,
-    /// or else each under its own.
-    fn make(
-        &self,
-        trials: Vec<Trial>,
-        topic: Option<Topic>,
-        deadline: Option<Instant>,
-    ) -> Result<Vec<Trial>, Error> {
-        let made = self.control.until(deadline, |control| {
-            let make = |(): &mut (), trial: &Trial| {
-                self.make_one(trial, topic.unwrap_or(trial.topic()), control)
-            };
-            self.control
-                .map(&trials, || Ok(()), make, |&has_failed| has_failed)
-        })?;
-        let left = trials
-            .into_iter()
-            .zip(made)
-            .filter(|(_, made)| made.is_none());
-        Ok(left.map(|(trial, _)| trial).collect())
+    for round in rounds {
+        trials.make(round, None, deadline(1.0))?;
     }
+    trials.show_progress(true);
 
-    /// Returns whether the trial shows a problem.
-    fn make_one(&self, trial: &Trial, topic: Topic, control: &Control) -> Result<bool, Error> {
-        let mut decision = self.describer.executor.decide(trial, control)?;
-        if decision.repeats == Some(true) {
-            decision = self.simplify(decision, control)?;
-        }
-        let mut results = lock(&self.results);
-        let outcome = decision.verdict.outcome;
-        if outcome != Outcome::NotReached {
-            results.count_made(topic);
-        }
-        // The guest gave other commands this time, and the fault is not its to answer for.
-        let is_in_firmware = decision
-            .attempt
-            .evidence
-            .struck()
-            .is_some_and(|it| it.in_firmware);
-        if is_in_firmware && self.describer.options.only.is_empty()
-            || Waivers(&self.describer.options.waived).cover(&decision)
-        {
-            return Ok(false);
-        }
-        results
-            .undecided
-            .extend(self.describer.undecided(&decision));
-        if outcome.is_problem() {
-            results.add_problem(ProblemKey::of(&decision, &self.buses), decision);
-        }
-        Ok(outcome.is_problem())
+    let mut results = lock(&trials.results);
+    report.coverage = results.coverage();
+    report.problems = audit.problems(&results);
+    report.undecided = std::mem::take(&mut results.undecided);
+    if let Some((area, problem)) = crash_states {
+        report.coverage.push(area);
+        report.problems.extend(problem);
     }
-
-    /// Looks for a smaller cause of a problem. If the time runs out, the cause stays as it is.
-    fn simplify(&self, mut best: Decision, control: &Control) -> Result<Decision, Error> {
-        let keep_if_wrong = |trial: &Trial, best: &mut Decision| match self
-            .describer
-            .executor
-            .probe(trial, control)
-        {
-            Ok(smaller) if smaller.verdict.outcome.is_problem() => {
-                (best.attempt, best.verdict) = (smaller.attempt, smaller.verdict);
-                Ok(true)
-            }
-            Ok(_) | Err(Error::Interrupted) => Ok(false),
-            Err(error) => Err(error),
-        };
-        // A stray interrupt holds its command up for a moment, which may be all that matters.
-        if best.attempt.evidence.trial.topic() == Topic::StrayInterrupt {
-            let time = Duration::from_millis(1);
-            keep_if_wrong(
-                &best.attempt.evidence.trial.with_kind(Kind::Delay { time }),
-                &mut best,
-            )?;
-        }
-        // Quirks are left out by halves, then by quarters, and at last one at a time.
-        let mut step = best.attempt.evidence.trial.quirks.len() / 2;
-        while step > 0 {
-            let mut start = 0;
-            while let mut smaller = best.attempt.evidence.trial.clone()
-                && start < smaller.quirks.len()
-            {
-                smaller
-                    .quirks
-                    .drain(start..(start + step).min(smaller.quirks.len()));
-                if smaller.quirks.is_empty() || !keep_if_wrong(&smaller, &mut best)? {
-                    start += step;
-                }
-            }
-            step /= 2;
-        }
-        Ok(best)
-    }
+    Ok(())
 }

@@ -4,10 +4,10 @@ use headcrash_devices::{Bus, CommandRecord, CommandResult, Finding, Frame, Mista
 use headcrash_runner::{Backend, Moment, Run};
 use headcrash_text::{counted, format_duration};
 
-use super::lessons;
 use super::options::Options;
 use super::report::Problem;
 use super::results::{ProblemKey, Results};
+use super::{duplicates, lessons, remedy};
 use crate::Undecided;
 use crate::executor::{Attempt, Decision, Executor, shows_in_plain_run};
 use crate::judge::{End, Outcome, Verdict, is_harmful};
@@ -55,23 +55,27 @@ impl Describer<'_> {
     }
 
     pub(super) fn problems(&self, results: &Results) -> Vec<Problem> {
-        let mut problems = Vec::new();
-        for trials in &results.problems {
-            let example = &trials.example;
-            let mut problem = self.problem(&trials.key, &example.attempt, &example.verdict);
-            (problem.trials, problem.repeats) = (trials.count, example.repeats);
-            if let ProblemKey::Topic(topic, bus) = trials.key {
-                let is_found = |topic| results.has(&ProblemKey::Topic(topic, bus));
-                if topic.milder().is_some_and(is_found) {
-                    continue;
-                }
-                // Or else the harsher topic would take its place as soon as it was waived.
-                let harsher = Topic::all().filter(|&it| it.milder() == Some(topic) && is_found(it));
-                problem.allow.extend(harsher.map(Topic::name));
+        let groups = duplicates::group(&results.problems).into_iter();
+        Vec::from_iter(groups.map(|group| {
+            let (key, example) = (&group[0].key, &group[0].example);
+            let mut problem = self.problem(key, &example.attempt, &example.verdict);
+            problem.trials = group.iter().map(|it| it.count).sum();
+            problem.repeats = example.repeats;
+            if problem.repeats == Some(false) {
+                // Chance brought it about, and perhaps not the trial.
+                problem.remedy = "";
             }
-            problems.push(problem);
-        }
-        problems
+            for other in &group[1..] {
+                let trial = &other.example.attempt.evidence.trial;
+                problem.also.push(trial.to_string());
+                // Or else that would take its place as soon as it was waived.
+                let waiver = other.key.waiver(trial);
+                if !problem.allow.contains(&waiver) {
+                    problem.allow.push(waiver);
+                }
+            }
+            problem
+        }))
     }
 
     pub(super) fn undecided(&self, decision: &Decision) -> Option<Undecided> {
@@ -89,22 +93,19 @@ impl Describer<'_> {
     fn problem(&self, key: &ProblemKey, attempt: &Attempt, verdict: &Verdict) -> Problem {
         let (trial, symptom) = (&attempt.evidence.trial, verdict.outcome);
         let topic = trial.topic();
-        let (name, allow, mut lesson) = match key {
-            ProblemKey::Mistake(it) => (it.name().into(), it.name(), lessons::of_mistake(*it)),
-            ProblemKey::Mix(name) => (
-                name.clone(),
-                trial.quirks[0].name(),
-                lessons::of_topic(topic, &trial.quirks),
-            ),
-            ProblemKey::Topic(..) => (
-                topic.name().into(),
-                topic.name(),
-                lessons::of_topic(topic, &trial.quirks),
-            ),
+        let name = match key {
+            ProblemKey::Mix(name) => name.clone(),
+            _ => key.waiver(trial).into(),
         };
-        if symptom == Outcome::NoRecovery {
-            lesson = lessons::of_recovery();
-        }
+        let hardware = match key {
+            _ if symptom == Outcome::NoRecovery => lessons::RECOVERY.into(),
+            ProblemKey::Mistake(mistake) => mistake.consequence().into(),
+            _ => lessons::hardware(topic, &trial.quirks),
+        };
+        let remedy = match key {
+            ProblemKey::Mistake(mistake) => Some(mistake.description()),
+            _ => remedy::of_trial(&attempt.evidence, verdict, &self.clean.evidence),
+        };
         let bus = match key {
             ProblemKey::Topic(_, Some(Bus::Ide)) => " on IDE",
             ProblemKey::Topic(_, Some(_)) => " on AHCI",
@@ -139,14 +140,15 @@ impl Describer<'_> {
             symptom,
             causes,
             trials: 1,
+            also: Vec::new(),
             repeats: None,
             guest: account(attempt, verdict),
             quote: quote(attempt, verdict),
-            hardware: lesson.hardware,
-            remedy: lesson.remedy,
+            hardware,
+            remedy: remedy.unwrap_or_default(),
             command,
             debug_command: self.debug_command(key, attempt, verdict),
-            allow: vec![allow],
+            allow: vec![key.waiver(trial)],
             findings: verdict.findings.clone(),
             backtraces: attempt.report.backtraces.clone(),
             console: tail(&shown(attempt)).trim_end().into(),
@@ -287,8 +289,12 @@ fn strike(command: &CommandRecord) -> String {
         CommandResult::Reset | CommandResult::Aborted => ", which the driver gave up".into(),
         _ => String::new(),
     };
+    let inside = (command
+        .error_lba
+        .filter(|&bad| Some(bad) > command.lba && command.lba.is_some()))
+    .map_or(String::new(), |bad| format!(" at LBA {bad}"));
     format!(
-        "the fault struck {}{} on disk {}{ending}",
+        "the fault struck {}{} on disk {}{ending}{inside}",
         command.name,
         sectors.unwrap_or_default(),
         command.disk

@@ -17,19 +17,24 @@
 //! An audit only plans trials and prints their verdicts. The executor runs and judges them.
 //!
 //! - `plan` lists the trials, and `power` chooses the crash states.
-//! - `results` groups the verdicts into problems.
-//! - `describe` and `lessons` put a problem into words for the `report`.
+//! - `trials` makes them, and `estimate` says how long the rest will take.
+//! - `results` and `duplicates` group the verdicts into problems.
+//! - `describe`, `lessons` and `remedy` put a problem into words for the `report`.
 //! - `auditor` calls all of those in turn.
 
 mod auditor;
 mod describe;
+mod duplicates;
+mod estimate;
 mod lessons;
 mod options;
 mod plan;
 mod power;
 mod quirk_lessons;
+mod remedy;
 mod report;
 mod results;
+mod trials;
 
 pub use crate::judge::Outcome;
 pub use crate::trial::Trial;

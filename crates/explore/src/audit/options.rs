@@ -22,6 +22,11 @@ pub struct Options {
     pub waived: Vec<Waiver>,
     /// If not empty, just these are tried.
     pub only: Vec<Trial>,
+    /// Strikes every command, and tries each quirk alone. By default, each place in the driver is
+    /// struck, and quirks are tried together.
+    pub is_exhaustive: bool,
+    /// Also tries what rare parts do against the specification.
+    pub tries_defects: bool,
     /// Jump the clock while the guest sleeps, which is the default.
     pub skip_idle: bool,
     /// A pipe or file for the first run to read. Every other run is given what the guest read of it.
@@ -36,6 +41,8 @@ impl Default for Options {
             reboot: None,
             waived: Vec::new(),
             only: Vec::new(),
+            is_exhaustive: false,
+            tries_defects: false,
             skip_idle: true,
             input: None,
         }

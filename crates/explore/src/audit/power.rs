@@ -3,14 +3,16 @@
 use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
 
+use headcrash_devices::CommandRecord;
+use headcrash_faults::Op;
 use headcrash_runner::{Io, Run};
 use headcrash_text::counted;
 
 use super::describe::{Describer, last_lines, trace_around_fault};
-use super::lessons;
 use super::report::{Area, Problem};
+use super::{lessons, remedy};
 use crate::crash::{self, Recording};
-use crate::judge::Outcome;
+use crate::judge::{Outcome, Sectors};
 use crate::trial::Topic;
 use crate::waiver::Waivers;
 use crate::{Check, Control, Error};
@@ -22,17 +24,40 @@ const CAUSE: &str = "power-cut";
 
 /// Whether something can judge a state, and the user has not left the states out.
 pub(super) fn is_wanted(audit: &Describer) -> bool {
-    let (options, waivers) = (audit.options, Waivers(&audit.options.waived));
-    let disks = audit.executor.run().disks.len();
-    (options
+    has_judge(audit) && audit.clean.failed_check.is_none() && !is_left_out(audit)
+}
+
+fn has_judge(audit: &Describer) -> bool {
+    let (options, disks) = (audit.options, audit.executor.run().disks.len());
+    options
         .check
         .as_ref()
         .is_some_and(|it| it.names_a_disk(disks))
-        || options.reboot.is_some())
-        && audit.clean.failed_check.is_none()
-        && options.only.is_empty()
-        && !waivers.has(Topic::CrashStates.name())
-        && !waivers.has(CAUSE)
+        || options.reboot.is_some()
+}
+
+fn is_left_out(audit: &Describer) -> bool {
+    let waivers = Waivers(&audit.options.waived);
+    !audit.options.only.is_empty() || waivers.has(Topic::CrashStates.name()) || waivers.has(CAUSE)
+}
+
+/// What the user should know of a guest that writes, if nothing can judge its crash states.
+pub(super) fn notes(audit: &Describer) -> Vec<String> {
+    let gives = |disk, is_wanted: fn(&CommandRecord) -> bool| {
+        (audit.clean.evidence.of_guest()).any(|it| it.disk == disk && is_wanted(it))
+    };
+    let disks = 0..audit.executor.run().disks.len();
+    let written = Vec::from_iter(disks.filter(|&disk| gives(disk, |it| it.op == Op::Write)));
+    if written.is_empty() || has_judge(audit) || is_left_out(audit) {
+        return Vec::new();
+    }
+    let unflushed = written
+        .into_iter()
+        .filter(|&disk| !gives(disk, |it| it.op == Op::Flush || it.fua));
+    let untried = "power cuts were not tried; give --reboot, or --check with a command that judges the disk {}";
+    let notes =
+        unflushed.map(|disk| format!("the guest writes to disk {disk} and never flushes it"));
+    notes.chain([untried.into()]).collect()
 }
 
 /// Checks the states, or a sample that fits before the deadline.
@@ -74,12 +99,10 @@ pub(super) fn explore(
     let record_and_check = || {
         let explored = control.until(deadline, |control| {
             crash::record(run, &log, Io::default(), control)?;
-            crash::explore(
-                &Recording::of_run(&log, run, control)?,
-                &check,
-                &options,
-                control,
-            )
+            let recording = Recording::of_run(&log, run, control)?;
+            let report = crash::explore(&recording, &check, &options, control)?;
+            let cut = report.failures.first().map_or(0, |it| it.state.cut());
+            Ok((report, recording.changes_around(cut)?))
         });
         match explored {
             Err(Error::Interrupted) => Ok(None),
@@ -87,7 +110,7 @@ pub(super) fn explore(
         }
     };
     let mut area = Area::new(Topic::CrashStates.area(), 0, options.max_states.get());
-    let report = match record_and_check() {
+    let (report, around) = match record_and_check() {
         // There is no state, or another shard has the few that there are.
         Err(Error::NothingWritten(_) | Error::NothingTried(_)) => return Ok(None),
         Ok(None) => return Ok(Some((area, None))),
@@ -96,10 +119,10 @@ pub(super) fn explore(
     };
     (area.tried, area.planned) = (report.states.len(), report.shard_states);
     area.is_sample = !report.coverage.exhaustive;
-    let Some(mut problem) = problem(audit, &report, &options, reboot.as_ref()) else {
+    let Some(mut problem) = problem(audit, &report, around, &options, reboot.as_ref()) else {
         return Ok(Some((area, None)));
     };
-    if let Some(second) = record_and_check()? {
+    if let Some((second, _)) = record_and_check()? {
         let has_failed = second.failed_states().next().is_some();
         problem.repeats = (has_failed || !second.interrupted).then_some(has_failed);
     }
@@ -118,9 +141,11 @@ fn reboot(audit: &Describer) -> Option<Run> {
     Some(reboot)
 }
 
+/// `around` has the writes before and after the cut of the simplest failure.
 fn problem(
     audit: &Describer,
     report: &crash::Report,
+    around: [Option<Sectors>; 2],
     options: &crash::Options,
     reboot: Option<&Run>,
 ) -> Option<Problem> {
@@ -140,6 +165,12 @@ fn problem(
                 rest.len()
             ),
         });
+        if let ([], [Some(last), Some(next)]) = (&simplest.lost[..], around) {
+            guest.push(format!(
+                "the order is at fault: LBA {} of disk {} is stored, and LBA {} of disk {}, which the guest writes next, is not",
+                last.lba, last.disk, next.lba, next.disk
+            ));
+        }
         check = &simplest.check;
     }
     if let Some(cause) = &report.never_flushed {
@@ -164,7 +195,8 @@ fn problem(
     (audit.options.check.iter()).for_each(|check| check.add_options(&mut line));
     (reboot.iter()).for_each(|reboot| audit.executor.run().add_reboot_options(reboot, &mut line));
     let (topic, symptom) = (Topic::CrashStates, Outcome::FailedCheck);
-    let lesson = lessons::of_topic(topic, &[]);
+    let simplest = report.failures.first().filter(|_| !report.fails_untouched);
+    let is_between_writes = around.iter().all(Option::is_some);
     Some(Problem {
         name: topic.name().into(),
         title: format!(
@@ -175,11 +207,14 @@ fn problem(
         symptom,
         causes: vec![CAUSE.into()],
         trials: failed,
+        also: Vec::new(),
         repeats: None,
         guest,
         quote: last_lines(&check.output),
-        hardware: lesson.hardware,
-        remedy: lesson.remedy,
+        hardware: lessons::hardware(topic, &[]),
+        remedy: simplest
+            .and_then(|it| remedy::of_crash_state(it, is_between_writes))
+            .unwrap_or_default(),
         command: line.to_string(),
         debug_command: None,
         allow: vec![topic.name()],

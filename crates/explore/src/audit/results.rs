@@ -2,13 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use headcrash_devices::{Bus, Mistake, Quirk};
+use headcrash_devices::{Bus, Mistake};
 
 use super::report::Area;
-use crate::Undecided;
 use crate::executor::Decision;
 use crate::judge::{Outcome, is_harmful};
-use crate::trial::{Duty, Topic};
+use crate::trial::{Duty, Topic, Trial};
+use crate::{Progress, Undecided};
+
+/// A problem's worst symptom is looked for in this many failing trials.
+const MOST_EXAMPLES: usize = 3;
 
 /// What makes two trials show one problem.
 #[derive(Clone, Debug, PartialEq)]
@@ -20,8 +23,17 @@ pub(super) enum ProblemKey {
 }
 
 impl ProblemKey {
-    /// `buses` has each disk's bus.
-    pub(super) fn of(decision: &Decision, buses: &[Bus]) -> Self {
+    /// The value of `--allow` that waives the problem, which this trial shows.
+    pub(super) fn waiver(&self, trial: &Trial) -> &'static str {
+        match self {
+            Self::Topic(topic, _) => topic.name(),
+            Self::Mix(_) => trial.quirks[0].name(),
+            Self::Mistake(mistake) => mistake.name(),
+        }
+    }
+
+    /// `bus` is that of the struck disk.
+    fn of(decision: &Decision, bus: Option<Bus>) -> Self {
         let evidence = &decision.attempt.evidence;
         let (trial, topic) = (&evidence.trial, evidence.trial.topic());
         // One flaw in a driver's recovery shows after an error of any kind. But to move data that is
@@ -35,10 +47,7 @@ impl ProblemKey {
         }
         match topic {
             Topic::Mix => Self::Mix(trial.to_string()),
-            _ => Self::Topic(
-                topic,
-                evidence.struck().and_then(|it| buses.get(it.disk).copied()),
-            ),
+            _ => Self::Topic(topic, bus),
         }
     }
 }
@@ -46,29 +55,66 @@ impl ProblemKey {
 /// The trials that have shown one problem.
 pub(super) struct ProblemTrials {
     pub(super) key: ProblemKey,
+    pub(super) bus: Option<Bus>,
     pub(super) count: usize,
     /// The worst of those that a second run has confirmed, if there are any.
     pub(super) example: Decision,
+}
+
+impl ProblemTrials {
+    pub(super) fn topic(&self) -> Topic {
+        self.example.attempt.evidence.trial.topic()
+    }
+}
+
+/// How many trials a topic has.
+#[derive(Clone, Copy, Default)]
+struct Count {
+    planned: usize,
+    made: usize,
+    /// These were taken out of the plan, since their problem had been found.
+    spared: usize,
 }
 
 #[derive(Default)]
 pub(super) struct Results {
     pub(super) problems: Vec<ProblemTrials>,
     pub(super) undecided: Vec<Undecided>,
-    /// By topic, how many trials are planned, and how many of those have been made.
-    counts: BTreeMap<Topic, (usize, usize)>,
+    counts: BTreeMap<Topic, Count>,
 }
 
 impl Results {
-    pub(super) fn plan(&mut self, topic: Topic) {
-        self.counts.entry(topic).or_default().0 += 1;
+    /// Takes the topic of each planned trial.
+    pub(super) fn new(planned: impl Iterator<Item = Topic>) -> Self {
+        let mut results = Self::default();
+        planned.for_each(|topic| results.counts.entry(topic).or_default().planned += 1);
+        results
     }
 
     pub(super) fn count_made(&mut self, topic: Topic) {
-        self.counts.entry(topic).or_default().1 += 1;
+        self.counts.entry(topic).or_default().made += 1;
     }
 
-    pub(super) fn add_problem(&mut self, key: ProblemKey, example: Decision) {
+    /// Takes a trial out of the plan if it could only add to a known problem. Returns whether it has.
+    pub(super) fn spare(&mut self, topic: Topic, bus: Option<Bus>) -> bool {
+        let is_known = self.problems.iter().any(|it| {
+            let outcome = it.example.verdict.outcome;
+            // Nothing is worse than wrong data, and nothing takes longer than a hang.
+            let is_enough = it.count >= MOST_EXAMPLES
+                || outcome <= Outcome::WrongData
+                || outcome == Outcome::Hung;
+            (it.topic(), it.bus, it.example.repeats) == (topic, bus, Some(true)) && is_enough
+        });
+        if is_known {
+            let count = self.counts.entry(topic).or_default();
+            (count.planned, count.spared) = (count.planned - 1, count.spared + 1);
+        }
+        is_known
+    }
+
+    /// `bus` is that of the struck disk.
+    pub(super) fn add_problem(&mut self, example: Decision, bus: Option<Bus>) {
+        let key = ProblemKey::of(&example, bus);
         let rank = |it: &Decision| {
             (
                 it.repeats != Some(true),
@@ -79,6 +125,7 @@ impl Results {
         match self.problems.iter_mut().find(|known| known.key == key) {
             None => self.problems.push(ProblemTrials {
                 key,
+                bus,
                 count: 1,
                 example,
             }),
@@ -91,14 +138,13 @@ impl Results {
         }
     }
 
-    pub(super) fn has(&self, key: &ProblemKey) -> bool {
-        self.problems.iter().any(|problem| problem.key == *key)
-    }
-
-    /// Whether a quirk alone has failed, or has not been decided.
-    pub(super) fn doubts(&self, quirk: Quirk) -> bool {
-        self.has(&ProblemKey::Topic(Topic::Quirk(quirk), None))
-            || self.undecided.iter().any(|it| it.trial == quirk.name())
+    pub(super) fn progress(&self) -> Progress {
+        Progress {
+            done: self.counts.values().map(|it| it.made).sum(),
+            failed: self.problems.iter().map(|it| it.count).sum(),
+            total: self.counts.values().map(|it| it.planned).sum(),
+            ..Progress::default()
+        }
     }
 
     pub(super) fn coverage(&self) -> Vec<Area> {
@@ -107,9 +153,14 @@ impl Results {
         let areas = counts.chunk_by(|(a, _), (b, _)| a.area() == b.area());
         Vec::from_iter(areas.map(|topics| {
             let mut area = Area::new(topics[0].0.area(), 0, 0);
-            for &(topic, &(planned, tried)) in topics {
-                (area.tried, area.planned) = (area.tried + tried, area.planned + planned);
-                if tried == 0 && !matches!(topic, Topic::Unchanged | Topic::Mix) {
+            for &(topic, count) in topics {
+                area.tried += count.made;
+                area.planned += count.planned;
+                area.spared += count.spared;
+                if count.made == 0
+                    && count.planned > 0
+                    && !matches!(topic, Topic::Unchanged | Topic::Mix)
+                {
                     area.not_reached.push(topic.name());
                 }
             }

@@ -134,8 +134,9 @@ impl Launcher {
         if self.is_traced {
             run.trace = Some(trace.clone());
         }
-        // A guest must see the time of a delay pass.
-        let must_wait = self.shortcuts.is_clock_in_doubt && trial.has_delay();
+        // A guest must see the time of a delay pass, and many quirks are delays.
+        let must_wait =
+            self.shortcuts.is_clock_in_doubt && (trial.has_delay() || !trial.quirks.is_empty());
         run.skip_idle = self.shortcuts.skips_idle(mode) && !must_wait;
         let is_second_clean_run = trial.is_unchanged() && mode == Mode::Real;
         let io = Io {

@@ -1,10 +1,11 @@
 //! How long a trial may take, by the guest's clock.
 
+use std::collections::HashMap;
 use std::sync::Mutex;
 use std::time::Duration;
 
 use headcrash_devices::Bus;
-use headcrash_faults::Kind;
+use headcrash_faults::{Kind, Op};
 use headcrash_runner::Run;
 
 use crate::judge::Evidence;
@@ -66,6 +67,26 @@ impl Limits {
         self.with_delays(derived.min(self.timeout.unwrap_or(derived)), trial)
     }
 
+    /// The part of the first limit that allows for slowness before the trial's first change, in
+    /// whole seconds.
+    pub(super) fn margin_before(&self, trial: &Trial, clean: Option<&Evidence>) -> Duration {
+        let mut counts = HashMap::new();
+        let mut commands = clean.into_iter().flat_map(|it| &it.commands);
+        let first_changed = commands.find(|command| {
+            let counts: &mut [u64; Op::ALL.len()] = counts.entry(command.disk).or_default();
+            counts[command.op as usize] += u64::from(command.nth.is_some());
+            let mut rules = trial.rule.iter().chain(&trial.second_rule);
+            rules.any(|rule| !rule.is_dormant_after(command.disk, *counts))
+                || !trial.quirks.is_empty() && !command.in_firmware
+        });
+        let before = Duration::from_nanos(first_changed.map_or(0, |it| it.start_ns));
+        let unlimited = *lock(&self.usual) * SLOWDOWN + self.recovery(trial);
+        // The user's own limit may have cut the margin short already.
+        let cut = unlimited.saturating_sub(self.timeout.unwrap_or(unlimited));
+        let margin = before.min(*lock(&self.usual)) * (SLOWDOWN - 1);
+        Duration::from_secs(margin.saturating_sub(cut).as_secs())
+    }
+
     /// The limit after which a trial has hung.
     pub(super) fn last(&self, trial: &Trial) -> Duration {
         let derived = *lock(&self.usual) * LAST_SLOWDOWN + self.recovery(trial) + LONGEST_WAIT;
@@ -87,7 +108,7 @@ impl Limits {
             _ => Duration::ZERO,
         };
         if !trial.quirks.is_empty() {
-            delays = delays.saturating_add(self.quirks);
+            delays = delays.saturating_add(self.quirks + trial.stall());
         }
         let total = limit.saturating_add(delays);
         match Some(total) == self.timeout {

@@ -22,7 +22,7 @@ use std::time::{Duration, Instant};
 use headcrash_faults::Op;
 use headcrash_runner::{Purpose, Run};
 
-use crate::judge::{self, Evidence, Outcome, Verdict};
+use crate::judge::{self, End, Evidence, Outcome, Verdict};
 use crate::trial::Trial;
 use crate::{Check, Control, Error, Source};
 use confirm::Groups;
@@ -147,6 +147,8 @@ pub(crate) struct Executor {
     groups: Groups,
     /// Whether some run has taken the checkpoints, or is taking them.
     has_saved: AtomicBool,
+    /// Whether some run has started from one.
+    has_resumed: AtomicBool,
     /// Each run shares this lock. One that must have the host to itself takes it alone.
     host: RwLock<()>,
 }
@@ -235,13 +237,23 @@ impl Executor {
             twins: Twins::default(),
             groups: Groups::default(),
             has_saved: false.into(),
+            has_resumed: false.into(),
             host: RwLock::default(),
         }
     }
 
     /// Makes a trial, and confirms its verdict where that is needed.
     pub(crate) fn decide(&self, trial: &Trial, control: &Control) -> Result<Decision, Error> {
-        let mut decision = self.probe(trial, control)?;
+        self.decide_from(self.probe(trial, control)?, control)
+    }
+
+    /// The same for a trial that has been [probed](Self::probe).
+    pub(crate) fn decide_from(
+        &self,
+        mut decision: Decision,
+        control: &Control,
+    ) -> Result<Decision, Error> {
+        let trial = &decision.attempt.evidence.trial.clone();
         for _ in 0..RETRIES {
             if decision.verdict.outcome != Outcome::NotReached {
                 break;
@@ -313,6 +325,11 @@ impl Executor {
             let known = Vec::from_iter(twins.iter().map(|twin| &**twin));
             match judge::judge(&attempt.evidence, clean, &known) {
                 Ok(verdict) => return Ok(Decision::new(attempt, verdict)),
+                // The trial is its own first twin.
+                Err(twin) if *twin == trial.twin() => twins.push(Arc::new(Evidence {
+                    trial: *twin,
+                    ..attempt.evidence.clone()
+                })),
                 Err(twin) => twins.push(self.twins.get(&twin, || self.run_twin(&twin, control))?),
             }
         }
@@ -337,15 +354,29 @@ impl Executor {
         control: &Control,
     ) -> Result<Attempt, Error> {
         let mode = match mode {
-            // Checkpoints are of the usual hardware, and of the clean run's own boot.
-            Mode::Quick if !trial.quirks.is_empty() || trial.is_unchanged() => Mode::Real,
+            Mode::Quick if trial.needs_boot() => Mode::Real,
             Mode::Quick if !self.has_saved.swap(true, Ordering::Relaxed) => Mode::Saving,
             mode => mode,
         };
         let _alone = is_alone.then(|| self.host.write().unwrap_or_else(PoisonError::into_inner));
         let _shared = (!is_alone).then(|| self.host.read().unwrap_or_else(PoisonError::into_inner));
-        self.launcher
-            .launch(trial, (Some(limit), mode), None, control)
+        let launch = |limit| {
+            self.launcher
+                .launch(trial, (Some(limit), mode), None, control)
+        };
+        // A checkpoint spares the time before the fault, so that needs no margin.
+        let spare = match mode == Mode::Quick && self.has_resumed.load(Ordering::Relaxed) {
+            true => self.limits.margin_before(trial, self.clean.as_ref()),
+            false => Duration::ZERO,
+        };
+        let attempt = launch(limit.saturating_sub(spare))?;
+        let (has_resumed, evidence) = (attempt.taken.checkpoint, &attempt.evidence);
+        self.has_resumed.fetch_or(has_resumed, Ordering::Relaxed);
+        let was_early = !has_resumed || trial.rule.is_some() && evidence.struck().is_none();
+        match was_early && !spare.is_zero() && matches!(evidence.end, End::Timeout(_)) {
+            true => launch(limit),
+            false => Ok(attempt),
+        }
     }
 
     /// The user's run, with what it read from a pipe, and without its output files.

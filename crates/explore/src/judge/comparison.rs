@@ -125,12 +125,14 @@ impl<'a> Baseline<'a> {
     }
 
     fn footprint(&self, run: &Evidence, disk: usize, op: Op) -> Footprint {
-        let [first, second] = self.runs.map(|clean| clean.sectors(disk, &[op]));
-        let ours = run.sectors(disk, &[op]);
-        let total = |run: &Evidence| -> u64 {
-            let commands = run.of_guest().filter(|it| (it.disk, it.op) == (disk, op));
-            commands.map(|command| command.sectors).sum()
-        };
+        let [first, second, ours] = [self.runs[0], self.runs[1], run].map(|run| {
+            let mut bytes = ExtentMap::default();
+            run.moved(disk, op)
+                .for_each(|range| bytes.insert(range, ()));
+            bytes
+        });
+        let total =
+            |run: &Evidence| -> u64 { run.moved(disk, op).map(|it| it.end - it.start).sum() };
         let mut missed = first.iter().flat_map(|(sectors, ())| ours.gaps(sectors));
         let mut new = ours.iter().flat_map(|(sectors, ())| first.gaps(sectors));
         Footprint {

@@ -62,8 +62,8 @@ impl Case<'_> {
     /// Finds output that follows what RAM held at the start.
     fn leaked_ram(&self) -> Answer<Option<Verdict>> {
         let (trial, change) = (&self.run.trial, &self.change);
-        // The seed would also change what other quirks do.
-        if trial.quirks != [Quirk::DirtyRam] {
+        // The seed also decides the order of commands.
+        if !trial.quirks.contains(&Quirk::DirtyRam) || trial.quirks.contains(&Quirk::OutOfOrder) {
             return Ok(None);
         }
         let mut outputs = change.outputs();

@@ -1,7 +1,9 @@
 //! All that the judge knows of one run.
 
+use std::ops::Range;
+
 use headcrash_devices::{CommandRecord, CommandResult, Finding, Unmended};
-use headcrash_disk::{BlockDifference, ExtentMap};
+use headcrash_disk::BlockDifference;
 use headcrash_faults::Op;
 
 use crate::trial::Trial;
@@ -97,18 +99,14 @@ impl Evidence {
         self.successes().filter(|command| !command.in_firmware)
     }
 
-    /// The sectors of a disk that the guest's drivers moved with commands of these classes.
-    pub(super) fn sectors(&self, disk: usize, ops: &[Op]) -> ExtentMap<()> {
-        let mut sectors = ExtentMap::default();
-        for command in self.of_guest() {
-            if let Some(lba) = command.lba
-                && command.disk == disk
-                && ops.contains(&command.op)
-            {
-                sectors.insert(lba..lba + command.sectors, ());
-            }
-        }
-        sectors
+    /// The bytes of a disk that each of the guest's commands of this class moved. A quirk can change
+    /// the size of a sector.
+    pub(super) fn moved(&self, disk: usize, op: Op) -> impl Iterator<Item = Range<u64>> {
+        let size = self.disks[disk].sector_size;
+        let commands = self
+            .of_guest()
+            .filter(move |it| (it.disk, it.op) == (disk, op));
+        commands.filter_map(move |it| Some(it.lba? * size..(it.lba? + it.sectors) * size))
     }
 
     /// What it tried to read and write, in order.

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use headcrash_devices::CommandRecord;
 use headcrash_faults::{Fill, Kind, Op};
 
-use super::comparison::{Comparison, Output, covers};
+use super::comparison::{Comparison, Output};
 use super::console::{ConsoleChange, FILLER, Field, is_zero};
 use super::verdict::{Outcome, Verdict};
 use super::{Answer, Case, RUNS_PER_INPUT};
@@ -155,7 +155,10 @@ impl<'a> Case<'a> {
             .any(|it| it.value(block) == Some(stored));
         let reason = format!("{UNFILLED}, and wrote over the sector that it had not read");
         (is_blank
-            && !covers(&self.clean.sectors(struck.disk, &[Op::Write]), struck.lba?)
+            && !self
+                .clean
+                .moved(struck.disk, Op::Write)
+                .any(|it| it.contains(&offset))
             && !self.run.trial.is_silent())
         .then(|| Verdict::because(Outcome::WrongData, reason))
     }

@@ -53,6 +53,13 @@ impl Trial {
         }
     }
 
+    /// The quirks of all of these, in the order of their table.
+    pub(crate) fn mix(trials: &[Self]) -> Self {
+        let mut quirks = Vec::from_iter(trials.iter().flat_map(|it| it.quirks.iter().copied()));
+        quirks.sort();
+        Self::of_quirks(quirks)
+    }
+
     pub(crate) fn of_rule(rule: Rule) -> Self {
         Self {
             rule: Some(rule),
@@ -70,8 +77,13 @@ impl Trial {
     /// The twin on the same hardware, with just this fault at that command.
     pub(crate) fn twin_at(&self, kind: Kind, command: &CommandRecord) -> Self {
         let (disk, op, nth) = (command.disk, command.op, command.nth.unwrap_or(1));
+        // The sectors before a bad one have arrived, so the twin spares them too.
+        let offset = (command.error_lba.zip(command.lba))
+            .map_or(0, |(bad, first)| bad.saturating_sub(first));
         Self {
-            rule: format!("{kind},disk={disk},op={op},nth={nth}").parse().ok(),
+            rule: format!("{kind},disk={disk},op={op},nth={nth},offset={offset}")
+                .parse()
+                .ok(),
             ..self.twin()
         }
     }
@@ -124,6 +136,9 @@ impl Trial {
             return match self.quirks[..] {
                 [] => Topic::Unchanged,
                 [quirk] => Topic::Quirk(quirk),
+                [needed, quirk] | [quirk, needed] if quirk.needs() == Some(needed) => {
+                    Topic::Quirk(quirk)
+                }
                 _ => Topic::Mix,
             };
         };
@@ -132,6 +147,7 @@ impl Trial {
             Kind::Delay { time } if time < SHORTEST_SPIN_UP => Topic::SlowCommand,
             Kind::Delay { .. } => Topic::SpinUp,
             Kind::SpuriousIrq => Topic::StrayInterrupt,
+            Kind::LinkDrop => Topic::LinkDrop,
             _ => Topic::Error(
                 (Op::ALL.into_iter().find(|&op| rule.selects(op))).unwrap_or(Op::Other),
             ),
@@ -148,6 +164,16 @@ impl Trial {
 
     pub(crate) fn grows_disks(&self) -> bool {
         self.quirks.iter().any(|quirk| quirk.grows_disks())
+    }
+
+    /// Whether it cannot start from a checkpoint. The second clean run is to show what varies in a boot.
+    pub(crate) fn needs_boot(&self) -> bool {
+        self.is_unchanged() || self.quirks.iter().any(|quirk| quirk.needs_boot())
+    }
+
+    /// How long its quirks may rightly hold the guest up, where that is a second or more.
+    pub(crate) fn stall(&self) -> Duration {
+        self.quirks.iter().map(|quirk| quirk.stall()).sum()
     }
 
     /// The same trial, with another kind of fault at the same commands.

@@ -13,6 +13,7 @@ pub(crate) enum Topic {
     SpinUp,
     StrayInterrupt,
     Error(Op),
+    LinkDrop,
     LostCache,
     CrashStates,
 }
@@ -24,6 +25,7 @@ impl Topic {
             Self::SlowCommand,
             Self::SpinUp,
             Self::StrayInterrupt,
+            Self::LinkDrop,
             Self::LostCache,
             Self::CrashStates,
             Self::Unchanged,
@@ -46,19 +48,9 @@ impl Topic {
             Self::Error(Op::Trim) => "trim-error",
             Self::Error(Op::Identify) => "identify-error",
             Self::Error(Op::Other) => "other-error",
+            Self::LinkDrop => "link-drop",
             Self::LostCache => "lost-cache",
             Self::CrashStates => "crash-states",
-        }
-    }
-
-    /// A topic whose problem, if the guest has it, explains this one's.
-    pub(crate) fn milder(self) -> Option<Self> {
-        match self {
-            Self::SpinUp => Some(Self::SlowCommand),
-            Self::LostCache => Some(Self::Error(Op::Flush)),
-            Self::Quirk(Quirk::HugeDisk) => Some(Self::Quirk(Quirk::LargeDisk)),
-            Self::Quirk(Quirk::Floating7f) => Some(Self::Quirk(Quirk::FloatingFf)),
-            _ => None,
         }
     }
 
@@ -70,7 +62,7 @@ impl Topic {
             Self::Mix => "mixes of quirks",
             Self::SlowCommand | Self::SpinUp => "slow commands",
             Self::StrayInterrupt => "stray interrupts",
-            Self::Error(_) | Self::LostCache => "errors",
+            Self::Error(_) | Self::LinkDrop | Self::LostCache => "errors",
             Self::CrashStates => "crash states",
         }
     }

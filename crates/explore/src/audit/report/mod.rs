@@ -74,6 +74,8 @@ pub struct Problem {
     pub causes: Vec<String>,
     /// How many trials showed it.
     pub trials: usize,
+    /// Trials of other names that show the same bug.
+    pub also: Vec<String>,
     /// Whether it showed again in a second run. `None` if there was no time for one.
     pub repeats: Option<bool>,
     /// What the guest did, a sentence at a time. A backtrace follows its sentence, on more lines.
@@ -82,7 +84,7 @@ pub struct Problem {
     pub quote: Vec<String>,
     /// What real hardware does there.
     pub hardware: String,
-    /// What a driver should do.
+    /// What a driver should do. It is empty if no advice is known to fit what this one did.
     pub remedy: &'static str,
     /// A shell command that shows it again, and exits with a status other than zero.
     pub command: String,
@@ -112,6 +114,8 @@ pub struct Area {
     pub tried: usize,
     /// How many trials were planned.
     pub planned: usize,
+    /// How many more were taken out of the plan, since their problem had been found.
+    pub spared: usize,
     /// Whether the planned trials are only a sample of those that are possible.
     pub is_sample: bool,
     /// The quirks and other topics of which no trial was made.
@@ -139,6 +143,7 @@ impl Area {
             name,
             tried,
             planned,
+            spared: 0,
             is_sample: false,
             not_reached: Vec::new(),
         }

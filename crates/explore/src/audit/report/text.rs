@@ -35,6 +35,13 @@ impl fmt::Display for Problem {
                 write!(f, " (one of {} trials)", self.trials)?;
             }
         }
+        if !self.also.is_empty() {
+            write!(
+                f,
+                "\n   Also:     {}",
+                self.also.join(&format!("\n{INDENT}"))
+            )?;
+        }
         let account = printable_lines(&self.guest.join("\n")).replace('\n', &format!("\n{INDENT}"));
         writeln!(f, "\n   Guest:    {account}")?;
         for line in &self.quote {
@@ -42,7 +49,9 @@ impl fmt::Display for Problem {
             writeln!(f, "{INDENT}| {}", printable_lines(&start))?;
         }
         writeln!(f, "   Hardware: {}", self.hardware)?;
-        writeln!(f, "   Remedy:   {}", self.remedy)?;
+        if !self.remedy.is_empty() {
+            writeln!(f, "   Remedy:   {}", self.remedy)?;
+        }
         writeln!(f, "   Repeat:   {}", self.command)?;
         (self.debug_command.iter()).try_for_each(|it| writeln!(f, "   Debug:    {it}"))?;
         writeln!(f, "   Waive:    --allow {}", self.allow.join(","))
@@ -67,6 +76,13 @@ impl fmt::Display for CleanRun {
 impl fmt::Display for Area {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} of {}", self.tried, self.planned)?;
+        if self.spared > 0 {
+            write!(
+                f,
+                ", and {} left out once their problem was found",
+                self.spared
+            )?;
+        }
         if self.is_sample {
             write!(f, ", a sample")?;
         }

@@ -1,0 +1,140 @@
+//! Finds the problems that are one bug, which trials of several names have shown.
+
+use headcrash_devices::{CommandRecord, CommandResult, Mistake, Quirk};
+use headcrash_faults::Op;
+
+use super::results::ProblemTrials;
+use crate::judge::{Outcome, is_harmful};
+use crate::trial::Topic;
+
+/// Topics that the same code of a driver's has to cope with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Family {
+    Errors,
+    Waits,
+}
+
+/// Each group is one bug, and its first problem shows that best.
+pub(super) fn group(problems: &[ProblemTrials]) -> Vec<Vec<&ProblemTrials>> {
+    let mut problems = Vec::from_iter(problems);
+    let all = problems.clone();
+    problems.sort_by_key(|problem| {
+        let is_implied = all.iter().any(|other| implies(other, problem));
+        let is_sure = problem.example.repeats == Some(true) || problem.topic() == Topic::Unchanged;
+        (
+            is_implied,
+            !is_sure,
+            problem.example.verdict.outcome,
+            problem.topic(),
+        )
+    });
+    let mut groups: Vec<Vec<&ProblemTrials>> = Vec::new();
+    for problem in problems {
+        let is_its_bug =
+            |known: &&ProblemTrials| implies(known, problem) || look_alike(known, problem);
+        match groups.iter_mut().find(|group| group.iter().any(is_its_bug)) {
+            Some(group) => group.push(problem),
+            None => groups.push(vec![problem]),
+        }
+    }
+    groups
+}
+
+/// Whether a driver with the `mild` problem is bound to fail the `harsh` trial too.
+fn implies(mild: &ProblemTrials, harsh: &ProblemTrials) -> bool {
+    use Quirk::*;
+    let is_milder = match (mild.topic(), harsh.topic()) {
+        (Topic::SlowCommand, Topic::SpinUp)
+        | (Topic::Error(Op::Flush), Topic::LostCache)
+        | (Topic::Error(Op::Read | Op::Write), Topic::LinkDrop) => true,
+        // It cannot see the error of a command that it does not wait for.
+        (Topic::SlowCommand, Topic::Error(op)) => {
+            let run = &mild.example.attempt.evidence;
+            let is_unawaited =
+                |it: &CommandRecord| (it.op, it.result) == (op, CommandResult::Unfinished);
+            run.has_passed
+                && run.struck().is_some_and(is_unawaited)
+                && harsh.example.verdict.outcome == Outcome::Swallowed
+        }
+        (Topic::Quirk(mild), Topic::Quirk(harsh)) => {
+            matches!(
+                (mild, harsh),
+                (LargeDisk, HugeDisk) | (FloatingFf, Floating7f)
+            ) || harsh.needs() == Some(mild)
+        }
+        _ => false,
+    };
+    is_milder && mild.bus == harsh.bus
+}
+
+fn look_alike(a: &ProblemTrials, b: &ProblemTrials) -> bool {
+    // A race shows under any trial that happens to meet it.
+    let is_chance =
+        |it: &ProblemTrials| it.example.repeats == Some(false) || it.topic() == Topic::Unchanged;
+    let are_kin = is_chance(a)
+        || is_chance(b)
+        || family(a.topic()).is_some_and(|it| family(b.topic()) == Some(it));
+    match (mistake(a), mistake(b)) {
+        // To miss an error and to miss a wait are two ways to move data that is not there.
+        (Some(ours), Some(theirs)) => {
+            ours == theirs && (are_kin || ours.0 != Mistake::DataWithoutDrq)
+        }
+        _ => are_kin && ending(a).is_some_and(|it| ending(b) == Some(it)),
+    }
+}
+
+fn family(topic: Topic) -> Option<Family> {
+    use Quirk::*;
+    match topic {
+        Topic::Error(_) | Topic::LinkDrop | Topic::LostCache => Some(Family::Errors),
+        Topic::SlowCommand | Topic::SpinUp | Topic::Quirk(SlowSectors | SlowLink | OutOfOrder) => {
+            Some(Family::Waits)
+        }
+        _ => None,
+    }
+}
+
+/// The first mistake that the trial brought about: its name, its instruction, and what was done.
+fn mistake(problem: &ProblemTrials) -> Option<(Mistake, Option<u64>, String)> {
+    let finding = problem
+        .example
+        .verdict
+        .findings
+        .iter()
+        .find(|it| is_harmful(it))?;
+    Some((
+        finding.mistake,
+        finding.location,
+        without_numbers(&finding.what),
+    ))
+}
+
+/// How the guest came to an end, if that was a hang, a crash or a failure.
+fn ending(problem: &ProblemTrials) -> Option<(Outcome, String)> {
+    let (attempt, outcome) = (&problem.example.attempt, problem.example.verdict.outcome);
+    let (evidence, observed) = (&attempt.evidence, &attempt.report.observed);
+    let mut lines = evidence
+        .output
+        .lines()
+        .filter(|line| !line.trim().is_empty());
+    let words = match (outcome, &evidence.panic) {
+        (Outcome::Crashed, Some(panic)) => lines.find(|line| line.contains(panic))?.into(),
+        (Outcome::Crashed, None) => return Some((outcome, attempt.reason().into())),
+        (Outcome::Hung, _) => {
+            let polled = observed
+                .disk_notes
+                .first()
+                .filter(|_| observed.is_polling_disks);
+            format!("{:?} {:?} {polled:?}", problem.bus, evidence.end)
+        }
+        (Outcome::Failed, _) => lines.next_back().unwrap_or_default().into(),
+        _ => return None,
+    };
+    Some((outcome, without_numbers(&words)))
+}
+
+/// Sectors, tags and times differ from one trial to the next.
+fn without_numbers(text: &str) -> String {
+    let words = text.split(|it: char| !it.is_alphanumeric());
+    Vec::from_iter(words.filter(|word| !word.chars().any(|it| it.is_ascii_digit()))).join(" ")
+}
