@@ -4,7 +4,7 @@
 
 enum { BUSY = 0x80, FAULT = 0x20, DRQ = 0x08, ERR = 0x01, FATAL = 0x79000000, AE = 1u << 31 };
 enum { CAP, GHC, PI = 3, CAP2 = 9, BOHC };
-enum { CLB, FB = 2, IS = 4, CMD = 6, TFD = 8, SIG, SSTS, SERR = 12, CI = 14 };
+enum { CLB, CLBU, FB, FBU, IS, CMD = 6, TFD = 8, SIG, SSTS, SERR = 12, CI = 14 };
 enum { ST = 1, SUD = 2, FRE = 0x10, FR = 0x4000, CR = 0x8000 };
 enum action { IDENTIFY, READ, WRITE, FLUSH };
 
@@ -12,12 +12,13 @@ struct disk {
     uint16_t ide, control;
     volatile uint32_t *port;
     bool has_lba48;
+    uint32_t sector_bytes;
 };
 
 static volatile uint32_t list[8] __attribute__((aligned(1024)));
 static volatile uint32_t table[36] __attribute__((aligned(128)));
 static volatile uint32_t received[64] __attribute__((aligned(256)));
-static volatile uint32_t buffer[256];
+static volatile uint32_t buffer[2048];
 static const char *flaws;
 static int disks, failures;
 
@@ -65,7 +66,7 @@ static bool ide_run(const struct disk *disk, enum action action, uint64_t lba, i
     out8(disk->ide + 7, code_of(disk, action));
     volatile uint32_t *data = buffer;
     for (int sector = 0; sector < count; sector++) {
-        uint32_t words = 256;
+        uint32_t words = disk->sector_bytes / 2;
         if (!(sector && has("one-wait")) && (ide_status(disk) & (BUSY | DRQ | ERR)) != DRQ)
             return false;
         if (action == WRITE)
@@ -94,7 +95,7 @@ static bool ahci_run(const struct disk *disk, enum action action, uint64_t lba, 
     table[2] = lba >> 24;
     table[3] = count;
     table[32] = (uint32_t)buffer;
-    table[35] = count * 512 - 1;
+    table[35] = count * disk->sector_bytes - 1;
     list[0] = (has("fis-length") ? 16 : 5) | (action == WRITE) << 6 | (count > 0) << 16;
     list[2] = (uint32_t)table;
     port[IS] = ~0u;
@@ -126,8 +127,11 @@ static bool holds(const struct disk *disk, uint64_t lba, uint32_t mark) {
 
 static bool use(struct disk disk) {
     disks++;
+    disk.sector_bytes = 512;
     if (!run(&disk, IDENTIFY, 0, 1))
         return false;
+    if ((buffer[106 / 2] & 0xD000) == 0x5000)
+        disk.sector_bytes = 2 * (buffer[117 / 2] >> 16 | buffer[118 / 2] << 16);
     disk.has_lba48 = buffer[83 / 2] >> 16 & 1 << 10 || has("always-lba48");
     uint64_t sectors = buffer[83 / 2] >> 16 & 1 << 10 ? buffer[50] | (uint64_t)buffer[51] << 32 : buffer[30];
     if (has("32-bit-size"))
@@ -151,6 +155,7 @@ static void probe_ide(uint32_t function) {
     if (config(function, 8) & 0x100 && !has("legacy-ports"))
         disk.ide = config(function, 0x10) & ~3, disk.control = (config(function, 0x14) & ~3) + 2;
     out8(disk.control, 2);
+    out8(disk.ide + 6, 0xE0), in8(disk.control);
     uint8_t status = in8(disk.ide + 7);
     if (status && (status & 0x7F) != 0x7F && in8(disk.ide + 5) != 0xEB)
         failures += !use(disk);
@@ -158,6 +163,8 @@ static void probe_ide(uint32_t function) {
 
 static void probe_ahci(uint32_t function) {
     volatile uint32_t *hba = AT(volatile uint32_t, config(function, 0x24) & ~15u);
+    /* Memory space and bus mastering, in the command register. */
+    config(function, 4), out16(0xCFC, 6);
     hba[GHC] = AE;
     if (hba[CAP2] & 1)
         hba[BOHC] |= 2, WITHIN(2000, !(hba[BOHC] & 1));
@@ -171,7 +178,8 @@ static void probe_ahci(uint32_t function) {
         port[CMD] |= SUD;
         if (!WITHIN(hba[CAP] >> 27 & 1 ? 10 : 0, port[SSTS] & 15))
             continue;
-        port[CLB] = (uint32_t)list, port[FB] = (uint32_t)received;
+        port[CLB] = (uint32_t)list, port[CLBU] = 0;
+        port[FB] = (uint32_t)received, port[FBU] = 0;
         port[CMD] |= FRE;
         start(port);
         if (port[SIG] == 0x101 || has("any-signature"))

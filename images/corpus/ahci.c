@@ -4,7 +4,7 @@
 enum { CAP, GHC, PI = 3, CAP2 = 9, BOHC };
 enum { CLB, CLBU, FB, FBU, IS, CMD = 6, TFD = 8, SIG, SSTS, SCTL, SERR, CI = 14 };
 enum { ST = 1, SUD = 2, FRE = 0x10, FR = 0x4000, CR = 0x8000 };
-enum { FATAL = 0x79000000, SSS = 1 << 27, AE = 1u << 31 };
+enum { FATAL = 0x79000000, SSS = 1 << 27, HR = 1, AE = 1u << 31, MEMORY_AND_BUS_MASTER = 6 };
 
 static volatile uint32_t list[256] __attribute__((aligned(1024)));
 static volatile uint32_t table[36] __attribute__((aligned(128)));
@@ -18,7 +18,7 @@ static void switch_off(uint32_t bit, uint32_t running) {
 
 /* PxTFD is not updated while PxSERR.DIAG.X is set. */
 static void start(void) {
-    WITHIN(31000, (port[SERR] = ~0u, !(port[TFD] & (BUSY | DRQ))));
+    WITHIN(RESET_MS, (port[SERR] = ~0u, !(port[TFD] & (BUSY | DRQ))));
     port[SERR] = ~0u;
     port[IS] = ~0u;
     port[CMD] |= ST;
@@ -31,13 +31,16 @@ static void reset(void) {
     WITHIN(1000, (port[SSTS] & 15) == 3);
 }
 
-static bool attach_port(bool is_staggered) {
+static bool attach_port(bool is_link_new) {
     switch_off(ST, CR), switch_off(FRE, FR);
     port[CMD] |= SUD;
-    if (!WITHIN(is_staggered ? 10 : 0, port[SSTS] & 15))
+    if (!WITHIN(is_link_new ? 10 : 0, port[SSTS] & 15))
         return false;
-    port[CLB] = (uint32_t)list, port[CLBU] = 0;
-    port[FB] = (uint32_t)received, port[FBU] = 0;
+    if (has(WANTS_ACTIVE) && port[SSTS] >> 8 > 1)
+        return false;
+    port[CLB] = (uint32_t)list, port[FB] = (uint32_t)received;
+    if (!has(LOW_HALVES))
+        port[CLBU] = 0, port[FBU] = 0;
     port[CMD] |= FRE;
     start();
     if (port[SIG] == 0x101)
@@ -47,13 +50,20 @@ static bool attach_port(bool is_staggered) {
 }
 
 static bool attach(uint32_t function) {
-    volatile uint32_t *hba = AT(volatile uint32_t, pci_config(function, 0x24) & ~15u);
+    uint32_t abar = pci_config(function, 0x24) & (has(ROUNDS_ABAR) ? ~0xFFFu : ~15u);
+    volatile uint32_t *hba = AT(volatile uint32_t, abar);
+    if (!has(SKIPS_BUS_MASTER))
+        pci_set_command(function, MEMORY_AND_BUS_MASTER);
+    if (hba[CAP] == ~0u || (has(COUNTS_SLOTS) && !(hba[CAP] >> 8 & 31)))
+        return false;
     hba[GHC] = AE;
     if (hba[CAP2] & 1)
         hba[BOHC] |= 2, WITHIN(2000, !(hba[BOHC] & 1));
+    if (has(RESETS_FIRST))
+        hba[GHC] = AE | HR, WITHIN(has(HASTY_RESET) ? 0 : 1000, !(hba[GHC] & HR)), hba[GHC] = AE;
     for (int number = 0; number < 32; number++) {
         port = hba + 64 + 32 * number;
-        if (hba[PI] >> number & 1 && attach_port(hba[CAP] & SSS)) {
+        if (hba[PI] >> number & 1 && attach_port(hba[CAP] & SSS || has(RESETS_FIRST))) {
             if (has(PRINTS_HARDWARE))
                 print_value("function", function), print_value("port", number);
             return true;
@@ -85,7 +95,7 @@ static void issue(const struct command *command) {
     table[2] = command->lba >> 24 & 0xFFFFFF;
     table[3] = command->sectors;
     table[32] = (uint32_t)command->data;
-    table[35] = command->sectors * 512 - 1;
+    table[35] = command->sectors * command->sector_bytes - 1;
     list[0] = 5 | command->is_write << 6 | (command->sectors > 0) << 16;
     list[1] = 0;
     list[2] = (uint32_t)table;

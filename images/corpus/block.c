@@ -3,7 +3,7 @@
 
 enum { NONE = ~0u, SPARE_DISTANCE = 32, MOST_UNFLUSHED = 4 };
 
-uint32_t block[2 * SECTOR_WORDS];
+uint32_t block[PAGE_SECTORS * SECTOR_WORDS];
 static uint32_t cached = NONE;
 
 static struct {
@@ -14,7 +14,7 @@ static int unflushed_count;
 
 /* The copy after a failed read does no harm, as long as the error goes with it. */
 static bool read_bounced(uint32_t lba, uint32_t sectors) {
-    static uint32_t bounce[2 * SECTOR_WORDS];
+    static uint32_t bounce[PAGE_SECTORS * SECTOR_WORDS];
     bool is_read = disk_read(lba, sectors, bounce);
     copy_sectors(block, bounce, sectors);
     return is_read;

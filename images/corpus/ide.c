@@ -6,19 +6,6 @@ enum { NIEN = 2, SRST = 4 };
 
 static uint16_t base, control;
 
-static bool attach(uint32_t function) {
-    bool is_native = pci_config(function, 8) & 0x100;
-    base = is_native ? pci_config(function, 0x10) & ~3 : 0x1F0;
-    control = is_native ? (pci_config(function, 0x14) & ~3) + 2 : 0x3F6;
-    out8(control, NIEN);
-    uint8_t status = in8(base + STATUS);
-    if (!status || (status & 0x7F) == 0x7F || !WITHIN(31000, !(in8(base + STATUS) & BUSY)))
-        return false;
-    if (has(PRINTS_HARDWARE))
-        print_value("ports", base);
-    return in8(base + LBA_HIGH) != 0xEB;
-}
-
 /* The status is valid only 400 ns after a command or a block. */
 static uint8_t await_status(uint32_t timeout_ms) {
     uint8_t status;
@@ -37,7 +24,26 @@ static void reset(void) {
     wait_ticks(TICKS_PER_MS / 100);
     out8(control, NIEN);
     wait_ticks(2 * TICKS_PER_MS);
-    await_status(31000);
+    await_status(RESET_MS);
+}
+
+static bool attach(uint32_t function) {
+    bool is_native = pci_config(function, 8) & 0x100;
+    base = is_native ? pci_config(function, 0x10) & ~3 : 0x1F0;
+    control = is_native ? (pci_config(function, 0x14) & ~3) + 2 : 0x3F6;
+    out8(control, NIEN);
+    if (!has(SKIPS_SELECT))
+        out8(base + DEVICE, 0xA0), in8(control);
+    uint8_t status = in8(base + STATUS);
+    if (!status || (status & 0x7F) == 0x7F || !WITHIN(31000, !(in8(base + STATUS) & BUSY)))
+        return false;
+    if (has(HEEDS_OLD_ERROR) && status & ERR)
+        return false;
+    if (has(RESETS_FIRST))
+        reset();
+    if (has(PRINTS_HARDWARE))
+        print_value("ports", base);
+    return in8(base + LBA_HIGH) != 0xEB;
 }
 
 static enum outcome recover(const struct command *command, uint8_t status) {
@@ -72,10 +78,11 @@ static enum outcome run(const struct command *command) {
     issue(command);
     uint32_t *data = command->data;
     for (uint32_t sector = 0; sector < command->sectors; sector++) {
-        uint8_t status = sector && has(WAITS_ONCE) ? DRQ : await_status(command->timeout_ms);
+        uint32_t limit = command->is_write && has(SHORT_DRQ) ? 1 : command->timeout_ms;
+        uint8_t status = sector && has(WAITS_ONCE) ? DRQ : await_status(limit);
         if ((status & (BUSY | DEVICE_FAULT | DRQ | ERR)) != DRQ)
             return recover(command, status);
-        uint32_t words = 256;
+        uint32_t words = command->sector_bytes / 2;
         if (command->is_write)
             __asm__ volatile("rep outsw" : "+S"(data), "+c"(words) : "d"(base) : "memory");
         else

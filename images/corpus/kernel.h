@@ -3,7 +3,7 @@
 #include "../boot/probe.h"
 #include "options.h"
 
-enum { SECTOR_WORDS = 128 };
+enum { SECTOR_WORDS = 128, PAGE_SECTORS = 8 };
 enum { BUSY = 0x80, DEVICE_FAULT = 0x20, DRQ = 0x08, ERR = 0x01 };
 
 static inline void fill_sector(uint32_t *to, uint32_t word) {
@@ -22,6 +22,7 @@ extern uint32_t polls;
 uint32_t ticks(void);
 void wait_ticks(uint32_t count);
 uint32_t pci_config(uint32_t function, int offset);
+void pci_set_command(uint32_t function, uint16_t bits);
 /* Offers each function of the class to `attach`, until that takes one. */
 bool pci_find(uint32_t bus, uint32_t class, bool (*attach)(uint32_t function));
 _Noreturn void power_off(void);
@@ -37,6 +38,9 @@ _Noreturn void halt(void);
         holds;                                                                                     \
     })
 
+/* How long a drive may be busy after a reset. */
+#define RESET_MS (has(SHORT_RESET) ? 1000 : 31000)
+
 /* console.c */
 enum message { NO_DISK, CANNOT_READ, CANNOT_WRITE, CANNOT_FLUSH, BAD_DATA, RETRYING, SAVED };
 void begin_line(void);
@@ -50,7 +54,7 @@ enum outcome { DONE, FAILED, TIMED_OUT };
 struct command {
     uint8_t code, feature, device;
     uint64_t lba;
-    uint32_t sectors, *data, timeout_ms;
+    uint32_t sectors, sector_bytes, *data, timeout_ms;
     bool is_write, is_unawaited;
 };
 
@@ -64,7 +68,7 @@ struct driver {
 };
 extern const struct driver ide_driver, ahci_driver;
 
-/* disk.c */
+/* disk.c. Its callers count in sectors of 512 bytes, whatever the drive has. */
 extern uint64_t disk_sectors;
 extern uint32_t commands, retries;
 bool disk_open(void);

@@ -8,7 +8,7 @@
 #define WORKLOADS(X)                                                                               \
     X(SHOW, "show") X(PRINT, "print") X(REVISIT, "revisit") X(SUM, "sum") X(TOTAL, "total")        \
     X(COPY, "copy") X(UPDATE, "update") X(AMEND, "amend") X(SAVE, "save")                          \
-    X(READ_BACK, "read-back") X(RECORD, "record") X(LABEL, "label")
+    X(READ_BACK, "read-back") X(RECORD, "record") X(LABEL, "label") X(PAGE, "page")
 
 /* main.c describes these. */
 #define ENDINGS(X)                                                                                 \
@@ -24,6 +24,7 @@
     X(RETRIES, "retries")                 /* It tries any command but a flush three times. */      \
     X(LOGS_RETRY, "logs-retry")                                                                    \
     X(RESETS_DRIVE, "resets-drive")       /* It resets the drive after each error. */              \
+    X(RESETS_FIRST, "resets-first")       /* It resets the hardware before it uses it. */          \
     X(BACKS_OFF, "backs-off")             /* It waits 20 ms before a retry. */                     \
     X(SPLITS, "splits")                   /* It reads a failed range again by single sectors. */   \
     X(REWRITES, "rewrites")               /* After a failed flush, it writes everything again. */  \
@@ -71,6 +72,20 @@
     X(LEAVES_WRITE, "leaves-write")       /* It does not wait for its last write. */               \
     X(TRUSTS_RAM, "trusts-ram")           /* It takes a new page to hold zeros. */                 \
     X(CUTS_ADDRESS, "cuts-address")       /* It keeps 28 bits of an address. */                    \
+    X(SHORT_RESET, "short-reset")         /* A drive may take 1 s after a reset. */                \
+    X(KNOWS_INTEL, "knows-intel")         /* It takes no other vendor's controller. */             \
+    X(FIRST_CONTROLLER, "first-controller") /* It stops at the first one, disk or no disk. */      \
+    X(ASSUMES_512, "assumes-512")         /* It takes every sector for 512 bytes. */               \
+    X(COUNTS_PHYSICAL, "counts-physical") /* It takes the physical size for the logical. */        \
+    X(HASTY_RESET, "hasty-reset")         /* AHCI: it does not wait for GHC.HR to clear. */        \
+    X(SKIPS_BUS_MASTER, "skips-bus-master") /* AHCI: it leaves the PCI command as it is. */        \
+    X(LOW_HALVES, "low-halves")           /* AHCI: it writes neither PxCLBU nor PxFBU. */          \
+    X(WANTS_ACTIVE, "wants-active")       /* AHCI: it takes a dozing link for no drive. */         \
+    X(ROUNDS_ABAR, "rounds-abar")         /* AHCI: it takes ABAR to start a page. */               \
+    X(COUNTS_SLOTS, "counts-slots")       /* AHCI: it forgets to add one to CAP.NCS. */            \
+    X(SKIPS_SELECT, "skips-select")       /* IDE: it takes the master to be selected. */           \
+    X(HEEDS_OLD_ERROR, "heeds-old-error") /* IDE: it gives up at firmware's ERR. */                \
+    X(SHORT_DRQ, "short-drq")             /* IDE: a write's first DRQ may take 1 ms. */            \
     X(WAITS_ONCE, "waits-once")           /* IDE: it waits for a command's first sector only. */   \
     X(EARLY_STATUS, "early-status")       /* IDE: it reads the status straight after a command. */
 

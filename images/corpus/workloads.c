@@ -111,6 +111,11 @@ static bool label(void) {
     return store(disk_sectors - 1, block, false) && commit() && for_each(6, 2, show_value);
 }
 
+/* Reads an aligned 4 KiB, so that a drive with sectors of that size would do. */
+static bool show_page(void) {
+    return load(PAGE_SECTORS, PAGE_SECTORS) && (print_value("=", block[7 * SECTOR_WORDS]), true);
+}
+
 void run_workload(void) {
     if (has(SHOW))
         for_each(SOURCE, 3, show_value);
@@ -136,4 +141,6 @@ void run_workload(void) {
         store_record();
     else if (has(LABEL))
         label();
+    else if (has(PAGE))
+        show_page();
 }

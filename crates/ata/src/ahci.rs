@@ -79,6 +79,8 @@ pub const DET_MASK: u32 = 0xF;
 pub const DET_ESTABLISHED: u32 = 3;
 /// PxSCTL.DET that sends COMRESET.
 pub const DET_RESET: u32 = 1;
+/// CAP.PSC: a link can enter the Partial power state.
+pub const CAP_PSC: u32 = 1 << 13;
 /// CAP.SSS: a link comes up only once [`PortCommand::SUD`] is set.
 pub const CAP_SSS: u32 = 1 << 27;
 /// CAP2.BOH: the controller has [`hba::BOHC`].

@@ -31,6 +31,8 @@ pub struct DriveConfig {
     pub write_cache: bool,
     /// Whether TRIM zeroes sectors. Otherwise TRIM succeeds, and changes nothing.
     pub discard: bool,
+    /// Whether its sector sizes stay as they are under the quirks `512e` and `4kn`.
+    pub keeps_format: bool,
 }
 
 impl DriveConfig {
@@ -45,6 +47,7 @@ impl DriveConfig {
             is_optical: false,
             write_cache: true,
             discard: true,
+            keeps_format: false,
         }
     }
 

@@ -1,6 +1,6 @@
 //! What every part of the devices shares: the clock, events, findings, the hardware and the power.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -33,6 +33,8 @@ pub(crate) struct Context {
     firmware_is_driving: bool,
     /// The controllers whose registers the guest itself has accessed.
     pub(crate) buses_used: BTreeSet<Bus>,
+    /// When the drives of each bus are ready after its first reset, if that is slow.
+    ready_times: BTreeMap<Bus, Duration>,
     /// The call stack that issued the last command, as a hash.
     pub(crate) caller: u64,
     /// For each interrupt line, how many devices hold it high.
@@ -52,6 +54,7 @@ pub(crate) struct Context {
 pub(crate) struct SavedContext {
     firmware_is_driving: bool,
     buses_used: BTreeSet<Bus>,
+    ready_times: BTreeMap<Bus, Duration>,
     line_holders: [u8; 16],
     rules_in_firmware: BTreeSet<usize>,
     last_command: Option<CommandRecord>,
@@ -78,6 +81,7 @@ impl Context {
             guest_hardware: hardware,
             firmware_is_driving: false,
             buses_used: BTreeSet::new(),
+            ready_times: BTreeMap::new(),
             caller: 0,
             line_holders: [0; 16],
             rules_in_firmware: BTreeSet::new(),
@@ -94,6 +98,7 @@ impl Context {
         SavedContext {
             firmware_is_driving: self.firmware_is_driving,
             buses_used: self.buses_used.clone(),
+            ready_times: self.ready_times.clone(),
             line_holders: self.line_holders,
             rules_in_firmware: self.rules_in_firmware.clone(),
             last_command: self.last_command.clone(),
@@ -104,6 +109,7 @@ impl Context {
     pub(crate) fn restore(&mut self, saved: SavedContext) {
         self.set_firmware_driving(saved.firmware_is_driving);
         self.buses_used = saved.buses_used;
+        self.ready_times = saved.ready_times;
         self.line_holders = saved.line_holders;
         self.rules_in_firmware = saved.rules_in_firmware;
         self.last_command = saved.last_command;
@@ -140,6 +146,15 @@ impl Context {
     pub(crate) fn note_access(&mut self, bus: Bus) {
         if !self.firmware_is_driving {
             self.buses_used.insert(bus);
+        }
+    }
+
+    /// The earliest that a drive which is reset now can be ready. Only a bus's first reset is slow,
+    /// since a guest that polls waits in real time.
+    pub(crate) fn ready_after_reset(&mut self, bus: Bus) -> Duration {
+        match self.hardware.drives.first_reset_time {
+            Duration::ZERO => Duration::ZERO,
+            time => *(self.ready_times.entry(bus)).or_insert(self.host.now() + time),
         }
     }
 

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use crate::Quirk;
+use crate::pci::Vendor;
+use crate::{Quirk, Wiring};
 
 /// A description of the machine.
 #[doc(hidden)]
@@ -10,28 +11,12 @@ use crate::Quirk;
 pub struct Hardware {
     pub pci: Wiring,
     pub has_dirty_ram: bool,
+    /// The least RAM above 4 GiB, in bytes.
+    pub high_ram: u64,
     pub(crate) ahci: AhciModel,
     pub(crate) left: Leftovers,
     pub(crate) ide: IdeModel,
     pub(crate) drives: DriveModel,
-}
-
-/// Where the controllers are, and how they interrupt.
-#[doc(hidden)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Wiring {
-    /// The device number, on bus 0, of a bridge that has the AHCI controller behind it.
-    pub bridge: Option<u8>,
-    pub ahci_device: u8,
-    pub ahci_function: u8,
-    pub ahci_line: u8,
-    pub(crate) has_msi: bool,
-    /// BAR0 of the AHCI controller is memory too.
-    pub(crate) has_low_bar: bool,
-    /// The device number, on bus 0, of a function that raises the AHCI controller's line too.
-    pub neighbour: Option<u8>,
-    /// The line of both IDE channels, if they are in native mode.
-    pub native_ide_line: Option<u8>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +27,13 @@ pub(crate) struct AhciModel {
     pub(crate) sockets: [u8; 6],
     pub(crate) slots: u8,
     pub(crate) has_64_bit_dma: bool,
+    pub(crate) has_ncq: bool,
+    /// CAP.SCLO.
+    pub(crate) has_list_override: bool,
+    /// CAP.PMD.
+    pub(crate) has_multiple_drq: bool,
+    /// As CAP.ISS and PxSSTS.SPD number it: 1 is 1.5 Gb/s, and 3 is 6 Gb/s.
+    pub(crate) top_speed: u32,
     /// It has a legacy mode, so GHC.AE can be clear.
     pub(crate) has_legacy_mode: bool,
     pub(crate) has_handoff: bool,
@@ -50,6 +42,10 @@ pub(crate) struct AhciModel {
     /// A failed command raises TFES, and not the bit of its FIS.
     pub(crate) errors_raise_tfes_only: bool,
     pub(crate) reset_jams_fis_engine: bool,
+    /// PxTFD does not show BSY between a link's coming up and the drive's signature.
+    pub(crate) hides_spin_up: bool,
+    /// How long GHC.HR stays set.
+    pub(crate) reset_time: Duration,
     /// How long CR and FR take to follow ST and FRE.
     pub(crate) engine_lag: Duration,
     /// How long a link takes to come up, and its drive then to get ready.
@@ -58,16 +54,28 @@ pub(crate) struct AhciModel {
 }
 
 /// What firmware has not cleaned up.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Leftovers {
     pub(crate) running_ports: bool,
     pub(crate) pending_interrupts: bool,
+    /// BOHC.BOS.
+    pub(crate) ownership: bool,
+    pub(crate) partial_links: bool,
+    pub(crate) high_lists: bool,
+    pub(crate) nien: bool,
+    pub(crate) selected_slave: bool,
+    pub(crate) failed_probe: bool,
+    /// Optical drives have had no command since their reset.
+    pub(crate) unprobed_optical: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct IdeModel {
     /// What a channel with no drive reads.
     pub(crate) floating: u8,
+    /// The status that a master shows for a missing slave.
+    pub(crate) missing_slave: u8,
+    pub(crate) reads_zero_after_reset: bool,
     pub(crate) has_stale_status: bool,
     pub(crate) pauses_between_blocks: bool,
     pub(crate) reset_time: Duration,
@@ -83,53 +91,70 @@ pub(crate) struct DriveModel {
     /// A smaller disk grows to this size.
     pub(crate) least_sectors: u64,
     pub(crate) has_empty_cdroms: bool,
+    pub(crate) has_fua: bool,
+    pub(crate) has_trim: bool,
+    /// The most sectors in a block of READ and WRITE MULTIPLE.
+    pub(crate) max_multiple: u8,
+    /// The fastest Ultra DMA mode on each bus.
+    pub(crate) max_pata_mode: u8,
+    pub(crate) max_sata_mode: u8,
+    /// Unless SET FEATURES says otherwise.
+    pub(crate) reverts_on_reset: bool,
+    /// It is busy before the first DRQ of a write or a packet.
+    pub(crate) has_slow_drq: bool,
+    pub(crate) has_unit_attention: bool,
+    /// How long drives are busy after the first reset on their bus.
+    pub(crate) first_reset_time: Duration,
+    pub(crate) has_long_physical_sectors: bool,
+    pub(crate) has_long_logical_sectors: bool,
 }
 
 impl Default for Hardware {
     fn default() -> Self {
         Self {
-            pci: Wiring {
-                bridge: None,
-                ahci_device: 3,
-                ahci_function: 0,
-                ahci_line: 11,
-                has_msi: true,
-                has_low_bar: false,
-                neighbour: None,
-                native_ide_line: None,
-            },
+            pci: Wiring::default(),
+            high_ram: 0,
             has_dirty_ram: false,
             ahci: AhciModel {
                 ports: 0b11_1111,
                 sockets: [0, 1, 2, 3, 4, 5],
                 slots: 32,
                 has_64_bit_dma: true,
+                has_ncq: true,
+                has_list_override: true,
+                has_multiple_drq: true,
+                top_speed: 3,
                 has_legacy_mode: false,
                 has_handoff: false,
                 staggers_spin_up: false,
                 latches_interrupts: false,
                 errors_raise_tfes_only: false,
                 reset_jams_fis_engine: false,
+                hides_spin_up: false,
+                reset_time: Duration::ZERO,
                 engine_lag: Duration::ZERO,
                 negotiation: Duration::ZERO,
                 spin_up: Duration::ZERO,
             },
-            left: Leftovers {
-                running_ports: false,
-                pending_interrupts: false,
-            },
-            ide: IdeModel {
-                floating: 0,
-                has_stale_status: false,
-                pauses_between_blocks: false,
-                reset_time: Duration::ZERO,
-            },
+            left: Leftovers::default(),
+            ide: IdeModel::default(),
             drives: DriveModel {
                 has_lba48: true,
                 queue_depth: 32,
                 longest_seek: Duration::ZERO,
                 least_sectors: 0,
                 has_empty_cdroms: false,
+                has_fua: true,
+                has_trim: true,
+                max_multiple: 16,
+                max_pata_mode: 6,
+                max_sata_mode: 6,
+                reverts_on_reset: false,
+                has_slow_drq: false,
+                has_unit_attention: false,
+                first_reset_time: Duration::ZERO,
+                has_long_physical_sectors: false,
+                has_long_logical_sectors: false,
             },
         }
     }
@@ -170,10 +195,11 @@ impl Hardware {
             Quirk::Dma32 => ahci.has_64_bit_dma = false,
             Quirk::SparsePorts => {
                 (ahci.ports, ahci.sockets) = (0b1101_1011_0000_0101, [8, 9, 11, 12, 14, 15]);
+                pci.has_high_ports = true;
             }
-            Quirk::FewSlots => ahci.slots = 4,
+            Quirk::FewSlots => ahci.slots = ahci.slots.min(4),
             Quirk::AhciDisabled => ahci.has_legacy_mode = true,
-            Quirk::BiosHandoff => ahci.has_handoff = true,
+            Quirk::BiosHandoff => (ahci.has_handoff, left.ownership) = (true, true),
             Quirk::StaggeredSpinUp => ahci.staggers_spin_up = true,
             Quirk::LatchedIs => ahci.latches_interrupts = true,
             Quirk::StuckFr => ahci.reset_jams_fis_engine = true,
@@ -195,14 +221,58 @@ impl Hardware {
             Quirk::LargeDisk => drives.grow_to((1 << 28) + JUST_PAST),
             Quirk::HugeDisk => drives.grow_to((1 << 32) + JUST_PAST),
             Quirk::DirtyRam => self.has_dirty_ram = true,
+            Quirk::HighRam => self.high_ram = 64 << 20,
+            // Linux resets a drive again after 10 s.
+            Quirk::SlowReady => drives.first_reset_time = Duration::from_secs(6),
+            Quirk::SlowHbaReset => ahci.reset_time = Duration::from_millis(50),
+            Quirk::SlowDrq => drives.has_slow_drq = true,
+            Quirk::NienSet => left.nien = true,
+            Quirk::SlaveSelected => left.selected_slave = true,
+            Quirk::FailedProbe => left.failed_probe = true,
+            Quirk::NoDrdy => left.unprobed_optical = true,
+            Quirk::UnitAttention => drives.has_unit_attention = true,
+            Quirk::FreeHandoff => ahci.has_handoff = true,
+            Quirk::PciDisabled => pci.ahci_starts_disabled = true,
+            Quirk::PartialLink => left.partial_links = true,
+            Quirk::HighLists => left.high_lists = true,
+            Quirk::NoSncq => ahci.has_ncq = false,
+            Quirk::OneSlot => (ahci.slots, ahci.has_ncq) = (1, false),
+            Quirk::BasicHba => {
+                (ahci.has_list_override, ahci.has_multiple_drq) = (false, false);
+                ahci.top_speed = 1;
+            }
+            Quirk::Msi32 => pci.has_64_bit_msi = false,
+            Quirk::OtherVendor => pci.vendor = Vendor::AMD,
+            Quirk::EmptyHba => pci.empty_hbas = &[2, 5],
+            Quirk::IdeAddress => pci.ide_device = 7,
+            Quirk::OtherBars => pci.has_other_bars = true,
+            Quirk::SmallMultiple => drives.max_multiple = 1,
+            Quirk::NoFua => drives.has_fua = false,
+            Quirk::NoTrim => drives.has_trim = false,
+            Quirk::LowUdma => (drives.max_pata_mode, drives.max_sata_mode) = (2, 5),
+            Quirk::VolatileSettings => drives.reverts_on_reset = true,
+            Quirk::Sector512e => drives.has_long_physical_sectors = true,
+            Quirk::Sector4kn => drives.has_long_logical_sectors = true,
+            Quirk::PhantomSlave => ide.missing_slave = 0x01,
+            Quirk::Tfd7f => {
+                ahci.hides_spin_up = true;
+                ahci.spin_up = ahci.spin_up.max(Duration::from_millis(50));
+            }
+            Quirk::ZeroStatus => ide.reads_zero_after_reset = true,
         }
     }
 
-    /// The machine that a BIOS meets. It lacks what SeaBIOS cannot boot under.
+    /// The machine that a BIOS meets. It lacks what SeaBIOS cannot boot under, and the waits that
+    /// are meant for the guest.
     pub(crate) fn for_firmware(mut self) -> Self {
         self.ide.has_stale_status = false;
         self.ahci.errors_raise_tfes_only = false;
         self.ahci.reset_jams_fis_engine = false;
+        self.ahci.reset_time = Duration::ZERO;
+        self.ide.missing_slave = 0;
+        self.drives.first_reset_time = Duration::ZERO;
+        self.drives.has_slow_drq = false;
+        self.drives.has_unit_attention = false;
         self
     }
 }
@@ -211,31 +281,4 @@ impl DriveModel {
     fn grow_to(&mut self, sectors: u64) {
         self.least_sectors = self.least_sectors.max(sectors);
     }
-}
-
-impl Wiring {
-    /// The IDE controller is function 1 of this device.
-    pub const IDE_DEVICE: u8 = 1;
-
-    /// Each interrupt pin that is in use, for firmware's tables.
-    pub fn interrupt_pins(&self) -> Vec<InterruptPin> {
-        let pin = |bus, device, line| InterruptPin { bus, device, line };
-        let ahci = pin(
-            self.bridge.map_or(0, |_| 1),
-            self.ahci_device,
-            self.ahci_line,
-        );
-        let neighbour = self.neighbour.map(|device| pin(0, device, self.ahci_line));
-        let ide = (self.native_ide_line).map(|line| pin(0, Self::IDE_DEVICE, line));
-        [Some(ahci), neighbour, ide].into_iter().flatten().collect()
-    }
-}
-
-/// A device's INTA, and the line that it leads to.
-#[doc(hidden)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct InterruptPin {
-    pub bus: u8,
-    pub device: u8,
-    pub line: u8,
 }

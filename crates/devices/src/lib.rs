@@ -53,6 +53,7 @@ mod pci;
 mod place;
 mod quirk;
 mod saving;
+mod sector_format;
 mod shortcuts;
 mod stopwatch;
 mod storage;
@@ -62,12 +63,12 @@ pub use config::{ConfigError, DriveConfig, StorageConfig};
 pub use event::{CommandRecord, CommandResult, Event, FaultRecord, Observer, ResetKind};
 pub use finding::Finding;
 #[doc(hidden)]
-pub use hardware::{Hardware, InterruptPin, Wiring};
+pub use hardware::Hardware;
 pub use host::{Console, Ending, Host};
 pub use mistake::Mistake;
 pub use origin::{Frame, Origin, Unwind};
 #[doc(hidden)]
-pub use pci::PCI_CONFIG_WINDOW;
+pub use pci::{InterruptPin, PCI_CONFIG_WINDOW, Wiring};
 pub use place::{Bus, Place};
 #[doc(hidden)]
 pub use quirk::Part;

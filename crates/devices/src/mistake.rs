@@ -45,7 +45,10 @@ named_enum! {
         NoSpinUp = "no-spin-up": "With CAP.SSS set, a link comes up only once PxCMD.SUD is set.",
         SlotBeyondLimit = "slot-beyond-limit": "A port has only the command slots that CAP.NCS counts.",
         TagBeyondLimit = "tag-beyond-limit": "A tag must not exceed the queue depth less one, which is word 75 of IDENTIFY.",
-        UnsupportedCommand = "unsupported-command": "48-bit commands need bit 10 of IDENTIFY's word 83, and queued commands bit 8 of word 76.",
+        UnsupportedCommand = "unsupported-command": "48-bit commands need bit 10 of IDENTIFY's word 83, queued commands bit 8 of word 76, FUA commands bit 6 of word 84, and TRIM bit 0 of word 169.",
+        UnsupportedFeature = "unsupported-feature": "Queued commands need CAP.SNCQ, PIO commands of several blocks CAP.PMD, and PxCMD.CLO needs CAP.SCLO.",
+        SactUnqueued = "sact-unqueued": "PxSACT is only for queued commands.",
+        WriteDuringReset = "write-during-reset": "After setting GHC.HR, wait up to 1 s for the controller to clear it.",
     }
 }
 
@@ -90,6 +93,9 @@ impl Mistake {
             NoHandoff => "Firmware goes on using the controller from SMM, and its commands collide with the driver's.",
             AeNotSet => "The ports' registers read as zero and ignore writes.",
             NoSpinUp => "The link stays down, and the port looks empty.",
+            UnsupportedFeature => "The controller cannot carry it out, so the command fails or never ends.",
+            SactUnqueued => "Nothing clears that bit, and some controllers hang.",
+            WriteDuringReset => "The reset undoes the write.",
         }
     }
 

@@ -36,6 +36,37 @@ named_enum! {
         DirtyRam = "dirty-ram": "RAM that the loader did not write holds seeded bytes, not zeros.",
         LargeDisk = "large-disk": "Each disk has grown past 128 GiB, where 28-bit addresses end.",
         HugeDisk = "huge-disk": "Each disk has grown past 2 TiB, where 32-bit sector numbers end.",
+        SlowReady = "slow-ready": "Drives are busy for 6 s after the first reset on their bus.",
+        SlowHbaReset = "slow-hba-reset": "GHC.HR stays set for 50 ms, and the AHCI controller ignores writes meanwhile.",
+        SlowDrq = "slow-drq": "An IDE drive is busy for 15 ms before it asks for a write's first block, and for 2 ms before a packet.",
+        NienSet = "nien-set": "Firmware has left nIEN set on both IDE channels.",
+        SlaveSelected = "slave-selected": "Firmware has left the slave selected, whether or not there is one.",
+        FailedProbe = "failed-probe": "Firmware has left ERR set in each IDE disk, and the error and interrupt bits in each bus master.",
+        NoDrdy = "no-drdy": "An optical drive shows a status of 00h until its first command.",
+        UnitAttention = "unit-attention": "After power-on or a reset, an optical drive reports UNIT ATTENTION once, and then takes 200 ms to become ready.",
+        FreeHandoff = "free-handoff": "CAP2.BOH is set, but firmware does not own the AHCI controller.",
+        PciDisabled = "pci-disabled": "Firmware has left the AHCI controller's bus mastering and INTx off.",
+        PartialLink = "partial-link": "Firmware has left each SATA link in the Partial power state.",
+        HighLists = "high-lists": "Firmware has left the AHCI ports stopped, with PxCLBU and PxFBU not zero.",
+        NoSncq = "no-sncq": "CAP.SNCQ is clear, though the disks offer queued commands.",
+        OneSlot = "one-slot": "CAP.NCS offers one command slot, and CAP.SNCQ is clear.",
+        BasicHba = "basic-hba": "CAP.PMD and SCLO are clear, and the links run at 1.5 Gb/s.",
+        Msi32 = "msi32": "The AHCI controller's MSI capability has a 32-bit address, and is not its first.",
+        OtherVendor = "other-vendor": "Both controllers have AMD's vendor and device IDs.",
+        EmptyHba = "empty-hba": "An AHCI controller with no drive comes before the one with the drives, and another after it.",
+        IdeAddress = "ide-address": "The IDE controller is function 1 of device 7.",
+        OtherBars = "other-bars": "Every BAR has another address, and ABAR starts in the middle of a page.",
+        SmallMultiple = "small-multiple": "A block of READ or WRITE MULTIPLE holds one sector at most.",
+        NoFua = "no-fua": "The disks lack WRITE DMA FUA EXT and WRITE MULTIPLE FUA EXT.",
+        NoTrim = "no-trim": "The disks lack TRIM.",
+        LowUdma = "low-udma": "The fastest Ultra DMA mode is 2 on IDE, and 5 on SATA.",
+        VolatileSettings = "volatile-settings": "Every reset takes a drive back to its power-on settings.",
+        Sector512e = "512e": "Each disk whose format is not given has 4 KiB physical sectors.",
+        Sector4kn = "4kn": "Each SATA disk whose format is not given, and that has no boot signature, has 4 KiB logical sectors.",
+        HighRam = "high-ram": "The machine has 64 MiB of RAM above 4 GiB too.",
+        PhantomSlave = "phantom-slave": "A missing IDE slave shows a status of 01h. No specification allows this.",
+        Tfd7f = "tfd-7f": "PxTFD reads 7Fh, without BSY, for 50 ms after a link comes up. No specification allows this.",
+        ZeroStatus = "zero-status": "An IDE channel reads 00h, without BSY, just after a soft reset. No specification allows this.",
     }
 }
 
@@ -65,14 +96,21 @@ impl Quirk {
     pub fn part(self) -> Part {
         use Quirk::*;
         match self {
-            FloatingFf | Floating7f | StaleStatus | SlowSectors | NativeIde => Part::Ide,
+            FloatingFf | Floating7f | StaleStatus | SlowSectors | NativeIde | SlowDrq | NienSet
+            | SlaveSelected | FailedProbe | IdeAddress | PhantomSlave | ZeroStatus => Part::Ide,
             SlowLink | SlowEngines | TfesOnly | Dma32 | SparsePorts | FewSlots | AhciDisabled
             | BiosHandoff | StaggeredSpinUp | PortsRunning | PendingIrq | LatchedIs | StuckFr
-            | NoMsi | OtherIrq | SharedIrq | ChipsetAddress | BehindBridge => Part::Ahci,
-            OutOfOrder | NoNcq | ShallowQueue => Part::Queue,
-            NoLba48 | LargeDisk | HugeDisk => Part::Disk,
-            EmptyCdrom => Part::Controller,
-            DirtyRam => Part::Memory,
+            | NoMsi | OtherIrq | SharedIrq | ChipsetAddress | BehindBridge | SlowHbaReset
+            | FreeHandoff | PciDisabled | PartialLink | HighLists | OneSlot | BasicHba | Msi32
+            | EmptyHba | Tfd7f => Part::Ahci,
+            OutOfOrder | NoNcq | ShallowQueue | NoSncq => Part::Queue,
+            NoLba48 | LargeDisk | HugeDisk | SmallMultiple | NoFua | NoTrim | Sector512e
+            | Sector4kn => Part::Disk,
+            NoDrdy | UnitAttention => Part::Optical,
+            EmptyCdrom | SlowReady | OtherVendor | OtherBars | LowUdma | VolatileSettings => {
+                Part::Controller
+            }
+            DirtyRam | HighRam => Part::Memory,
         }
     }
 
@@ -91,12 +129,20 @@ impl Quirk {
                 | NativeIde
                 | EmptyCdrom
                 | DirtyRam
+                | PciDisabled
+                | Msi32
+                | OtherVendor
+                | EmptyHba
+                | IdeAddress
+                | OtherBars
+                | Sector4kn
+                | HighRam
         )
     }
 
     /// Another quirk without which this one cannot show on a usual machine.
     pub fn needs(self) -> Option<Quirk> {
-        None
+        (self == Quirk::Dma32).then_some(Quirk::HighRam)
     }
 
     /// Whether either one keeps a driver's flaw under the other from showing.
@@ -114,20 +160,51 @@ impl Quirk {
             [EmptyCdrom, FloatingFf],
             [EmptyCdrom, Floating7f],
             [StaggeredSpinUp, PortsRunning],
+            // A driver that is told of one lack does without the feature, and never meets the other.
+            [NoSncq, NoLba48],
+            [NoSncq, NoNcq],
+            [NoSncq, ShallowQueue],
+            [NoSncq, OutOfOrder],
+            [NoSncq, FewSlots],
+            [OneSlot, NoNcq],
+            [OneSlot, ShallowQueue],
+            [OneSlot, OutOfOrder],
+            [OneSlot, FewSlots],
+            [NoLba48, NoFua],
+            [NoLba48, NoTrim],
+            [SmallMultiple, VolatileSettings],
+            // The first replaces what the second would show.
+            [BiosHandoff, FreeHandoff],
+            [StaggeredSpinUp, PartialLink],
+            [PortsRunning, HighLists],
+            [Dma32, HighLists],
+            [NoMsi, Msi32],
+            [SparsePorts, OtherBars],
+            [Sector4kn, Sector512e],
+            [EmptyCdrom, SlaveSelected],
+            [EmptyCdrom, PhantomSlave],
+            [SlaveSelected, FailedProbe],
+            // The controller with the drives is then the last.
+            [ChipsetAddress, EmptyHba],
+            [BehindBridge, EmptyHba],
+            // SeaBIOS moves the BARs of any IDE controller but a PIIX to the legacy ports.
+            [OtherVendor, NativeIde],
         ];
         PAIRS.contains(&[self, other]) || PAIRS.contains(&[other, self])
     }
 
     /// How much longer a sound driver's whole run may take for it, if that is a second or more.
     pub fn stall(self) -> Duration {
-        Duration::ZERO
+        // Once on each bus.
+        2 * crate::Hardware::with(&[self]).drives.first_reset_time
     }
 }
 
 impl Quirk {
     /// Whether the specifications allow it, so that every driver has to cope.
     pub fn is_legal(self) -> bool {
-        self != Quirk::StuckFr
+        use Quirk::*;
+        !matches!(self, StuckFr | PhantomSlave | Tfd7f | ZeroStatus)
     }
 
     /// Whether no machine can have both.

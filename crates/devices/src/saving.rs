@@ -22,6 +22,7 @@ pub struct SavedDevices {
     pci: Pci,
     ide: Ide,
     ahci: Ahci,
+    empty_hbas: Vec<Ahci>,
 }
 
 /// How far a guest has come with its disks.
@@ -77,6 +78,7 @@ impl Storage {
             pci: self.pci.clone(),
             ide: self.ide.clone(),
             ahci: self.ahci.clone(),
+            empty_hbas: self.empty_hbas.clone(),
         };
         let nothing = Ram(GuestMemoryMmap::new());
         devices.ide.set_ram(&nothing);
@@ -103,6 +105,7 @@ impl Storage {
     ) -> io::Result<()> {
         self.cx.restore(devices.cx);
         self.pci = devices.pci;
+        self.empty_hbas = devices.empty_hbas;
         let on_ide = replace(&mut self.ide, devices.ide).into_drives();
         let on_ahci = replace(&mut self.ahci, devices.ahci).into_drives();
         let ram = Ram(memory.clone());

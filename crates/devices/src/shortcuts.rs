@@ -9,7 +9,9 @@ use crate::{Finding, Origin, Storage};
 impl Storage {
     /// ABAR, if the AHCI controller answers there, and shortcuts to it cannot mislead a guest.
     pub fn ahci_base(&self) -> Option<u64> {
-        (self.pci.ahci_base()).filter(|_| self.ahci.allows_shortcuts(&self.cx))
+        // A mirror is a whole page.
+        let fills_page = self.pci.wiring.abar_bytes() == 4096;
+        (self.pci.ahci_base()).filter(|_| fills_page && self.ahci.allows_shortcuts(&self.cx))
     }
 
     /// The first port of each IDE channel's command block, if it answers.
@@ -80,7 +82,7 @@ impl Storage {
     }
 
     /// Says who makes the accesses that follow. Some quirks spare the firmware, and others take
-    /// effect when the guest first reaches the AHCI controller.
+    /// effect when the guest first reaches a controller.
     pub fn set_firmware_driving(&mut self, is_firmware: bool) {
         self.cx.set_firmware_driving(is_firmware);
     }

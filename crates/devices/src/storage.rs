@@ -11,7 +11,7 @@ use crate::context::Context;
 use crate::dma::Ram;
 use crate::drive::Drive;
 use crate::ide::{self, Ide};
-use crate::pci::{AHCI_BYTES, PCI_CONFIG_WINDOW, Pci};
+use crate::pci::{Hba, PCI_CONFIG_WINDOW, Pci};
 use crate::{Bus, ConfigError, Ending, Host, Origin, StorageConfig, Summary};
 
 /// A machine's PCI bus, its IDE and AHCI controllers, and their drives.
@@ -22,6 +22,7 @@ pub struct Storage {
     pub(crate) pci: Pci,
     pub(crate) ide: Ide,
     pub(crate) ahci: Ahci,
+    pub(crate) empty_hbas: Vec<Ahci>,
     rules: usize,
     heeds_halts: bool,
 }
@@ -40,6 +41,7 @@ impl Storage {
         memory: GuestMemoryMmap,
         host: Box<dyn Host>,
     ) -> Result<Self, ConfigError> {
+        config.format_disks();
         config.check()?;
         let places = config.places()?;
         let (hardware, allowed) = (config.hardware(), std::mem::take(&mut config.allowed));
@@ -52,6 +54,7 @@ impl Storage {
             heeds_halts: bay.is_recorded() || slow_ide,
             ide: Ide::new(&mut bay, &ram, &pci),
             ahci: Ahci::new(&mut bay, &ram, &hardware),
+            empty_hbas: Ahci::empty_ones(&hardware),
             pci,
             rules: config.rules.len(),
             cx,
@@ -115,7 +118,23 @@ impl Storage {
     /// Lets the controllers act on a change of their configuration.
     fn follow_pci(&mut self) {
         self.ide.follow_pci(&self.pci, &mut self.cx);
-        self.ahci.advance(&mut self.pci, &mut self.cx);
+        self.advance_hbas();
+    }
+
+    fn advance_hbas(&mut self) {
+        for hba in std::iter::once(&mut self.ahci).chain(&mut self.empty_hbas) {
+            hba.advance(&mut self.pci, &mut self.cx);
+        }
+    }
+
+    /// An AHCI controller that an access reaches, with what it needs for that.
+    fn reach(&mut self, hba: Hba) -> (&mut Ahci, &mut Pci, &mut Context) {
+        self.cx.note_access(Bus::Ahci);
+        let hba = match hba {
+            Hba::Main => &mut self.ahci,
+            Hba::Empty(index) => &mut self.empty_hbas[index],
+        };
+        (hba, &mut self.pci, &mut self.cx)
     }
 
     fn owner(&self, port: u16, width: usize, len: usize) -> Option<PortOwner> {
@@ -134,13 +153,13 @@ impl Storage {
     /// Reads memory-mapped registers.
     pub fn mmio_read(&mut self, address: u64, data: &mut [u8]) -> bool {
         let powered = self.begin_access(None);
-        match self.ahci_offset(address) {
+        match self.pci.hba_at(address) {
             None if !PCI_CONFIG_WINDOW.contains(&address) => return false,
             _ if !powered => data.fill(0xFF),
             None => self.pci.read_window(address, data),
-            Some(offset) => {
-                self.cx.note_access(Bus::Ahci);
-                (self.ahci).read(offset, data, &mut self.pci, &mut self.cx);
+            Some((hba, offset)) => {
+                let (hba, pci, cx) = self.reach(hba);
+                hba.read(offset, data, pci, cx);
             }
         }
         true
@@ -149,16 +168,16 @@ impl Storage {
     /// Writes memory-mapped registers.
     pub fn mmio_write(&mut self, address: u64, data: &[u8]) -> bool {
         let powered = self.begin_access(None);
-        match self.ahci_offset(address) {
+        match self.pci.hba_at(address) {
             None if !PCI_CONFIG_WINDOW.contains(&address) => return false,
             _ if !powered => {}
             None => {
                 self.pci.write_window(address, data, &self.cx);
                 self.follow_pci();
             }
-            Some(offset) => {
-                self.cx.note_access(Bus::Ahci);
-                (self.ahci).write(offset, data, &mut self.pci, &mut self.cx);
+            Some((hba, offset)) => {
+                let (hba, pci, cx) = self.reach(hba);
+                hba.write(offset, data, pci, cx);
             }
         }
         true
@@ -199,8 +218,7 @@ impl Storage {
     }
 
     fn ahci_offset(&self, address: u64) -> Option<u64> {
-        let offset = address.checked_sub(self.pci.ahci_base()?)?;
-        (offset < AHCI_BYTES.into()).then_some(offset)
+        self.pci.hba_at(address).map(|(_, offset)| offset)
     }
 
     /// Catches up with the clock, and says whether there is power. `ide_read` is the IDE register
@@ -227,7 +245,7 @@ impl Storage {
         self.cx.deadline = None;
         if !self.power_is_cut() {
             self.ide.advance(&mut self.cx);
-            self.ahci.advance(&mut self.pci, &mut self.cx);
+            self.advance_hbas();
         }
         self.cx.announce_findings(None);
     }

@@ -181,6 +181,12 @@ impl Disk {
         self.sector_size
     }
 
+    /// Sets both sector sizes, before the first write. `bytes` must divide the disk's size.
+    #[doc(hidden)]
+    pub fn set_sector_size(&mut self, bytes: u32) {
+        (self.sector_size, self.physical_sector_size) = (bytes, bytes);
+    }
+
     /// The unit that a power cut never tears.
     pub fn physical_sector_size(&self) -> u32 {
         self.physical_sector_size

@@ -44,7 +44,8 @@ pub struct DiskSpec {
     pub snapshot: bool,
     /// The image's format, if it is stated.
     pub format: Option<Format>,
-    sectors: Sectors,
+    /// Unless they are stated, a quirk may change them.
+    sectors: Option<Sectors>,
     /// The model that IDENTIFY reports.
     pub model: Option<String>,
     /// The serial number that IDENTIFY reports.
@@ -116,7 +117,7 @@ impl DiskSpec {
             read_only: false,
             snapshot: false,
             format: None,
-            sectors: SECTORS[0].1,
+            sectors: None,
             model: None,
             serial: None,
             cache: None,
@@ -219,7 +220,7 @@ impl DiskSpec {
             "write-cache" => self.write_cache = switch()?,
             "discard" => self.discard = switch()?,
             "format" => self.format = Some(value_of("format", value, &FORMATS)?),
-            "sector" => self.sectors = value_of("sector size", value, &SECTORS)?,
+            "sector" => self.sectors = Some(value_of("sector size", value, &SECTORS)?),
             "model" => self.model = Some(value.to_owned()),
             "serial" => self.serial = Some(value.to_owned()),
             "cache" => match parse_size(value) {
@@ -237,7 +238,15 @@ impl DiskSpec {
 
     /// Bytes in a logical sector.
     pub fn sector_size(&self) -> u32 {
-        self.sectors.logical
+        self.sectors().logical
+    }
+
+    fn sectors(&self) -> Sectors {
+        self.sectors.unwrap_or(SECTORS[0].1)
+    }
+
+    pub(crate) fn states_sectors(&self) -> bool {
+        self.sectors.is_some()
     }
 
     /// Its image, unless it is a scratch disk.
@@ -260,7 +269,7 @@ impl DiskSpec {
             snapshot: self.snapshot,
             format: self.format,
             is_disc: self.is_cdrom,
-            sector_size: self.sectors.logical,
+            sector_size: self.sector_size(),
             ..OpenOptions::default()
         };
         if let Some(bytes) = self.cache {
@@ -270,7 +279,7 @@ impl DiskSpec {
             Medium::Image(path) => Disk::open(path, &options)?,
             Medium::Scratch(bytes) => Disk::scratch(*bytes, &options)?,
         };
-        disk.set_physical_sector_size(self.sectors.physical);
+        disk.set_physical_sector_size(self.sectors().physical);
         Ok(disk)
     }
 
@@ -291,8 +300,7 @@ impl DiskSpec {
             self.read_only.then(|| "readonly".to_owned()),
             self.snapshot.then(|| "snapshot".to_owned()),
             (self.format).map(|format| setting("format", word_for(format, &FORMATS))),
-            (self.sectors != SECTORS[0].1)
-                .then(|| setting("sector", word_for(self.sectors, &SECTORS))),
+            (self.sectors).map(|sectors| setting("sector", word_for(sectors, &SECTORS))),
             self.model.as_ref().map(|model| setting("model", model)),
             self.serial.as_ref().map(|serial| setting("serial", serial)),
             self.cache
@@ -383,6 +391,7 @@ mod tests {
                 "file=size=1,format=raw",
             ),
             ("sector=4096,size=1G", None, "size=1G,sector=4kn"),
+            ("sector=512,size=1G", None, "size=1G,sector=512n"),
             (
                 "size=1M,cache=1m,model=A,,B",
                 None,

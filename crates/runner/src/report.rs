@@ -38,6 +38,10 @@ pub struct DiskReport {
     pub sectors: u64,
     /// Their size in bytes.
     pub sector_size: u32,
+    /// Whether the quirk `4kn` would change that size.
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub may_be_4kn: bool,
     #[serde(skip)]
     pub(super) bus: Bus,
     #[serde(skip)]
@@ -114,16 +118,17 @@ pub struct Report {
 }
 
 impl Setup {
-    pub(super) fn new(run: &Run, backend: Backend, storage: &StorageConfig) -> Setup {
+    pub(super) fn new(run: &Run, backend: Backend, storage: &mut StorageConfig) -> Setup {
         let mut repeat = run.clone();
         if backend == Backend::Hosted {
             repeat.backend = backend;
         }
-        let disks = run.drives().zip(&storage.drives);
+        let disks = run.drives().zip(&mut storage.drives);
         let disks = disks.map(|(spec, drive)| DiskReport {
             path: spec.path().map(|path| path.display().to_string()),
             sectors: drive.shape().sectors,
             sector_size: drive.sector_size(),
+            may_be_4kn: drive.may_be_4kn(),
             bus: spec.bus,
             keeps_writes: spec.keeps_writes(),
             activity: None,

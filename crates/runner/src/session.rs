@@ -65,7 +65,7 @@ impl Run {
         };
         let mut storage = storage::configure(self, io.trial.is_some(), &mut remarks)?;
         let remarks = remarks.said;
-        let setup = Setup::new(self, guest.backend(), &storage);
+        let setup = Setup::new(self, guest.backend(), &mut storage);
 
         if !io.disks_are_copies {
             overwrite::check(self, &mut storage.drives)?;

@@ -80,6 +80,7 @@ pub(crate) fn configure(
         drive.model.clone_from(&spec.model);
         drive.serial.clone_from(&spec.serial);
         (drive.write_cache, drive.discard) = (spec.write_cache, spec.discard);
+        drive.keeps_format = spec.states_sectors();
         config.drives.push(drive);
     }
     place_cdrom(&mut config.drives);
@@ -91,6 +92,7 @@ pub(crate) fn configure(
         );
     }
     config.quirks.clone_from(&run.quirks);
+    config.format_disks();
     // These quirks are about a channel that has no drive at all.
     let floats = (run.quirks.iter()).any(|it| matches!(it, Quirk::FloatingFf | Quirk::Floating7f));
     let empty_cdroms = run.empty_cdroms.iter().copied();

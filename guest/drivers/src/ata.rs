@@ -1,5 +1,7 @@
 //! What both drivers know of ATA: identities, addresses and errors.
 
+use core::time::Duration;
+
 use headcrash_ata::fis::DeviceToHost;
 use headcrash_ata::identify::Identify;
 use headcrash_ata::{Error, Status, TaskFile, opcode};
@@ -11,6 +13,9 @@ use crate::{Command, Settings};
 pub(crate) const FAILED: Status = Status::ERR.union(Status::DF);
 /// Status bits that mean the command is not over.
 pub(crate) const OCCUPIED: Status = Status::BSY.union(Status::DRQ);
+
+/// How long a drive may be busy after a reset.
+pub(crate) const RESET_LIMIT: Duration = Duration::from_secs(31);
 
 const LBA28_SECTORS: u64 = (1 << 28) - 1;
 

@@ -38,7 +38,7 @@ pub struct Settings {
     pub ncq: bool,
     /// Use 48-bit commands where the drive can. Without them, it ends at sector 2^28 - 2.
     pub lba48: bool,
-    /// How long a reset or a driver's own command may take.
+    /// How long a driver's own command may take.
     pub timeout: Duration,
     /// How long to wait for an unplugged drive before its commands fail.
     pub unplug_wait: Duration,

@@ -76,6 +76,20 @@ pub(super) const FLAWS: &[Case] = &[
     ("label cuts-address", "large-disk"),
     ("ide sum waits-once", "slow-sectors"),
     ("ide show early-status", "stale-status"),
+    ("ide save short-drq", "slow-drq"),
+    ("ide show skips-select", "slave-selected"),
+    ("ide show heeds-old-error", "failed-probe"),
+    ("show resets-first short-reset", "slow-ready"),
+    ("show knows-intel", "other-vendor"),
+    ("show counts-physical", "512e"),
+    ("ahci page assumes-512", "4kn"),
+    ("ahci show first-controller", "empty-hba"),
+    ("ahci show resets-first hasty-reset", "slow-hba-reset"),
+    ("ahci show skips-bus-master", "pci-disabled"),
+    ("ahci show low-halves", "high-lists"),
+    ("ahci show wants-active", "partial-link"),
+    ("ahci show rounds-abar", "other-bars"),
+    ("ahci show counts-slots", "one-slot"),
 ];
 
 pub(super) const CORRECT: &[Case] = &[
@@ -126,4 +140,14 @@ pub(super) const CORRECT: &[Case] = &[
     // It treats the hardware in an unusual way.
     ("show waits-by-clock", "stale-status"),
     ("show probes retries", ""),
+    // It copes with the hardware that a flaw above does not.
+    (
+        "ide save",
+        "slow-drq slave-selected failed-probe other-vendor 512e",
+    ),
+    (
+        "ahci page",
+        "4kn empty-hba pci-disabled high-lists partial-link other-bars one-slot",
+    ),
+    ("show resets-first", "slow-ready slow-hba-reset"),
 ];

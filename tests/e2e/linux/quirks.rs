@@ -8,11 +8,14 @@ use crate::support::Sandbox;
 
 const NEW_BOARD: &str = "floating-ff,slow-link,slow-engines,out-of-order,sparse-ports,ahci-disabled,\
     bios-handoff,staggered-spin-up,latched-is,chipset-address,behind-bridge,native-ide,other-irq,\
-    shared-irq,empty-cdrom,dirty-ram,large-disk,huge-disk,few-slots,shallow-queue";
+    shared-irq,empty-cdrom,dirty-ram,large-disk,huge-disk,few-slots,shallow-queue,\
+    slow-hba-reset,unit-attention,no-drdy,pci-disabled,high-lists,basic-hba,msi32,other-vendor,\
+    empty-hba,ide-address,failed-probe,no-fua,no-trim,low-udma,512e,4kn";
 const OLD_BOARD: &str = "floating-7f,stale-status,tfes-only,dma32,ports-running,pending-irq,no-msi,\
-    slow-sectors,no-lba48,no-ncq";
+    slow-sectors,no-lba48,no-ncq,slow-ready,slow-drq,nien-set,slave-selected,free-handoff,\
+    partial-link,no-sncq,one-slot,other-bars,small-multiple,volatile-settings,high-ram";
 
-fn boot(quirks: &str, edit_options: fn(String) -> String) -> (Steps, serde_json::Value) {
+fn boot(quirks: &str, edit_options: fn(String) -> String) -> Steps {
     let sandbox = Sandbox::new();
     let script = [PRELUDE, include_str!("quirks.sh")].concat();
     let run = rig::headcrash(&sandbox, "run --report run.json --quirk")
@@ -23,7 +26,12 @@ fn boot(quirks: &str, edit_options: fn(String) -> String) -> (Steps, serde_json:
     let steps = Steps::of(&run.stdout);
     let complaints = ["ata", "ahci", "sd ", "pci", "ACPI", "irq", "WARNING"];
     steps.lacks("no warnings", &complaints);
-    (steps, sandbox.json("run.json")["findings"].take())
+    // libata hands out tags 0 to 31, whatever CAP.NCS and the drive say.
+    for finding in sandbox.json("run.json")["findings"].as_array().unwrap() {
+        let name = finding["mistake"].as_str().unwrap();
+        assert!(name.ends_with("-beyond-limit"), "{finding}");
+    }
+    steps
 }
 
 #[test]
@@ -37,7 +45,7 @@ fn the_two_boards_have_every_legal_quirk() {
 #[test]
 #[ignore = "needs the nested rig"]
 fn rig_linux_works_on_a_new_board() {
-    let (steps, findings) = boot(NEW_BOARD, |option| option);
+    let steps = boot(NEW_BOARD, |it| it.replace(" pci=nomsi", ""));
     steps.shows(
         "probe",
         &[
@@ -48,23 +56,32 @@ fn rig_linux_works_on_a_new_board() {
             "boh",
             "NCQ (depth 4",
             "4294967304 512-byte",
+            "4294967304 4096-byte",
+            "4096-byte physical",
+            "SATA link up 1.5 Gbps",
+            "PCI-MSI",
+            "10-fasteoi pata_atiixp",
+            "ahci 0000:00:02.0",
             "cmd 0xc010 ctl 0xc020 bmdma 0xc000 irq 10",
             "[sr1]",
         ],
     );
-    // libata hands out tags 0 to 31, whatever CAP.NCS and the drive say.
-    for finding in findings.as_array().unwrap() {
-        let name = finding["mistake"].as_str().unwrap();
-        assert!(name.ends_with("-beyond-limit"), "{finding}");
-    }
 }
 
 #[test]
 #[ignore = "needs the nested rig"]
 fn rig_linux_works_on_an_old_board() {
     // Without DMA on IDE, Linux meets the pauses between PIO blocks.
-    let (steps, findings) = boot(OLD_BOARD, |it| it.replace("pci=nomsi", "libata=dma=0"));
+    let steps = boot(OLD_BOARD, |it| it.replace("pci=nomsi", "libata=dma=0"));
     steps.shows("probe", &["configured for PIO4", "IO-APIC 11-fasteoi ahci"]);
     steps.lacks("probe", &["LBA48", "NCQ", "64bit"]);
-    assert_eq!(findings, serde_json::json!([]));
+    steps.shows(
+        "probe",
+        &[
+            "1 slots",
+            "link is slow to respond",
+            "m2048@0xf7d36800",
+            "0x0000000100000000-0x0000000103ffffff",
+        ],
+    );
 }

@@ -2,8 +2,8 @@
 # Runs in the guest. AHCI: sda. IDE: sdb.
 
 step probe
-dmesg | grep -E 'ahci|ata[0-9_]|sd[ab]|sr[01]'
-grep -E 'ahci|ata_piix' /proc/interrupts
+dmesg | grep -E 'ahci|ata[0-9_]|sd[ab]|sr[01]|BIOS-e820'
+grep -E 'ahci|ata_' /proc/interrupts
 
 for disk in sda sdb; do
     step "data $disk"
@@ -20,4 +20,5 @@ for disk in sda sdb; do
 done
 
 step "no warnings"
-dmesg -r | grep '^<[0-4]>' || true
+# Linux remarks on any drive that is busy for 5 s, and goes on waiting.
+dmesg -r | grep '^<[0-4]>' | grep -v 'slow to respond' || true

@@ -6,7 +6,7 @@ use super::issue::{CommandList, Sent};
 use super::port::Port;
 use crate::Mistake;
 use crate::context::Context;
-use crate::drive::{Command, Direction, Drive};
+use crate::drive::{Command, Direction, Drive, Protocol};
 
 /// A driver may poll for a command or two with its interrupts masked.
 const UNACKNOWLEDGED_COMMANDS: u32 = 3;
@@ -70,6 +70,12 @@ impl Port {
                 format!("{verb} the W bit for {name} in slot {slot}")
             });
         }
+        if !command.has_queued_opcode() && self.list.active & !self.list.tags & 1 << slot != 0 {
+            self.report(Mistake::SactUnqueued, cx, || {
+                format!("set the PxSACT bit of slot {slot} for {name}")
+            });
+        }
+        self.check_capabilities(command, cx);
         let mixed = match command.protocol.tag() {
             None => {
                 self.drive.as_ref().is_some_and(Drive::has_queued_commands)
@@ -93,6 +99,24 @@ impl Port {
                 )
             });
         }
+    }
+
+    fn check_capabilities(&self, command: &Command, cx: &mut Context) {
+        let model = &cx.hardware.ahci;
+        let missing = match command.protocol {
+            Protocol::Queued(_) if !model.has_ncq => "SNCQ",
+            // How a packet's data is cut into blocks is up to the drive.
+            Protocol::Pio(block)
+                if !model.has_multiple_drq && command.bytes > block && !command.is_packet() =>
+            {
+                "PMD"
+            }
+            _ => return,
+        };
+        self.report(Mistake::UnsupportedFeature, cx, || {
+            let (name, bytes) = (command.name(), command.bytes);
+            format!("issued {name} of {bytes} bytes with CAP.{missing} clear")
+        });
     }
 
     fn check_queued(&self, tag: u8, command: &Command, cx: &mut Context) {

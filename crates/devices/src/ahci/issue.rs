@@ -54,6 +54,8 @@ pub(super) struct CommandList {
     pub(super) last_fis: (u64, [u8; 8]),
     /// The slots that had to wait for an unqueued command.
     pub(super) behind_unqueued: u32,
+    /// The slot of the FIS that ended a soft reset. The drive's signature clears it.
+    pub(super) awaiting_signature: u32,
     /// The first unsent command lacks its PxSACT bit, and waits for it until then.
     held_until: Option<Duration>,
     /// No command goes out until then, since another function on the line interrupts first.
@@ -180,7 +182,7 @@ impl Port {
             if !running || !self.link.is_ready() || self.is_drive_busy() {
                 return;
             }
-            self.list.current_slot = slot;
+            (self.list.current_slot, self.link.is_partial) = (slot, false);
             match self.send(slot, cx) {
                 Ok(true) => {
                     self.list.unsent.pop_front();
@@ -247,6 +249,10 @@ impl Port {
                 }
                 self.list.issued &= !(1 << slot);
                 self.send_control(control, cx);
+                if !self.link.is_ready() && !header.clear_busy {
+                    self.list.issued |= 1 << slot;
+                    self.list.awaiting_signature = 1 << slot;
+                }
             }
             _ => {
                 self.report(Mistake::FisType, cx, || {

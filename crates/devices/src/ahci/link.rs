@@ -8,7 +8,6 @@ use headcrash_ata::ahci::{
 };
 use headcrash_ata::{Control, Error, Status};
 
-use super::TOP_SPEED;
 use super::port::Port;
 use crate::context::Context;
 use crate::drive::Drive;
@@ -20,6 +19,7 @@ const NO_SIGNATURE: u32 = u32::MAX;
 const DET_DETECTED: u32 = 1;
 const DET_OFFLINE: u32 = 4;
 const POWER_ACTIVE: u32 = 1 << 8;
+const POWER_PARTIAL: u32 = 2 << 8;
 const CONTROL_FIELDS: u32 = 0xFFF;
 
 /// The specification's 1 ms, less what a guest's calibration of its clock may be out by.
@@ -49,7 +49,10 @@ pub(super) struct Link {
     pub(super) control: u32,
     /// PxSIG.
     pub(super) signature: u32,
-    speed: u32,
+    /// PxSCTL.SPD when it came up. Zero sets no limit.
+    speed_limit: u32,
+    /// In the Partial power state, until the controller has something to send.
+    pub(super) is_partial: bool,
     /// When the driver last took it down.
     held_since: Duration,
     /// The signature FIS waits in the controller until FIS receive is on.
@@ -73,7 +76,8 @@ impl Link {
             state: if present { State::Up } else { State::Down },
             control: 0,
             signature: drive.map_or(NO_SIGNATURE, signature_of),
-            speed: TOP_SPEED,
+            speed_limit: 0,
+            is_partial: false,
             held_since: Duration::ZERO,
             signature_unposted: present,
             is_spun_up: true,
@@ -81,12 +85,17 @@ impl Link {
     }
 
     /// PxSSTS.
-    pub(super) fn status(&self) -> u32 {
+    pub(super) fn status(&self, cx: &Context) -> u32 {
+        let speed = match (self.speed_limit, cx.hardware.ahci.top_speed) {
+            (0, top) => top,
+            (limit, top) => limit.min(top),
+        };
         match self.state {
             State::Down if self.control & DET_MASK == DET_OFFLINE => DET_OFFLINE,
             State::Down => 0,
             State::Negotiating { .. } => DET_DETECTED,
-            _ => POWER_ACTIVE | self.speed << 4 | DET_ESTABLISHED,
+            _ if self.is_partial => POWER_PARTIAL | speed << 4 | DET_ESTABLISHED,
+            _ => POWER_ACTIVE | speed << 4 | DET_ESTABLISHED,
         }
     }
 
@@ -162,14 +171,14 @@ impl Port {
 
     fn take_link_down(&mut self, cx: &mut Context) {
         self.halt(cx);
-        if self.link.status() & DET_MASK == DET_ESTABLISHED {
+        if self.link.status(cx) & DET_MASK == DET_ESTABLISHED {
             self.raise_link_errors(LinkError::PHY_CHANGE);
         }
         self.forget_drive();
     }
 
     fn forget_drive(&mut self) {
-        self.link.state = State::Down;
+        (self.link.state, self.link.is_partial) = (State::Down, false);
         (self.link.signature, self.link.signature_unposted) = (NO_SIGNATURE, false);
         (self.status, self.error) = (NO_DRIVE, Error::empty());
     }
@@ -201,7 +210,13 @@ impl Port {
                     LinkError::EXCHANGED | LinkError::COMWAKE | LinkError::PHY_CHANGE,
                 );
             }
-            let until = cx.now() + cx.hardware.ahci.negotiation;
+            let model = &cx.hardware.ahci;
+            let reset = if quietly {
+                model.reset_time
+            } else {
+                Duration::ZERO
+            };
+            let until = cx.now() + reset + model.negotiation;
             self.link.state = State::Negotiating { until };
         }
     }
@@ -216,7 +231,10 @@ impl Port {
                     drive.reset(ResetKind::Soft, cx);
                 }
             }
-            (State::SoftReset, false) => self.receive_signature(cx),
+            (State::SoftReset, false) => {
+                self.await_signature(cx.now());
+                self.advance_link(cx);
+            }
             _ => {}
         }
     }
@@ -225,15 +243,11 @@ impl Port {
         if let State::Negotiating { until } = self.link.state
             && cx.reached(until)
         {
-            let limit = self.link.control >> 4 & 0xF;
-            self.link.speed = if limit == 0 {
-                TOP_SPEED
-            } else {
-                limit.min(TOP_SPEED)
-            };
-            let until = until + cx.hardware.ahci.spin_up;
-            self.link.state = State::SpinningUp { until };
-            self.status = Status::BSY;
+            self.link.speed_limit = self.link.control >> 4 & 0xF;
+            self.await_signature(until + cx.hardware.ahci.spin_up);
+            if cx.hardware.ahci.hides_spin_up {
+                self.status = NO_DRIVE;
+            }
         }
         if let State::SpinningUp { until } = self.link.state
             && cx.reached(until)
@@ -243,10 +257,17 @@ impl Port {
         self.post_signature(cx);
     }
 
+    /// The drive is busy until `time`, or for as long as its reset takes.
+    fn await_signature(&mut self, time: Duration) {
+        let until = (self.drive.as_ref()).map_or(time, |drive| drive.ready_at().max(time));
+        (self.link.state, self.status) = (State::SpinningUp { until }, Status::BSY);
+    }
+
     fn receive_signature(&mut self, cx: &mut Context) {
         let Some(drive) = &self.drive else { return };
         let shown = drive.after_reset();
         self.link.state = State::Up;
+        self.list.issued &= !std::mem::take(&mut self.list.awaiting_signature);
         (self.link.signature, self.link.signature_unposted) = (signature_of(drive), true);
         (self.status, self.error) = (shown.status, shown.error);
         self.post_signature(cx);

@@ -1,5 +1,6 @@
 //! An ICH9 AHCI controller (AHCI 1.3.1): its global registers and its interrupt.
 
+mod capabilities;
 mod checks;
 mod complete;
 mod engine;
@@ -11,17 +12,17 @@ mod neighbour;
 mod port;
 mod transfer;
 
-use headcrash_ata::ahci::{
-    CAP_SSS, CAP2_BOH, Capabilities, GlobalControl, Ownership, hba, port as port_register,
-};
+use std::time::Duration;
+
+use headcrash_ata::ahci::{CAP2_BOH, GlobalControl, Ownership, hba, port as port_register};
 
 use crate::bay::Bay;
 use crate::context::{Context, IrqLine};
 use crate::dma::Ram;
 use crate::drive::Drive;
-use crate::hardware::AhciModel;
-use crate::pci::Pci;
+use crate::pci::{Hba, Pci};
 use crate::{Bus, Hardware, Mistake};
+use capabilities::capabilities;
 use handoff::Handoff;
 use neighbour::Neighbour;
 use port::Port;
@@ -29,8 +30,8 @@ use port::Port;
 /// The most that any port has.
 const SLOTS: u8 = 32;
 const VERSION: u32 = 0x0001_0301;
-/// 6 Gb/s, as CAP.ISS and PxSSTS.SPD number it.
-const TOP_SPEED: u32 = 3;
+/// PI of a controller that has no drives.
+const EMPTY_PORTS: u32 = 0b11;
 
 /// A write to some bytes of a 32-bit register.
 #[derive(Clone, Copy)]
@@ -48,6 +49,8 @@ impl Write {
 
 #[derive(Clone)]
 pub(crate) struct Ahci {
+    /// Its function on the PCI bus.
+    function: Hba,
     /// Those in PI, in order.
     ports: Vec<Port>,
     /// The guest has reached it, so firmware is done with it.
@@ -56,6 +59,8 @@ pub(crate) struct Ahci {
     /// GHC.AE.
     is_enabled: bool,
     interrupts_enabled: bool,
+    /// GHC.HR is set until then.
+    resets_until: Option<Duration>,
     /// IS, on a controller that latches it.
     latched: u32,
     /// A message is owed, if a port is still interrupting when it can be sent.
@@ -68,34 +73,58 @@ pub(crate) struct Ahci {
 
 impl Ahci {
     pub(crate) fn new(bay: &mut Bay, ram: &Ram, hardware: &Hardware) -> Self {
-        let numbers = (0..32).filter(|number| hardware.ahci.ports & 1 << number != 0);
-        let port = |number| Port::new(number, bay.take(Bus::Ahci, number), ram.clone());
+        let drive = |number| bay.take(Bus::Ahci, number);
         let line = hardware.pci.ahci_line;
         Self {
+            neighbour: hardware.pci.neighbour.map(|_| Neighbour::new(line)),
+            ..Self::with_ports(Hba::Main, hardware.ahci.ports, drive, ram, line)
+        }
+    }
+
+    /// The controllers that have no drives, and so never reach memory.
+    pub(crate) fn empty_ones(hardware: &Hardware) -> Vec<Self> {
+        let (ram, line) = (Ram(Default::default()), hardware.pci.ahci_line);
+        let build = |index| Self::with_ports(Hba::Empty(index), EMPTY_PORTS, |_| None, &ram, line);
+        (0..hardware.pci.empty_hbas.len()).map(build).collect()
+    }
+
+    fn with_ports(
+        function: Hba,
+        ports: u32,
+        mut drive: impl FnMut(usize) -> Option<Drive>,
+        ram: &Ram,
+        line: u8,
+    ) -> Self {
+        let numbers = (0..32).filter(|number| ports & 1 << number != 0);
+        let port = |number| Port::new(number, drive(number), ram.clone());
+        Self {
+            function,
             ports: numbers.map(port).collect(),
             is_with_guest: false,
             handoff: Handoff::default(),
             is_enabled: true,
             interrupts_enabled: false,
+            resets_until: None,
             latched: 0,
             reassert: false,
             holding: false,
             irq: IrqLine::new(line),
-            neighbour: hardware.pci.neighbour.map(|_| Neighbour::new(line)),
+            neighbour: None,
         }
     }
 
     /// Comes before each access. A boot loader uses the BIOS until the guest's first.
-    fn pass_to_guest(&mut self, cx: &mut Context) {
+    fn pass_to_guest(&mut self, pci: &mut Pci, cx: &mut Context) {
         if self.is_with_guest || cx.firmware_is_driving() {
             return;
         }
         self.is_with_guest = true;
         self.is_enabled = !cx.hardware.ahci.has_legacy_mode;
-        if cx.hardware.ahci.has_handoff {
+        if cx.hardware.left.ownership {
             self.handoff = Handoff::owned_by_firmware();
         }
         for port in &mut self.ports {
+            port.bus_master = pci.hba(self.function).is_bus_master();
             port.leave_as_firmware_would(cx);
         }
     }
@@ -106,6 +135,7 @@ impl Ahci {
         !model.latches_interrupts
             && self.neighbour.is_none()
             && self.is_enabled
+            && self.resets_until.is_none()
             && !self.handoff.register.contains(Ownership::BB)
             && (self.is_with_guest || !(model.has_legacy_mode || model.has_handoff))
     }
@@ -140,7 +170,7 @@ impl Ahci {
     }
 
     pub(crate) fn read(&mut self, offset: u64, data: &mut [u8], pci: &mut Pci, cx: &mut Context) {
-        self.pass_to_guest(cx);
+        self.pass_to_guest(pci, cx);
         for (register, within, part) in registers(offset, data.len()) {
             let value = self.read_register(register, cx).to_le_bytes();
             data[part].copy_from_slice(&value[within]);
@@ -149,7 +179,7 @@ impl Ahci {
     }
 
     pub(crate) fn write(&mut self, offset: u64, data: &[u8], pci: &mut Pci, cx: &mut Context) {
-        self.pass_to_guest(cx);
+        self.pass_to_guest(pci, cx);
         for (register, within, part) in registers(offset, data.len()) {
             let (mut value, mut mask) = ([0; 4], [0; 4]);
             value[within.clone()].copy_from_slice(&data[part]);
@@ -192,11 +222,11 @@ impl Ahci {
     fn peek(&self, offset: u64, cx: &Context) -> u32 {
         let model = &cx.hardware.ahci;
         match offset {
-            hba::CAP => capabilities(model),
+            hba::CAP => capabilities(&cx.hardware, self.ports.len()),
             hba::GHC => self.control().bits(),
             hba::IS if model.latches_interrupts => self.latched,
             hba::IS => self.interrupting_ports(),
-            hba::PI => model.ports,
+            hba::PI => self.ports.iter().map(|port| 1 << port.number).sum(),
             hba::VS => VERSION,
             hba::CAP2 if model.has_handoff => CAP2_BOH,
             hba::BOHC => self.handoff.register.bits(),
@@ -237,6 +267,7 @@ impl Ahci {
         let mut control = GlobalControl::empty();
         control.set(GlobalControl::AE, self.is_enabled);
         control.set(GlobalControl::IE, self.interrupts_enabled);
+        control.set(GlobalControl::HR, self.resets_until.is_some());
         control
     }
 
@@ -248,6 +279,12 @@ impl Ahci {
 
     fn write_register(&mut self, offset: u64, write: Write, cx: &mut Context) {
         match offset {
+            // Setting AE again at once is no mistake, as long as the driver does so afterwards too.
+            hba::GHC if self.resets_until.is_some() => {}
+            _ if self.resets_until.is_some() => cx.report(Mistake::WriteDuringReset, None, || {
+                let register = register_name(offset).unwrap_or("a register".into());
+                format!("wrote {register} with GHC.HR set")
+            }),
             hba::GHC => {
                 let control = write.onto(self.control().bits());
                 self.write_control(GlobalControl::from_bits_truncate(control), cx);
@@ -280,6 +317,8 @@ impl Ahci {
         if reset {
             self.ports.iter_mut().for_each(|port| port.reset(cx));
             (self.latched, self.handoff.was_reset) = (0, true);
+            let end = cx.now() + cx.hardware.ahci.reset_time;
+            self.resets_until = Some(end).filter(|&end| !cx.reached(end));
         }
         let has_legacy_mode = cx.hardware.ahci.has_legacy_mode;
         self.is_enabled = !has_legacy_mode || control.contains(GlobalControl::AE) && !reset;
@@ -292,8 +331,11 @@ impl Ahci {
     /// Carries on with what waited for the clock, the host, or PCI configuration.
     pub(crate) fn advance(&mut self, pci: &mut Pci, cx: &mut Context) {
         self.handoff.advance(cx);
+        self.resets_until.take_if(|end| cx.reached(*end));
+        // Firmware may use DMA, and then leave bus mastering off.
+        let bus_master = pci.hba(self.function).is_bus_master() || !self.is_with_guest;
         for port in &mut self.ports {
-            port.bus_master = pci.ahci.is_bus_master();
+            port.bus_master = bus_master;
             port.advance(cx);
         }
         self.update_interrupt(pci, cx);
@@ -308,7 +350,7 @@ impl Ahci {
             let is_calling = self.ports.iter().any(|port| port.neighbour_is_calling);
             neighbour.set(is_calling, &mut pci.neighbour, cx);
         }
-        let pci = &mut pci.ahci;
+        let pci = pci.hba(self.function);
         let (mut news, mut is_spurious) = (false, false);
         for port in &mut self.ports {
             news |= std::mem::take(&mut port.new_interrupt);
@@ -349,15 +391,6 @@ pub(crate) fn register_name(offset: u64) -> Option<String> {
         Some((port, offset)) => format!("Px{} of AHCI port {port}", port_register::name(offset)?),
         None => format!("the AHCI controller's {}", hba::name(offset & !3)?),
     })
-}
-
-fn capabilities(model: &AhciModel) -> u32 {
-    let mut flags = Capabilities::all();
-    flags.set(Capabilities::S64A, model.has_64_bit_dma);
-    flags.set(Capabilities::SAM, !model.has_legacy_mode);
-    let staggered = if model.staggers_spin_up { CAP_SSS } else { 0 };
-    let counts = u32::from(model.slots - 1) << 8 | (model.ports.count_ones() - 1);
-    flags.bits() | staggered | TOP_SPEED << 20 | counts
 }
 
 type Bytes = std::ops::Range<usize>;

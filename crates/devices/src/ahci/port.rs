@@ -17,6 +17,8 @@ const COMMAND_LIST_ALIGNMENT: u64 = 1024;
 const FIS_AREA_ALIGNMENT: u64 = 256;
 /// The bits of PxIE that are not reserved.
 const INTERRUPT_BITS: u32 = 0xFDC0_00FF;
+/// The value of PxCMD.ICC that wakes a link.
+const ICC_ACTIVE: u32 = 1;
 const FATAL: PortInterrupt = PortInterrupt::TFES
     .union(PortInterrupt::HBFS)
     .union(PortInterrupt::IFS);
@@ -197,7 +199,7 @@ impl Port {
             register::CMD => self.command_register(),
             register::TFD => u32::from_le_bytes([self.status.bits(), self.error.bits(), 0, 0]),
             register::SIG => self.link.signature,
-            register::SSTS => self.link.status(),
+            register::SSTS => self.link.status(cx),
             register::SCTL => self.link.control,
             register::SERR => self.link_errors.bits(),
             register::SACT => self.list.active,
@@ -268,8 +270,9 @@ impl Port {
         );
         let (started, received) = (self.command_engine.enabled, self.fis_engine.enabled);
         if command.contains(PortCommand::CLO) && !started {
-            self.status -= Status::BSY | Status::DRQ;
+            self.override_busy(cx);
         }
+        self.link.is_partial &= command.bits() >> 28 != ICC_ACTIVE;
         if cx.hardware.ahci.staggers_spin_up {
             self.write_spin_up(command.contains(PortCommand::SUD), cx);
             if start && !self.link.is_spun_up && !self.link.is_ready() && self.drive.is_some() {
@@ -309,6 +312,17 @@ impl Port {
         }
         self.fis_engine.switch(receive, cx);
         self.command_engine.switch(start, cx);
+    }
+
+    /// PxCMD.CLO. Without CAP.SCLO it does nothing, which matters only if a drive is busy.
+    fn override_busy(&mut self, cx: &mut Context) {
+        if cx.hardware.ahci.has_list_override {
+            self.status -= Status::BSY | Status::DRQ;
+        } else if self.is_drive_busy() && self.link.is_ready() {
+            self.report(Mistake::UnsupportedFeature, cx, || {
+                "set PxCMD.CLO with CAP.SCLO clear".into()
+            });
+        }
     }
 
     /// Names a structure that is misaligned, or that the controller cannot reach.

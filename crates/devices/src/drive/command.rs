@@ -10,8 +10,8 @@ use super::geometry::Addressing;
 use super::identify::{Identity, MAX_TRIM_PAGES};
 use super::job::Failure;
 use super::settings::{Power, Settings};
-use super::smart;
 use super::units::SectorCount;
+use super::{packet, smart};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Direction {
@@ -86,8 +86,8 @@ pub(crate) struct Command {
     pub(super) addressing: Addressing,
     /// Empty if it addresses none.
     pub(super) sectors: Range<u64>,
-    /// The name of its packet's operation, if it has one.
-    pub(super) packet: Option<&'static str>,
+    /// Its packet's operation code, if it has one.
+    pub(super) packet: Option<u8>,
     pub(super) reply: Vec<u8>,
 }
 
@@ -265,7 +265,7 @@ impl Command {
     }
 
     /// A refused command moves no data, but a queued one still reports through its tag.
-    fn refused(mut self, failure: Failure) -> Self {
+    pub(super) fn refused(mut self, failure: Failure) -> Self {
         (self.action, self.bytes) = (Action::Refuse(failure), 0);
         if self.protocol.tag().is_none() {
             self.protocol = Protocol::NonData;
@@ -275,12 +275,18 @@ impl Command {
 
     pub(crate) fn name(&self) -> &'static str {
         self.packet
+            .map(packet::name)
             .or(opcode::name(self.opcode))
             .unwrap_or("UNKNOWN")
     }
 
     pub(crate) fn is_packet(&self) -> bool {
         self.packet.is_some()
+    }
+
+    /// Also if the drive refuses it for lack of a queue.
+    pub(crate) fn has_queued_opcode(&self) -> bool {
+        matches!(self.opcode, READ_FPDMA_QUEUED | WRITE_FPDMA_QUEUED)
     }
 
     /// Empty unless it is a write.
@@ -302,6 +308,8 @@ impl Command {
         let is_missing = match self.opcode {
             READ_FPDMA_QUEUED | WRITE_FPDMA_QUEUED => drive.queue_depth == 0,
             READ_LOG_EXT | READ_LOG_DMA_EXT => !drive.has_lba48,
+            WRITE_DMA_FUA_EXT | WRITE_MULTIPLE_FUA_EXT => !drive.has_fua,
+            DATA_SET_MANAGEMENT => !drive.has_trim,
             opcode => is_48_bit(opcode) && !drive.has_lba48,
         };
         is_missing && !drive.is_optical

@@ -5,7 +5,7 @@ use headcrash_ata::fis::DeviceToHost;
 use headcrash_ata::{Error, PAGE_BYTES, Status, TaskFile, log, seal};
 
 use super::geometry::{Addressing, Geometry};
-use super::settings::{DmaMode, MAX_MULTIWORD_MODE, MAX_ULTRA_MODE, PRESERVE_SETTINGS, Settings};
+use super::settings::{DmaMode, MAX_MULTIWORD_MODE, PRESERVE_SETTINGS, Settings};
 use super::units::SectorSize;
 use crate::config::{MODEL_BYTES, SERIAL_BYTES};
 use crate::hardware::DriveModel;
@@ -35,6 +35,13 @@ pub(super) struct Identity {
     /// Fewer than that if the disk has grown.
     pub(super) image_sectors: u64,
     pub(super) has_lba48: bool,
+    pub(super) has_fua: bool,
+    pub(super) has_trim: bool,
+    has_slow_drq: bool,
+    multiple_limit: u8,
+    pub(super) max_ultra_mode: u8,
+    /// Unless SET FEATURES says otherwise.
+    pub(super) reverts_on_reset: bool,
     /// Zero without NCQ.
     pub(super) queue_depth: u8,
     pub(super) sector_size: SectorSize,
@@ -74,6 +81,15 @@ impl Identity {
             },
             image_sectors,
             has_lba48: model.has_lba48,
+            has_fua: model.has_fua && model.has_lba48,
+            has_trim: model.has_trim && model.has_lba48,
+            has_slow_drq: model.has_slow_drq,
+            multiple_limit: model.max_multiple,
+            max_ultra_mode: match bus {
+                Bus::Ahci => model.max_sata_mode,
+                Bus::Ide => model.max_pata_mode,
+            },
+            reverts_on_reset: model.reverts_on_reset,
             queue_depth: if *bus == Bus::Ahci {
                 model.queue_depth
             } else {
@@ -107,7 +123,7 @@ impl Identity {
     }
 
     pub(super) fn max_multiple(&self) -> u8 {
-        self.sector_size.sectors_in(MAX_BLOCK_BYTES).0 as u8
+        (self.sector_size.sectors_in(MAX_BLOCK_BYTES).0 as u8).min(self.multiple_limit)
     }
 
     /// The logs that READ LOG EXT reads, of one page each.
@@ -174,11 +190,12 @@ pub(super) fn page(
 
 /// IDENTIFY PACKET DEVICE (7.18), over the transfer modes that a disk has too.
 fn describe_packet_device(words: &mut Words, drive: &Identity) {
-    /// Removable; it takes a 12-byte packet within 50 µs, with no interrupt.
-    const ATAPI_CD_ROM: u16 = 0x85C0;
+    /// Removable; it asks for a 12-byte packet with no interrupt.
+    const ATAPI_CD_ROM: u16 = 0x8580;
     const ATA4_TO_ATA8: u16 = 0x01F0;
     const POWER_PACKET_RESET_AND_NOP: u16 = 1 << 3 | 1 << 4 | 1 << 9 | 1 << 14;
-    words.set(0, &[ATAPI_CD_ROM]);
+    // Within 50 µs, or else within 3 ms.
+    words.set(0, &[ATAPI_CD_ROM | bit(6, !drive.has_slow_drq)]);
     // It has no multiple-sector blocks, geometry or queue.
     words.set(47, &[0, 0]);
     words.set(53, &[0x0006]);
@@ -230,8 +247,13 @@ fn describe_size(words: &mut Words, drive: &Identity, sectors: u64, current: Geo
 fn describe_transfers(words: &mut Words, drive: &Identity, settings: &Settings) {
     const DMA_LBA_IORDY: u16 = 0x0F00;
     const CYCLE_NS: u16 = 120;
+    // The settings may come from the checkpoint of a faster drive.
+    let current = match settings.dma_mode {
+        DmaMode::Ultra(mode) => DmaMode::Ultra(mode.min(drive.max_ultra_mode)),
+        other @ DmaMode::Multiword(_) => other,
+    };
     let modes = |max: u8, chosen: &dyn Fn(u8) -> DmaMode| {
-        let mode = |mode: u8| 1 << mode | bit(8 + mode, settings.dma_mode == chosen(mode));
+        let mode = |mode: u8| 1 << mode | bit(8 + mode, current == chosen(mode));
         (0..=max).map(mode).sum::<u16>()
     };
     words.set(
@@ -252,7 +274,7 @@ fn describe_transfers(words: &mut Words, drive: &Identity, settings: &Settings) 
         &[modes(MAX_MULTIWORD_MODE, &DmaMode::Multiword), 0x0003],
     );
     words.set(65, &[CYCLE_NS; 4]);
-    words.set(88, &[modes(MAX_ULTRA_MODE, &DmaMode::Ultra)]);
+    words.set(88, &[modes(drive.max_ultra_mode, &DmaMode::Ultra)]);
     if drive.is_sata() {
         // The highest tag; NCQ, and 1.5, 3 and 6 Gb/s; SATA 1.0a to 3.0.
         let depth = drive.queue_depth;
@@ -260,8 +282,11 @@ fn describe_transfers(words: &mut Words, drive: &Identity, settings: &Settings) 
             75,
             &[depth.saturating_sub(1).into(), bit(8, depth > 0) | 0x000E],
         );
-        let preserves = bit(PRESERVE_SETTINGS, !settings.revert_on_reset);
-        words.set(78, &[1 << PRESERVE_SETTINGS, preserves]);
+        let preserves = [
+            !drive.reverts_on_reset,
+            !drive.reverts_on_reset && !settings.reverts(drive),
+        ];
+        words.set(78, &preserves.map(|is_set| bit(PRESERVE_SETTINGS, is_set)));
         words.set(222, &[0x103E]);
     } else {
         // An 80-wire cable, and the result of the power-on reset for this place.
@@ -279,7 +304,7 @@ fn describe_features(words: &mut Words, drive: &Identity, settings: &Settings) {
     const FLUSH: u16 = 1 << 12;
     const LBA48_AND_ITS_FLUSH: u16 = 1 << 10 | 1 << 13;
     const ERROR_LOG_AND_NAME: u16 = VALID | 1 | 1 << 8;
-    const LOGS_AND_FUA: u16 = 1 << 5 | 1 << 6;
+    const LOGS: u16 = 1 << 5;
     const WORDS_119_AND_120: u16 = 1 << 15;
     const UNCORRECTABLE_AND_LOG_DMA: u16 = 1 << 2 | 1 << 3;
     const SAME_DATA_AFTER_TRIM: u16 = 1 << 14;
@@ -290,7 +315,7 @@ fn describe_features(words: &mut Words, drive: &Identity, settings: &Settings) {
     // These features exist only as 48-bit commands.
     let if_lba48 = |bits| if drive.has_lba48 { bits } else { 0 };
     let commands = FLUSH | if_lba48(LBA48_AND_ITS_FLUSH);
-    let extras = ERROR_LOG_AND_NAME | if_lba48(LOGS_AND_FUA);
+    let extras = ERROR_LOG_AND_NAME | if_lba48(LOGS) | bit(6, drive.has_fua);
     words.set(80, &[ATA4_TO_ACS2]);
     words.set(
         82,
@@ -302,7 +327,7 @@ fn describe_features(words: &mut Words, drive: &Identity, settings: &Settings) {
     );
     words.set(85, &[enabled, WORDS_119_AND_120 | commands, extras]);
     words.set(119, &[VALID | if_lba48(UNCORRECTABLE_AND_LOG_DMA); 2]);
-    if !drive.read_only && drive.has_lba48 {
+    if !drive.read_only && drive.has_trim {
         let zeros_after_trim = bit(5, drive.discards);
         words.set(69, &[SAME_DATA_AFTER_TRIM | zeros_after_trim]);
         words.set(105, &[MAX_TRIM_PAGES]);

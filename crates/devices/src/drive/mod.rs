@@ -4,6 +4,7 @@
 //! answers each [`Signal::Data`] with [`Drive::transfer`] or [`Drive::abort_transfer`], when it
 //! is able to. The drive works on one command at a time; delayed, hung and held ones wait aside.
 
+mod attention;
 mod command;
 mod corruption;
 mod disc;
@@ -42,6 +43,7 @@ use crate::context::Context;
 use crate::{
     Bus, CommandResult, DiskSummary, DriveConfig, Event, Mistake, Place, PowerCutSummary, ResetKind,
 };
+use attention::Attention;
 use disc::Tray;
 use health::Health;
 use hold::Hold;
@@ -128,6 +130,9 @@ pub(crate) struct Drive {
     settings: Settings,
     health: Health,
     tray: Tray,
+    attention: Attention,
+    /// When its last reset is over, if that is slow.
+    ready_at: Duration,
     medium: Medium,
     injector: Injector,
     seed: u64,
@@ -178,6 +183,8 @@ impl Drive {
             bus: place.bus,
             settings: Settings::new(&identity),
             tray: Tray::new(identity.sectors > 0),
+            attention: Attention::Owed,
+            ready_at: Duration::ZERO,
             identity,
             health: Health::default(),
             medium: Medium::new(config.disk, waker),
@@ -235,6 +242,15 @@ impl Drive {
         self.identity.after_reset()
     }
 
+    pub(crate) fn ready_at(&self) -> Duration {
+        self.ready_at
+    }
+
+    /// Firmware that has read a drive has booted from it, and leaves it as a good read does.
+    pub(crate) fn has_been_read(&self) -> bool {
+        self.totals.sectors_read > 0
+    }
+
     /// Whether the host is at work on one of its commands.
     pub(crate) fn awaits_host(&self) -> bool {
         self.medium.is_busy()
@@ -251,6 +267,7 @@ impl Drive {
 
     /// Takes a command. The controller sends an unqueued one only when the last one has ended.
     pub(crate) fn submit(&mut self, command: Command, cx: &mut Context) {
+        let command = self.attention.screen(command, self.tray.is_loaded(), cx);
         let (name, disk) = (command.name(), Some(self.number));
         if command.is_multiple() && self.settings.multiple.is_none() {
             cx.report(Mistake::MultipleNotSet, disk, || {
@@ -353,6 +370,8 @@ impl Drive {
         self.unread_error = None;
         self.settings.reset(&self.identity);
         self.tray.is_locked = false;
+        self.attention = Attention::Owed;
+        self.ready_at = cx.ready_after_reset(self.bus);
         self.totals.resets += 1;
         let disk = self.number;
         cx.emit(|time_ns| Event::Reset {

@@ -19,9 +19,9 @@ const MAX_SECTORS: u64 = 1 << 16;
 
 macro_rules! operations {
     ($($name:ident = $code:literal,)*) => {
-        $(const $name: u8 = $code;)*
+        $(pub(super) const $name: u8 = $code;)*
 
-        fn name(operation: u8) -> &'static str {
+        pub(super) fn name(operation: u8) -> &'static str {
             match operation {
                 $($code => stringify!($name),)*
                 _ => "PACKET",
@@ -47,6 +47,28 @@ operations! {
     READ_12 = 0xA8,
     SET_CD_SPEED = 0xBB,
     READ_CD = 0xBE,
+}
+
+pub(super) fn needs_disc(operation: u8) -> bool {
+    matches!(
+        operation,
+        TEST_UNIT_READY
+            | SEEK_10
+            | READ_CAPACITY
+            | READ_TOC
+            | READ_DISC_INFORMATION
+            | READ_10
+            | READ_12
+            | READ_CD
+    )
+}
+
+/// Whether it runs as usual while a unit attention is pending, and leaves that pending.
+pub(super) fn ignores_attention(operation: u8) -> bool {
+    matches!(
+        operation,
+        INQUIRY | GET_CONFIGURATION | GET_EVENT_STATUS_NOTIFICATION
+    )
 }
 
 enum Request {
@@ -85,22 +107,8 @@ fn understand(packet: &Packet, drive: &Identity, tray: &Tray) -> Result<Request,
             _ => nothing,
         },
         SET_CD_SPEED => nothing,
-        TEST_UNIT_READY
-        | SEEK_10
-        | READ_CAPACITY
-        | READ_TOC
-        | READ_DISC_INFORMATION
-        | READ_10
-        | READ_12
-        | READ_CD
-            if !tray.is_loaded() =>
-        {
-            Err(if tray.is_open {
-                Sense::TRAY_OPEN
-            } else {
-                Sense::TRAY_EMPTY
-            })
-        }
+        operation if needs_disc(operation) && tray.is_open => Err(Sense::TRAY_OPEN),
+        operation if needs_disc(operation) && !tray.is_loaded() => Err(Sense::TRAY_EMPTY),
         SEEK_10 if number(2, 4) >= drive.sectors => Err(Sense::PAST_THE_END),
         TEST_UNIT_READY | SEEK_10 => nothing,
         READ_CAPACITY => Ok(Request::Reply(disc::capacity(drive))),
@@ -132,13 +140,13 @@ fn protocol(input: &TaskFile, bytes: u32, drive: &Identity) -> Protocol {
 
 impl Command {
     pub(super) fn asks_for_sense(&self) -> bool {
-        self.packet == Some(name(REQUEST_SENSE))
+        self.packet == Some(REQUEST_SENSE)
     }
 }
 
 pub(super) fn decode(input: TaskFile, packet: &Packet, drive: &Identity, tray: &Tray) -> Command {
     let mut command = Command::blank(opcode::PACKET, input);
-    command.packet = Some(name(packet[0]));
+    command.packet = Some(packet[0]);
     if matches!(packet[0], READ_10 | READ_12 | READ_CD) {
         command.op = Op::Read;
     }

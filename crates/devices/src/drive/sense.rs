@@ -7,6 +7,7 @@ const NOT_READY: u8 = 0x2;
 const MEDIUM_ERROR: u8 = 0x3;
 const HARDWARE_ERROR: u8 = 0x4;
 const ILLEGAL_REQUEST: u8 = 0x5;
+const UNIT_ATTENTION: u8 = 0x6;
 const ABORTED_COMMAND: u8 = 0xB;
 
 /// The default is that nothing went wrong.
@@ -19,6 +20,8 @@ pub(super) struct Sense {
 }
 
 impl Sense {
+    pub(super) const WAS_RESET: Self = Self::new(UNIT_ATTENTION, 0x29, 0x00);
+    pub(super) const BECOMING_READY: Self = Self::new(NOT_READY, 0x04, 0x01);
     pub(super) const TRAY_EMPTY: Self = Self::new(NOT_READY, 0x3A, 0x01);
     pub(super) const TRAY_OPEN: Self = Self::new(NOT_READY, 0x3A, 0x02);
     pub(super) const UNREADABLE: Self = Self::new(MEDIUM_ERROR, 0x11, 0x00);

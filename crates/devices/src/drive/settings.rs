@@ -6,7 +6,6 @@ use super::geometry::Geometry;
 use super::identify::Identity;
 
 pub(super) const MAX_MULTIWORD_MODE: u8 = 2;
-pub(super) const MAX_ULTRA_MODE: u8 = 6;
 const MAX_PIO_MODE: u8 = 4;
 /// The SATA feature by which settings survive a reset, and its bit in words 78 and 79.
 pub(super) const PRESERVE_SETTINGS: u8 = 6;
@@ -59,7 +58,8 @@ pub(super) struct Settings {
     pub(super) geometry: Geometry,
     pub(super) dma_mode: DmaMode,
     pub(super) power: Power,
-    pub(super) revert_on_reset: bool,
+    /// What the driver has asked for, if anything.
+    revert_on_reset: Option<bool>,
 }
 
 impl Settings {
@@ -71,20 +71,24 @@ impl Settings {
             multiple: None,
             geometry: Geometry::DEFAULT,
             dma_mode: match drive.is_sata() {
-                true => DmaMode::Ultra(MAX_ULTRA_MODE),
+                true => DmaMode::Ultra(drive.max_ultra_mode),
                 false => DmaMode::Multiword(MAX_MULTIWORD_MODE),
             },
             power: Power::Active,
-            revert_on_reset: false,
+            revert_on_reset: None,
         }
     }
 
+    pub(super) fn reverts(&self, drive: &Identity) -> bool {
+        self.revert_on_reset.unwrap_or(drive.reverts_on_reset)
+    }
+
     pub(super) fn reset(&mut self, drive: &Identity) {
-        if self.revert_on_reset {
+        if self.reverts(drive) {
             *self = Self {
                 smart: self.smart,
                 power: self.power,
-                revert_on_reset: true,
+                revert_on_reset: self.revert_on_reset,
                 ..Self::new(drive)
             };
         }
@@ -102,25 +106,27 @@ impl Settings {
         match input.features as u8 {
             feature::WRITE_CACHE_ON => self.write_cache = drive.has_cache,
             code @ (feature::SATA_ON | feature::SATA_OFF)
-                if drive.is_sata() && input.count as u8 == PRESERVE_SETTINGS =>
+                if drive.is_sata()
+                    && !drive.reverts_on_reset
+                    && input.count as u8 == PRESERVE_SETTINGS =>
             {
-                self.revert_on_reset = code == feature::SATA_OFF;
+                self.revert_on_reset = Some(code == feature::SATA_OFF);
             }
             feature::LOOK_AHEAD_ON => self.look_ahead = true,
             feature::LOOK_AHEAD_OFF => self.look_ahead = false,
-            feature::KEEP_ON_RESET => self.revert_on_reset = false,
-            feature::REVERT_ON_RESET => self.revert_on_reset = true,
-            feature::TRANSFER_MODE => return self.set_transfer_mode(input.count as u8),
+            feature::KEEP_ON_RESET => self.revert_on_reset = Some(false),
+            feature::REVERT_ON_RESET => self.revert_on_reset = Some(true),
+            feature::TRANSFER_MODE => return self.set_transfer_mode(input.count as u8, drive),
             _ => return false,
         }
         true
     }
 
-    fn set_transfer_mode(&mut self, code: u8) -> bool {
+    fn set_transfer_mode(&mut self, code: u8, drive: &Identity) -> bool {
         match (code & !7, code & 7) {
             (0x00, 0 | 1) | (0x08, 0..=MAX_PIO_MODE) => {}
             (0x20, mode @ 0..=MAX_MULTIWORD_MODE) => self.dma_mode = DmaMode::Multiword(mode),
-            (0x40, mode @ 0..=MAX_ULTRA_MODE) => self.dma_mode = DmaMode::Ultra(mode),
+            (0x40, mode) if mode <= drive.max_ultra_mode => self.dma_mode = DmaMode::Ultra(mode),
             _ => return false,
         }
         true

@@ -94,6 +94,11 @@ impl BusMaster {
         self.status |= INTERRUPT;
     }
 
+    /// As a transfer that has failed leaves it.
+    pub(super) fn show_failure(&mut self) {
+        self.status |= ERROR | INTERRUPT;
+    }
+
     /// The drive has ended a DMA command. The engine stays active if its table was longer.
     pub(super) fn command_ended(&mut self) {
         if std::mem::take(&mut self.exhausted) {

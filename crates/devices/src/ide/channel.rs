@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use headcrash_ata::ide::{ChannelPorts, DEVICE, STATUS_COMMAND};
+use headcrash_ata::ide::{ChannelPorts, DEVICE, ERROR_FEATURES, STATUS_COMMAND};
 use headcrash_ata::opcode::{DEVICE_RESET, EXECUTE_DEVICE_DIAGNOSTIC};
 use headcrash_ata::{Control, Status, TaskFile};
 
 use super::bus_master::BusMaster;
+use super::reset::ResetWatch;
 use super::unit::{Edge, Unit};
 use crate::Mistake;
 use crate::context::{Context, IrqLine};
@@ -15,15 +16,13 @@ use crate::drive::Drive;
 use crate::stopwatch::Stopwatch;
 
 const MASTER: usize = 0;
-const SLAVE: usize = 1;
+pub(super) const SLAVE: usize = 1;
 /// An undriven cable, on which the controller pulls bit 7 down.
 const PULLED_DOWN: u8 = 0x7F;
 /// Reading a floating status this many times in a row is waiting for it to change.
 const ENDLESS_POLLS: u32 = 10_000;
 /// A drive has this long to set BSY after a command (ATA/ATAPI-6, clause 9).
 const STALE_FOR: Duration = Duration::from_nanos(400);
-/// A driver that has slept this long after a reset has waited for it.
-const LONGEST_RESET: Duration = Duration::from_secs(1);
 
 /// Whether the status can be believed, on a drive that is slow to update it.
 #[derive(Clone, Copy)]
@@ -42,15 +41,14 @@ enum Freshness {
 pub(super) struct Channel {
     /// `None` while it is in native mode and its BARs are off.
     pub(super) ports: Option<ChannelPorts>,
-    units: [Option<Unit>; 2],
-    selected: usize,
-    control: Control,
-    bus_master: BusMaster,
+    pub(super) units: [Option<Unit>; 2],
+    pub(super) selected: usize,
+    pub(super) control: Control,
+    pub(super) bus_master: BusMaster,
     irq: IrqLine,
     may_interrupt: bool,
     freshness: Freshness,
-    /// When SRST last changed, if the driver has not read the status since it ended.
-    unseen_reset: Option<Duration>,
+    reset: ResetWatch,
     /// Status reads that no drive has answered, since the last write; `None` before the first.
     floating_reads: Option<u32>,
 }
@@ -71,7 +69,7 @@ impl Channel {
             irq: IrqLine::new(line),
             may_interrupt: true,
             freshness: Freshness::Fresh,
-            unseen_reset: None,
+            reset: ResetWatch::default(),
             floating_reads: None,
         }
     }
@@ -153,14 +151,22 @@ impl Channel {
             return self.read_status(true, cx);
         }
         self.end_held(Drive::release, cx);
-        // The master answers for a missing slave.
-        let place = if self.current().is_some() {
-            self.selected
-        } else {
-            MASTER
-        };
+        if offset != ERROR_FEATURES {
+            self.report_if_settling("read", cx);
+        }
+        if self.reset.reads_zero(cx) && self.current().is_some() {
+            return 0;
+        }
         let (high_order, floating) = (self.control.contains(Control::HOB), self.floating(cx));
-        (self.present(place)).map_or(floating, |unit| unit.read(offset, high_order))
+        if let Some(unit) = self.current() {
+            return unit.read(offset, high_order);
+        }
+        // A disk answers for a missing slave with its own registers, and a packet device with zeros.
+        match self.present(MASTER) {
+            None => floating,
+            Some(master) if master.drive.is_optical() => 0,
+            Some(master) => master.read(offset, high_order),
+        }
     }
 
     pub(super) fn read_alternate_status(&mut self, cx: &mut Context) -> u8 {
@@ -172,9 +178,10 @@ impl Channel {
         self.current()
             .into_iter()
             .for_each(|unit| unit.note_poll(cx));
-        self.unseen_reset = self
-            .unseen_reset
-            .filter(|_| self.control.contains(Control::SRST));
+        self.reset.note_status_read(cx);
+        if self.reset.reads_zero(cx) && self.current().is_some() {
+            return 0;
+        }
         let status = match std::mem::replace(&mut self.freshness, Freshness::Fresh) {
             Freshness::Stale { status, .. } => {
                 self.freshness = Freshness::Misled;
@@ -195,7 +202,7 @@ impl Channel {
 
     fn read_absent_status(&mut self, cx: &mut Context) -> u8 {
         if self.present(MASTER).is_some() {
-            return 0;
+            return cx.hardware.ide.missing_slave;
         }
         let floating = self.floating(cx);
         let reads = self.floating_reads.get_or_insert(0);
@@ -233,6 +240,9 @@ impl Channel {
         if offset == STATUS_COMMAND {
             return self.start(value, cx);
         }
+        if offset != DEVICE {
+            self.report_if_settling("wrote", cx);
+        }
         // Both drives hear every write.
         for unit in self
             .units
@@ -249,11 +259,11 @@ impl Channel {
     }
 
     fn start(&mut self, opcode: u8, cx: &mut Context) {
-        if (self.unseen_reset.take()).is_some_and(|end| cx.now() < end + LONGEST_RESET)
+        if self.reset.take_unseen(cx)
             && let Some(unit) = self.current()
         {
             cx.report(Mistake::NoWaitAfterReset, unit.disk(), || {
-                "sent a command after a soft reset without reading the status".into()
+                "sent a command after a soft reset, with no status read from 2 ms on".into()
             });
         }
         if opcode == EXECUTE_DEVICE_DIAGNOSTIC {
@@ -283,6 +293,16 @@ impl Channel {
         }
     }
 
+    fn report_if_settling(&mut self, verb: &str, cx: &mut Context) {
+        if self.reset.is_settling(cx)
+            && let Some(unit) = self.current()
+        {
+            cx.report(Mistake::NoWaitAfterReset, unit.disk(), || {
+                format!("{verb} the task file within 2 ms of a soft reset")
+            });
+        }
+    }
+
     /// For a driver that goes on after reading the stale status only.
     fn report_if_misled(&mut self, cx: &mut Context) {
         if matches!(self.freshness, Freshness::Misled) {
@@ -298,7 +318,8 @@ impl Channel {
         let before = std::mem::replace(&mut self.control, Control::from_bits_truncate(value));
         if (before ^ self.control).contains(Control::SRST) {
             (self.selected, self.freshness) = (MASTER, Freshness::Fresh);
-            self.unseen_reset = Some(cx.now());
+            self.reset
+                .note_srst(self.control.contains(Control::SRST), cx);
             for unit in self.units.iter_mut().flatten() {
                 match self.control.contains(Control::SRST) {
                     true => unit.begin_reset(cx),

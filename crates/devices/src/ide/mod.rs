@@ -2,8 +2,10 @@
 
 mod bus_master;
 mod channel;
+mod leftovers;
 mod pause;
 mod pio;
+mod reset;
 mod unit;
 
 use headcrash_ata::ide::{CHANNELS, DATA, STATUS_COMMAND};
@@ -75,6 +77,8 @@ impl Register {
 #[derive(Clone)]
 pub(crate) struct Ide {
     channels: [Channel; 2],
+    /// The guest has reached it, so firmware is done with it.
+    is_with_guest: bool,
 }
 
 impl Ide {
@@ -86,6 +90,15 @@ impl Ide {
         };
         Self {
             channels: std::array::from_fn(channel),
+            is_with_guest: false,
+        }
+    }
+
+    /// Comes before each access. A boot loader uses the BIOS until the guest's first.
+    fn pass_to_guest(&mut self, cx: &Context) {
+        if !self.is_with_guest && !cx.firmware_is_driving() {
+            self.is_with_guest = true;
+            (self.channels.iter_mut()).for_each(|channel| channel.leave_as_firmware_would(cx));
         }
     }
 
@@ -118,6 +131,7 @@ impl Ide {
         data: &mut [u8],
         cx: &mut Context,
     ) {
+        self.pass_to_guest(cx);
         let channel = &mut self.channels[register.channel];
         if register.is_data() {
             return channel.read_data(width, data, cx);
@@ -141,6 +155,7 @@ impl Ide {
         data: &[u8],
         cx: &mut Context,
     ) {
+        self.pass_to_guest(cx);
         let channel = &mut self.channels[register.channel];
         if register.is_data() {
             return channel.write_data(width, data, cx);

@@ -1,7 +1,4 @@
-//! The time for which a slow drive is busy between two PIO blocks.
-//!
-//! An access from a virtual machine can take longer than a real drive's pause. So this one is
-//! measured by what the guest does, and ends once the guest has clearly waited.
+//! The times for which a slow drive is busy before a PIO block.
 
 use std::time::Duration;
 
@@ -12,6 +9,14 @@ use crate::stopwatch::Stopwatch;
 const POLLS: u32 = 16;
 const LENGTH: Duration = Duration::from_millis(2);
 
+/// ATA-1 gives a drive 20 ms to ask for a write's data, and ATAPI 3 ms to ask for a packet.
+pub(super) const BEFORE_WRITE: Duration = Duration::from_millis(15);
+pub(super) const BEFORE_PACKET: Duration = Duration::from_millis(2);
+/// A drive takes those times for only this many commands, so that a long run stays quick.
+pub(super) const SLOW_STARTS: u32 = 32;
+
+/// Between two blocks. An access from a virtual machine can take longer than a real drive's pause.
+/// So this one is measured by what the guest does, and ends once the guest has clearly waited.
 #[derive(Clone, Copy)]
 pub(super) struct Pause {
     polls: u32,

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use headcrash_ata::fis::DeviceToHost;
 use headcrash_ata::ide::{COUNT, DEVICE, ERROR_FEATURES, LBA_HIGH, LBA_LOW};
-use headcrash_ata::{Status, TaskFile, opcode};
+use headcrash_ata::{Error, Status, TaskFile, opcode};
 
 use super::bus_master::{BusMaster, Interrupt};
-use super::pause::Pause;
+use super::pause::{BEFORE_PACKET, BEFORE_WRITE, Pause, SLOW_STARTS};
 use super::pio::PioBuffer;
 use crate::context::Context;
 use crate::drive::{Completion, Direction, Drive, Packet, Protocol, Signal, reason};
@@ -54,6 +54,9 @@ pub(super) struct Unit {
     buffer: PioBuffer,
     /// Busy before its next block, which it will then announce in this way.
     pause: Option<(Pause, Edge)>,
+    /// Busy until then, before the first block that it takes. No interrupt announces that.
+    first_drq: Option<Duration>,
+    slow_starts: u32,
     /// When the last command came, and its name.
     command: (Duration, &'static str),
     /// Whether the status has been read since the present block became ready.
@@ -80,6 +83,8 @@ impl Unit {
             drive,
             phase: Phase::Idle,
             pause: None,
+            first_drq: None,
+            slow_starts: 0,
             command: (Duration::ZERO, "no command"),
             status_checked: false,
             polls_alternate: false,
@@ -96,7 +101,7 @@ impl Unit {
 
     pub(super) fn status(&self) -> Status {
         match self.phase {
-            _ if self.is_paused() => Status::BSY | Status::READY,
+            _ if self.withholds_drq() => Status::BSY | Status::READY,
             Phase::Idle => self.shown.status,
             Phase::Resetting(_) | Phase::Busy => Status::BSY | Status::READY,
             Phase::AwaitingDma
@@ -218,11 +223,13 @@ impl Unit {
             let len = size_of::<Packet>() as u32;
             self.buffer.begin(len, len);
             self.shown.registers.count = reason::WANTS_PACKET;
+            self.delay_first_drq(BEFORE_PACKET, cx);
             return self.phase = Phase::AwaitingPacket(input);
         }
         self.phase = match (command.protocol, command.direction) {
             (Protocol::Pio(block), Direction::ToDrive) => {
                 self.buffer.begin(command.bytes, block);
+                self.delay_first_drq(BEFORE_WRITE, cx);
                 Phase::Receiving
             }
             _ => Phase::Busy,
@@ -230,6 +237,13 @@ impl Unit {
         self.drive.submit(command, cx);
         if self.is_receiving() {
             self.drive.foresee_strike(cx);
+        }
+    }
+
+    fn delay_first_drq(&mut self, time: Duration, cx: &Context) {
+        if cx.hardware.drives.has_slow_drq && self.slow_starts < SLOW_STARTS {
+            self.slow_starts += 1;
+            self.first_drq = Some(cx.now() + time);
         }
     }
 
@@ -251,6 +265,8 @@ impl Unit {
         self.drive.reset(ResetKind::Soft, cx);
         self.show_signature();
         self.shown.registers.device = device;
+        self.phase = Phase::Resetting(Some(self.drive.ready_at()));
+        self.resume(cx);
     }
 
     pub(super) fn begin_reset(&mut self, cx: &mut Context) {
@@ -260,12 +276,17 @@ impl Unit {
     }
 
     pub(super) fn end_reset(&mut self, cx: &mut Context) {
-        self.phase = Phase::Resetting(Some(cx.now() + cx.hardware.ide.reset_time));
+        let end = cx.now() + cx.hardware.ide.reset_time;
+        self.phase = Phase::Resetting(Some(end.max(self.drive.ready_at())));
         self.resume(cx);
     }
 
     pub(super) fn is_paused(&self) -> bool {
         self.pause.is_some()
+    }
+
+    fn withholds_drq(&self) -> bool {
+        self.is_paused() || self.first_drq.is_some()
     }
 
     pub(super) fn note_poll(&mut self, cx: &mut Context) {
@@ -284,8 +305,9 @@ impl Unit {
     /// Ends a reset or a pause, if it is time.
     fn resume(&mut self, cx: &mut Context) {
         if matches!(self.phase, Phase::Resetting(Some(end)) if cx.reached(end)) {
-            self.show_signature();
+            self.phase = Phase::Idle;
         }
+        self.first_drq.take_if(|time| cx.reached(*time));
         if let Some((_, edge)) = self.pause.take_if(|(pause, _)| pause.is_over(cx)) {
             self.announce_block(edge);
         }
@@ -315,9 +337,14 @@ impl Unit {
         (self.interrupt_pending, self.edge) = (false, None);
     }
 
+    /// As a command that it does not know leaves it.
+    pub(super) fn show_abort(&mut self) {
+        (self.shown.status, self.shown.error) = (Status::READY | Status::ERR, Error::ABRT);
+    }
+
     fn show(&mut self, result: DeviceToHost) {
         self.shown = result;
-        (self.unseen_end, self.pause) = (None, None);
+        (self.unseen_end, self.pause, self.first_drq) = (None, None, None);
         self.phase = Phase::Idle;
         self.buffer.release();
     }
@@ -437,7 +464,7 @@ impl Unit {
 
     pub(super) fn write_data(&mut self, mut data: &[u8], cx: &mut Context) {
         while !data.is_empty() {
-            if !self.is_receiving() || self.is_paused() {
+            if !self.is_receiving() || self.withholds_drq() {
                 return self.report_no_drq("wrote", cx);
             }
             self.require_status_check("wrote", cx);

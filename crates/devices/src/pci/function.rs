@@ -2,14 +2,14 @@
 
 use byteorder::{ByteOrder, LittleEndian};
 
-const INTEL: u32 = 0x8086;
+use super::Vendor;
 
-const COMMAND: usize = 0x04;
+pub(super) const COMMAND: usize = 0x04;
 pub(super) const IO_SPACE: u32 = 1;
 pub(super) const MEMORY_SPACE: u32 = 1 << 1;
 pub(super) const BUS_MASTER: u32 = 1 << 2;
 const SERR_ENABLE: u32 = 1 << 8;
-const INTX_DISABLE: u32 = 1 << 10;
+pub(super) const INTX_DISABLE: u32 = 1 << 10;
 
 const STATUS: usize = 0x06;
 const INTERRUPT_PENDING: u8 = 1 << 3;
@@ -23,7 +23,8 @@ const CAPABILITIES: usize = 0x34;
 pub(super) const INTERRUPT_LINE: usize = 0x3C;
 const INTERRUPT_PIN: usize = 0x3D;
 
-const MSI: usize = 0x80;
+/// Version 1.2 of the capability, with no state but D0 and D3.
+const POWER_MANAGEMENT: u32 = 3 << 16 | 0x01;
 const MSI_ID: u32 = 0x05;
 const MSI_ENABLE: u32 = 1 << 16;
 const MSI_64_BIT: u32 = 1 << 23;
@@ -32,15 +33,18 @@ const MSI_64_BIT: u32 = 1 << 23;
 pub(crate) struct Function {
     bytes: [u8; 256],
     writable: [u8; 256],
+    /// The offset of its MSI capability.
+    msi: Option<usize>,
 }
 
 impl Function {
-    pub(super) fn new(device: u32, class: u32, revision: u32) -> Self {
+    pub(super) fn new(device: u16, class: u32, revision: u32) -> Self {
         let mut function = Self {
             bytes: [0; 256],
             writable: [0; 256],
+            msi: None,
         };
-        function.define(0, 4, device << 16 | INTEL, 0);
+        function.set_ids(Vendor::INTEL.id, device);
         function.define(CLASS, 4, class << 8 | revision, 0);
         function.define(CACHE_LINE_AND_LATENCY, 2, 0, 0xFFFF);
         function.set_command(IO_SPACE | MEMORY_SPACE);
@@ -51,6 +55,10 @@ impl Function {
     pub(super) fn define(&mut self, offset: usize, len: usize, value: u32, writable: u32) {
         self.bytes[offset..][..len].copy_from_slice(&value.to_le_bytes()[..len]);
         self.writable[offset..][..len].copy_from_slice(&writable.to_le_bytes()[..len]);
+    }
+
+    pub(super) fn set_ids(&mut self, vendor: u16, device: u16) {
+        self.define(0, 4, u32::from(device) << 16 | u32::from(vendor), 0);
     }
 
     pub(super) fn set_command(&mut self, bits: u32) {
@@ -87,14 +95,28 @@ impl Function {
         self.bytes[INTERRUPT_PIN] = 1;
     }
 
-    /// One message, with a 64-bit address.
-    pub(super) fn add_msi(&mut self) {
+    /// Puts a capability at the head of the list.
+    fn add_capability(&mut self, offset: usize, header: u32, writable: u32) {
+        let next = u32::from(self.bytes[CAPABILITIES]);
+        self.define(offset, 4, header | next << 8, writable);
         self.define(STATUS, 2, HAS_CAPABILITIES, 0);
-        self.define(CAPABILITIES, 1, MSI as u32, 0);
-        self.define(MSI, 4, MSI_64_BIT | MSI_ID, MSI_ENABLE);
-        self.define(MSI + 4, 4, 0, !3);
-        self.define(MSI + 8, 4, 0, u32::MAX);
-        self.define(MSI + 12, 2, 0, 0xFFFF);
+        self.define(CAPABILITIES, 1, offset as u32, 0);
+    }
+
+    pub(super) fn add_power_management(&mut self, offset: usize) {
+        self.add_capability(offset, POWER_MANAGEMENT, 0);
+    }
+
+    /// One message.
+    pub(super) fn add_msi(&mut self, offset: usize, is_64_bit: bool) {
+        let width = if is_64_bit { MSI_64_BIT } else { 0 };
+        self.add_capability(offset, width | MSI_ID, MSI_ENABLE);
+        self.define(offset + 4, 4, 0, !3);
+        if is_64_bit {
+            self.define(offset + 8, 4, 0, u32::MAX);
+        }
+        self.define(offset + if is_64_bit { 12 } else { 8 }, 2, 0, 0xFFFF);
+        self.msi = Some(offset);
     }
 
     pub(super) fn byte(&self, offset: usize) -> u8 {
@@ -124,8 +146,14 @@ impl Function {
 
     /// The message's address and data, if MSI is on.
     pub(crate) fn msi(&self) -> Option<(u64, u32)> {
-        let address = LittleEndian::read_u64(&self.bytes[MSI + 4..]);
-        (self.dword(MSI) & MSI_ENABLE != 0).then(|| (address, self.dword(MSI + 12)))
+        let msi = self.msi.filter(|&msi| self.dword(msi) & MSI_ENABLE != 0)?;
+        Some(match self.dword(msi) & MSI_64_BIT {
+            0 => (self.dword(msi + 4).into(), self.dword(msi + 8)),
+            _ => (
+                LittleEndian::read_u64(&self.bytes[msi + 4..]),
+                self.dword(msi + 12),
+            ),
+        })
     }
 
     pub(crate) fn show_interrupt(&mut self, pending: bool) {

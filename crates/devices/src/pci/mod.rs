@@ -2,17 +2,18 @@
 
 mod chips;
 mod function;
+mod wiring;
 
 use std::ops::{Range, RangeInclusive};
 
 use headcrash_ata::ide::{CHANNELS, ChannelPorts};
 
-use crate::Wiring;
 use crate::context::Context;
-pub(crate) use chips::AHCI_BYTES;
 use chips::{ABAR, BUS_MASTER_BAR, BUS_MASTER_PORTS, MEMORY_WINDOW, SECONDARY_BUS};
 pub(crate) use function::Function;
-use function::{INTERRUPT_LINE, MEMORY_SPACE};
+use function::{BUS_MASTER, COMMAND, INTERRUPT_LINE, MEMORY_SPACE};
+pub(crate) use wiring::Vendor;
+pub use wiring::{InterruptPin, Wiring};
 
 const ADDRESS_PORT: u16 = 0xCF8;
 const DATA_PORTS: RangeInclusive<u16> = 0xCFC..=0xCFF;
@@ -21,6 +22,15 @@ const ADDRESS_ENABLE: u32 = 1 << 31;
 /// Configuration space as memory, 4 KiB for each function of 256 buses. ACPI's MCFG names it.
 #[doc(hidden)]
 pub const PCI_CONFIG_WINDOW: Range<u64> = 0xC000_0000..0xD000_0000;
+
+/// One of the AHCI controllers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Hba {
+    /// The one that has the drives.
+    Main,
+    /// By its place in [`Wiring::empty_hbas`].
+    Empty(usize),
+}
 
 #[derive(Clone)]
 pub(crate) struct Pci {
@@ -34,6 +44,7 @@ pub(crate) struct Pci {
     pci_bridge: Function,
     lpc_bridge: Function,
     pub(crate) neighbour: Function,
+    empty_hbas: Vec<Function>,
 }
 
 impl Pci {
@@ -44,9 +55,10 @@ impl Pci {
             isa_bridge: chips::isa_bridge(),
             ide: chips::ide(&wiring),
             ahci: chips::ahci(&wiring),
-            pci_bridge: chips::pci_bridge(),
+            pci_bridge: chips::pci_bridge(&wiring),
             lpc_bridge: chips::lpc_bridge(),
             neighbour: chips::neighbour(&wiring),
+            empty_hbas: chips::empty_hbas(&wiring),
             wiring,
         }
     }
@@ -99,10 +111,13 @@ impl Pci {
         }
         Some(match (bus, device, function) {
             (0, 0, 0) => &mut self.host_bridge,
-            (0, Wiring::IDE_DEVICE, 0) => &mut self.isa_bridge,
-            (0, Wiring::IDE_DEVICE, 1) => &mut self.ide,
+            (0, _, 0) if device == wiring.ide_device => &mut self.isa_bridge,
+            (0, _, 1) if device == wiring.ide_device => &mut self.ide,
             (0, _, 0) if Some(device) == wiring.bridge => &mut self.pci_bridge,
             (0, _, 0) if Some(device) == wiring.neighbour => &mut self.neighbour,
+            (0, _, 0) => {
+                &mut self.empty_hbas[wiring.empty_hbas.iter().position(|&it| it == device)?]
+            }
             _ => return None,
         })
     }
@@ -166,6 +181,25 @@ impl Pci {
         (self.ahci.enables(MEMORY_SPACE) && is_reached).then_some(base.into())
     }
 
+    pub(crate) fn hba(&mut self, hba: Hba) -> &mut Function {
+        match hba {
+            Hba::Main => &mut self.ahci,
+            Hba::Empty(index) => &mut self.empty_hbas[index],
+        }
+    }
+
+    /// The AHCI controller that answers at an address, and the offset in its registers.
+    pub(crate) fn hba_at(&self, address: u64) -> Option<(Hba, u64)> {
+        let main = self.ahci_base().map(|base| (Hba::Main, base));
+        let empty = (self.empty_hbas.iter().enumerate())
+            .filter(|(_, function)| function.enables(MEMORY_SPACE))
+            .map(|(index, function)| (Hba::Empty(index), function.bar(ABAR).into()));
+        main.into_iter().chain(empty).find_map(|(hba, base)| {
+            let offset = address.checked_sub(base)?;
+            (offset < self.wiring.abar_bytes().into()).then_some((hba, offset))
+        })
+    }
+
     fn bridge_forwards(&self, address: u32) -> bool {
         let window = self.pci_bridge.dword(MEMORY_WINDOW);
         self.pci_bridge.enables(MEMORY_SPACE)
@@ -174,8 +208,13 @@ impl Pci {
 }
 
 fn write_byte(function: &mut Function, offset: usize, value: u8, cx: &Context) {
-    // SeaBIOS would write the line that QEMU's board has for the slot, and ours may have another.
-    if offset != INTERRUPT_LINE || !cx.firmware_is_driving() {
-        function.write(offset, value);
-    }
+    let kept = match offset {
+        _ if !cx.firmware_is_driving() => 0,
+        // SeaBIOS would write the line that QEMU's board has for the slot, and ours may have another.
+        INTERRUPT_LINE => 0xFF,
+        // Its own DMA works without this bit, as if it had cleared it on its way out.
+        COMMAND if cx.hardware.pci.ahci_starts_disabled => BUS_MASTER as u8,
+        _ => 0,
+    };
+    function.write(offset, value & !kept | function.byte(offset) & kept);
 }

@@ -96,6 +96,18 @@ pub(crate) fn config(bus: Bus, disk: Disk, words: &str) -> StorageConfig {
     config
 }
 
+/// As the firmware leaves it, with no set-up by the bench.
+pub(crate) fn untouched(bus: Bus, words: &str) -> Bench {
+    Bench::new(config(bus, patterned_disk(), words))
+}
+
+/// The same with an optical drive.
+pub(crate) fn untouched_optical(bus: Bus, words: &str) -> Bench {
+    let mut config = config(bus, patterned_disk(), words);
+    config.drives[0].is_optical = true;
+    Bench::new(config)
+}
+
 pub(crate) struct Bench {
     pub(crate) storage: Storage,
     pub(crate) memory: GuestMemoryMmap,

@@ -221,7 +221,7 @@ fn an_unplugged_drive_is_gone_through_resets_until_it_returns() {
         via.start(bench, cmd);
         assert_eq!(bench.get(PX_IS) != 0, via.bus() == Bus::Ahci);
         via.reset(bench);
-        bench.wait_ms(if via.bus() == Bus::Ide { 1999 } else { 1998 });
+        bench.wait_ms(if via.bus() == Bus::Ide { 1997 } else { 1998 });
         assert_eq!(presence(bench), 0x7F);
         bench.wait_ms(1);
         assert_eq!(

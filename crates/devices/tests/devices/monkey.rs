@@ -117,8 +117,13 @@ pub(crate) fn run(bus: Bus, bytes: &[u8], disk: Option<Disk>, is_optical: bool) 
     config.quirks = (0..program.byte() % 3)
         .map(|_| program.pick(&Quirk::ALL[1..]))
         // The bench expects the controllers in their usual places, and the log disks of their size.
-        .filter(|quirk| !matches!(quirk, Quirk::NativeIde | Quirk::BehindBridge))
-        .filter(|quirk| !quirk.grows_disks())
+        .filter(|quirk| {
+            !matches!(
+                quirk,
+                Quirk::NativeIde | Quirk::BehindBridge | Quirk::OtherBars
+            )
+        })
+        .filter(|&quirk| !quirk.grows_disks() && quirk != Quirk::Sector4kn)
         .collect();
     let is_optical = program.byte() % 4 == 3 || is_optical;
     config.drives[0].is_optical = is_optical && config.drives[0].disk.files().is_empty();
@@ -160,7 +165,7 @@ pub(crate) fn run(bus: Bus, bytes: &[u8], disk: Option<Disk>, is_optical: bool) 
             step => ahci_step(step, &mut program, &mut bench),
         }
     }
-    bench.wait_ms(1000);
+    bench.wait_ms(10_000);
     assert_eq!(
         bench.storage.deadline(),
         None,

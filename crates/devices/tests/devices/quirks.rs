@@ -15,11 +15,6 @@ const BOHC: u64 = 0x28;
 const AE: u32 = 1 << 31;
 const RUNNING: u32 = 0xC011;
 
-/// As the firmware leaves it, with no set-up by the bench.
-fn untouched(bus: Bus, words: &str) -> Bench {
-    Bench::new(config(bus, patterned_disk(), words))
-}
-
 #[test]
 fn sparse_ports_put_the_disk_above_the_count_of_ports() {
     let mut bench = untouched(Bus::Ahci, "sparse-ports");

@@ -87,6 +87,18 @@ const CASES: &[Case] = &[
     ("unsupported-command", IdePio, "no-lba48", |b| assert_eq!(IdePio.run(b, &IdePio.read(0, 1)).error, 4)),
     ("unsupported-command", Ncq, "no-ncq", |b| { Ncq.start(b, &Ncq.read(0, 1)); assert_ne!(b.get(PX_IS) & TFES, 0) }),
     ("data-without-drq", IdePio, "slow-sectors", |b| { b.ide_command(&IdePio.read(0, 2)); b.inb(0x1F7); b.ins(0x1F0, 2, 1024); }),
+    ("no-wait-after-reset", IdePio, "", |b| { b.outb(0x3F6, 4); b.outb(0x3F6, 0); b.inb(0x1F7); b.inb(0x1F4); }),
+    ("no-wait-after-reset", IdePio, "", |b| { b.outb(0x3F6, 4); b.outb(0x3F6, 0); b.wait_ms(1); b.inb(0x1F7); b.outb(0x1F2, 1) }),
+    ("no-wait-after-reset", IdePio, "", |b| { b.outb(0x3F6, 4); b.outb(0x3F6, 0); b.inb(0x1F7); b.wait_ms(5); b.outb(0x1F7, 0xE7) }),
+    ("data-without-drq", IdePio, "slow-drq", |b| { b.ide_command(&IdePio.write(0, &[0; 512])); b.outl(0x1F0, 0) }),
+    ("sact-unqueued", AhciDma, "", |b| { b.set(PX_SACT, 1); AhciDma.start(b, &AhciDma.read(0, 1)) }),
+    ("write-during-reset", Ncq, "slow-hba-reset", |b| { b.set(GHC, 1); b.set(PX_CLB, 0x8000) }),
+    ("unsupported-feature", Ncq, "no-sncq", |b| drop(Ncq.ok(b, &Ncq.read(0, 1)))),
+    ("unsupported-feature", AhciPio, "basic-hba", |b| drop(AhciPio.ok(b, &AhciPio.read(0, 2)))),
+    ("unsupported-feature", AhciDma, "basic-hba hang", |b| { AhciDma.start(b, &AhciDma.read(0, 1)); b.set(PX_CMD, 0x10); b.set(PX_CMD, 0x18) }),
+    ("slot-beyond-limit", AhciDma, "one-slot", |b| b.ahci_start(1, &AhciDma.read(0, 1), BUFFER)),
+    ("unsupported-command", AhciDma, "no-fua", |b| assert_eq!(AhciDma.run(b, &Cmd::at(0x3D, 0, 1).giving(&[0; 512])).error, 4)),
+    ("unsupported-command", AhciDma, "no-trim", |b| assert_eq!(AhciDma.run(b, &trim(0, 1)).error, 4)),
     ("unflushed-power-off", Ncq, "", |b| drop(Ncq.ok(b, &Ncq.write(0, &[0; 512])))),
 ];
 

@@ -112,6 +112,7 @@ impl Transport {
             bench.outb(0xC000, 0);
             bench.outb(0x3F6, 4);
             bench.outb(0x3F6, 0);
+            bench.wait_ms(2);
             return drop(bench.ins(0x3F6, 1, 1));
         }
         bench.set(PX_CMD, 0x10);

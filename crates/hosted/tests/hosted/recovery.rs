@@ -51,6 +51,26 @@ fn every_fault_is_survived_under_every_quirk() {
 }
 
 #[test]
+fn any_mix_of_quirks_is_survived_with_a_reset_and_no_mistake() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for _ in 0..100 {
+        let mut mix: Vec<Quirk> = Vec::new();
+        for &quirk in Quirk::ALL {
+            if rng.bool() && !mix.iter().any(|it| it.contradicts(quirk)) {
+                mix.push(quirk);
+            }
+        }
+        for bus in BUSES {
+            let setup = mix.iter().copied().fold(Setup::on(bus), Setup::quirk);
+            let run = setup
+                .faults("hang,op=write,nth=2")
+                .run("verify size=64K cache=1M");
+            run.passes().fired();
+        }
+    }
+}
+
+#[test]
 fn a_lasting_fault_gives_its_own_error_in_bounded_time() {
     let errors = [
         ("unc,heal=false", "media error"),

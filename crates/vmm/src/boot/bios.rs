@@ -115,8 +115,13 @@ fn boot_order(drives: &[Place], wiring: &Wiring) -> Vec<u8> {
     if wiring.ahci_function != 0 {
         ahci += &format!(",{}", wiring.ahci_function);
     }
+    let ide = wiring.ide_device;
     let path = |&Place { bus, port, .. }: &Place| match bus {
-        Bus::Ide => format!("/pci@i0cf8/ide@1,1/drive@{}/disk@{}", port / 2, port % 2),
+        Bus::Ide => format!(
+            "/pci@i0cf8/ide@{ide:x},1/drive@{}/disk@{}",
+            port / 2,
+            port % 2
+        ),
         Bus::Ahci => format!("/pci@i0cf8{ahci}/drive@{port:x}/disk@0"),
     };
     (Vec::from_iter(drives.iter().map(path)).join("\n") + "\0").into_bytes()

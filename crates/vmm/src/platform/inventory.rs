@@ -48,10 +48,14 @@ impl Inventory {
         if config.boot_device == BootDevice::Cdrom {
             firsts.reverse();
         }
+        let hardware = storage.hardware();
         Ok(Inventory {
-            ram,
+            ram: Ram {
+                high: ram.high.max(hardware.high_ram),
+                ..ram
+            },
             cpus: config.cpus as u8,
-            hardware: storage.hardware(),
+            hardware,
             seed: storage.seed,
             boot_order: firsts
                 .into_iter()

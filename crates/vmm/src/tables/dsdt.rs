@@ -53,7 +53,8 @@ pub(super) fn definitions(inventory: &Inventory) -> Vec<u8> {
         device(path, id, 0, vec![&memory], &mut aml);
     }
 
-    let bridge_address = name("_ADR", &(1u32 << 16));
+    let bridge = u32::from(inventory.hardware.pci.ide_device);
+    let bridge_address = name("_ADR", &(bridge << 16));
     Device::new("\\_SB_.PCI0.ISA_".into(), vec![&bridge_address]).to_aml_bytes(&mut aml);
     isa_device("RTC_", "PNP0B00", 0, &[(0x70, 2)], irq::RTC, &mut aml);
     isa_device(

@@ -16,7 +16,7 @@ use headcrash_rt::{Machine, Runtime};
 use super::controller::{Controller, LINK_CHANGE};
 use super::memory::PortMemory;
 use crate::Settings;
-use crate::ata::{FAILED, OCCUPIED, io_error};
+use crate::ata::{FAILED, OCCUPIED, RESET_LIMIT, io_error};
 use crate::wait::{Signal, WATCHDOG, poll_until};
 
 /// Events after which only a reset brings the link and the drive back in step.
@@ -115,12 +115,13 @@ impl Port {
             self.state = State::Abandoned;
             return Err(IoError::NoDevice);
         }
-        let ready = || {
+        let is_ready = || !self.task_file().status.intersects(OCCUPIED);
+        let settled = || {
             // PxTFD is not updated while PxSERR.DIAG.X is set.
             self.write(port::SERR, u32::MAX);
-            !self.task_file().status.intersects(OCCUPIED)
+            is_ready() || !linked()
         };
-        if !poll_until(&self.runtime, self.settings.timeout, ready).await {
+        if !poll_until(&self.runtime, RESET_LIMIT, settled).await || !is_ready() {
             return Err(IoError::Timeout);
         }
         self.start().await

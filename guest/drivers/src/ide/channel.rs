@@ -11,7 +11,7 @@ use headcrash_rt::block::IoError;
 use headcrash_rt::{DmaBuffer, Irq, Machine};
 
 use super::wiring::Wiring;
-use crate::ata::{FAILED, OCCUPIED, io_error};
+use crate::ata::{FAILED, OCCUPIED, RESET_LIMIT, io_error};
 use crate::wait::{Signal, WATCHDOG, poll_until};
 
 /// How long a drive may take to update its status.
@@ -60,9 +60,9 @@ pub(super) struct Channel {
 }
 
 /// An empty channel floats high, less bit 7 if that is pulled down. A drive answers zero for its
-/// missing partner.
+/// missing partner, or if it is defective, a bare ERR.
 fn is_absent(status: Status) -> bool {
-    matches!(status.bits(), 0x00 | 0x7F | 0xFF)
+    matches!(status.bits(), 0x00 | 0x01 | 0x7F | 0xFF)
 }
 
 fn is_busy(status: Status) -> bool {
@@ -93,14 +93,14 @@ impl Channel {
     }
 
     /// Resets both drives.
-    pub(super) async fn reset(&mut self, timeout: Duration) -> Result<(), IoError> {
+    pub(super) async fn reset(&mut self) -> Result<(), IoError> {
         self.control(Control::SRST);
         self.settle(RESET_PULSE);
         self.control(Control::empty());
         self.settle(SETTLE);
         self.machine.runtime.sleep(RESET_PAUSE).await;
         (self.idle, self.resets) = (None, self.resets + 1);
-        self.poll_status(timeout).await?;
+        self.poll_status(RESET_LIMIT).await?;
         self.needs_reset = false;
         Ok(())
     }

@@ -122,14 +122,14 @@ impl Socket {
         if !channel.has_disk_signature() {
             return Ok(false);
         }
-        channel.reset(self.settings.timeout).await?;
+        channel.reset().await?;
         Ok(channel.is_present(self.unit, Duration::ZERO).await && channel.has_disk_signature())
     }
 
     /// Resets the channel if it needs that, and waits for the drive if it is gone.
     async fn recover(&mut self, channel: &mut Channel) -> Result<(), IoError> {
         if channel.needs_reset {
-            channel.reset(self.settings.timeout).await?;
+            channel.reset().await?;
         }
         let limit = match self.abandoned {
             false => self.settings.unplug_wait,
