@@ -78,7 +78,7 @@ pub struct CommandRecord {
     #[serde(skip)]
     pub is_dma: bool,
     /// Equal for commands that the guest issued from the same call stack, if the VMM
-    /// [tells](crate::Storage::set_caller) them apart.
+    /// [tells](crate::Storage::set_caller) them apart. The upper half covers only the innermost calls.
     #[serde(skip)]
     pub caller: u64,
     /// When it arrived.

@@ -5,7 +5,7 @@
 //! instruction, so of all the calls on the stack, the live one has the nearest target below.
 
 use std::collections::HashMap;
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use crate::instruction;
 use crate::kvm::{Cpu, View, code_address, word_bytes};
@@ -14,6 +14,8 @@ use crate::stack::stack_address;
 /// What lies further up is often another thread's stack.
 const SEARCHED_BYTES: usize = 2048;
 const MOST_FRAMES: usize = 12;
+/// So many reach from a port helper, through the driver, to the code that called it.
+const INNER_FRAMES: usize = 4;
 /// A call to an address further below an instruction is taken for a call to another function.
 const LONGEST_FUNCTION: u64 = 8192;
 /// The longest call has a REX prefix, a SIB byte and a 32-bit displacement.
@@ -35,7 +37,7 @@ pub(crate) struct Callers {
 }
 
 impl Callers {
-    /// A hash of the vCPU's instruction and of its callers.
+    /// A hash of the vCPU's instruction and of its callers. The upper half covers only the innermost.
     pub(crate) fn hash(&mut self, cpu: &Cpu) -> Option<u64> {
         let (regs, sregs) = (cpu.fd.get_regs().ok()?, cpu.fd.get_sregs().ok()?);
         let view = View {
@@ -53,9 +55,9 @@ impl Callers {
             let word = (bytes.iter().rev()).fold(0, |word, &byte| word << 8 | u64::from(byte));
             *(self.decoded.entry(word)).or_insert_with(|| return_at(view, width, word))
         });
-        let mut hasher = DefaultHasher::new();
-        live_calls(code_address(&sregs, regs.rip), &Vec::from_iter(returns)).hash(&mut hasher);
-        Some(hasher.finish())
+        let calls = live_calls(code_address(&sregs, regs.rip), &Vec::from_iter(returns));
+        let hash = |calls: &[u64]| BuildHasherDefault::<DefaultHasher>::new().hash_one(calls) >> 32;
+        Some(hash(&calls[..calls.len().min(INNER_FRAMES)]) << 32 | hash(&calls))
     }
 }
 

@@ -127,7 +127,8 @@ fn blank_report(describer: &Describer, control: &Control) -> Report {
         .waived
         .extend(options.waived.iter().map(|it| it.name()));
     report.waived.extend(run.allowed.iter().map(|it| it.name()));
-    report.notes.clone_from(&clean.report.observed.remarks);
+    let remarks = clean.report.observed.remarks.iter();
+    (report.notes).extend(remarks.map(|it| it.trim_start_matches("note: ").to_owned()));
     report.notes.extend(power::notes(describer));
     report
 }

@@ -40,6 +40,16 @@ pub(super) fn group(problems: &[ProblemTrials]) -> Vec<Vec<&ProblemTrials>> {
     groups
 }
 
+/// Whether a first run shows a bug that is confirmed already, so that it needs no second.
+pub(super) fn is_known(first: &ProblemTrials, problems: &[ProblemTrials]) -> bool {
+    let outcome = |it: &ProblemTrials| it.example.verdict.outcome;
+    problems.iter().any(|known| {
+        known.example.repeats == Some(true)
+            && outcome(known) == outcome(first)
+            && (implies(known, first) || look_alike(known, first))
+    })
+}
+
 /// Whether a driver with the `mild` problem is bound to fail the `harsh` trial too.
 fn implies(mild: &ProblemTrials, harsh: &ProblemTrials) -> bool {
     use Quirk::*;
@@ -59,7 +69,10 @@ fn implies(mild: &ProblemTrials, harsh: &ProblemTrials) -> bool {
         (Topic::Quirk(mild), Topic::Quirk(harsh)) => {
             matches!(
                 (mild, harsh),
-                (LargeDisk, HugeDisk) | (FloatingFf, Floating7f)
+                (LargeDisk, HugeDisk)
+                    | (FloatingFf, Floating7f)
+                    | (SlowLink, SlowReady | Tfd7f)
+                    | (FewSlots | NoSncq, OneSlot)
             ) || harsh.needs() == Some(mild)
         }
         _ => false,
@@ -75,10 +88,9 @@ fn look_alike(a: &ProblemTrials, b: &ProblemTrials) -> bool {
         || is_chance(b)
         || family(a.topic()).is_some_and(|it| family(b.topic()) == Some(it));
     match (mistake(a), mistake(b)) {
+        (Some(ours), Some(theirs)) if are_kin => ours.0 == theirs.0,
         // To miss an error and to miss a wait are two ways to move data that is not there.
-        (Some(ours), Some(theirs)) => {
-            ours == theirs && (are_kin || ours.0 != Mistake::DataWithoutDrq)
-        }
+        (Some(ours), Some(theirs)) => ours == theirs && ours.0 != Mistake::DataWithoutDrq,
         _ => are_kin && ending(a).is_some_and(|it| ending(b) == Some(it)),
     }
 }
@@ -87,7 +99,9 @@ fn family(topic: Topic) -> Option<Family> {
     use Quirk::*;
     match topic {
         Topic::Error(_) | Topic::LinkDrop | Topic::LostCache => Some(Family::Errors),
-        Topic::SlowCommand | Topic::SpinUp | Topic::Quirk(SlowSectors | SlowLink | OutOfOrder) => {
+        Topic::SlowCommand
+        | Topic::SpinUp
+        | Topic::Quirk(SlowSectors | SlowLink | SlowReady | SlowDrq | OutOfOrder) => {
             Some(Family::Waits)
         }
         _ => None,

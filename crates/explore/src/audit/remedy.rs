@@ -19,11 +19,15 @@ pub(super) fn of_trial(
         (Topic::Unchanged, _) => {
             Some("Mend this first: whatever else the audit finds may be the same problem.")
         }
-        (Topic::Quirk(quirk), _) => {
-            let fits =
-                mistake.is_some() || !is_about_set_up(quirk) || !has_used_its_disks(run, clean);
-            fits.then(|| quirk_lessons::remedy(quirk))
+        // No missing step explains a triple fault.
+        (Topic::Quirk(_), _) if run.end == End::Crash && run.panic.is_none() => rule,
+        // A guest that has made a mistake, or has got as far as to use its disks, may do as that says.
+        (Topic::Quirk(quirk), _)
+            if is_about_set_up(quirk) && (rule.is_some() || has_used_its_disks(run, clean)) =>
+        {
+            rule
         }
+        (Topic::Quirk(quirk), _) => Some(quirk_lessons::remedy(quirk)),
         (Topic::SlowCommand | Topic::SpinUp, Some(struck)) => of_delay(run, struck).or(rule),
         (Topic::StrayInterrupt, _) => Some(
             "Take an interrupt only as a reason to look: check BSY, or PxCI and PxSACT, before you end a command.",
@@ -52,13 +56,23 @@ fn is_about_set_up(quirk: Quirk) -> bool {
             | EmptyCdrom
             | FloatingFf
             | Floating7f
+            | SlowDrq
+            | NienSet
+            | Msi32
+            | PciDisabled
+            | HighRam
+            | Dma32
+            | Sector4kn
     )
 }
 
 /// Whether the guest got as far as to read or write each disk that the clean run does.
 fn has_used_its_disks(run: &Evidence, clean: &Evidence) -> bool {
     let uses = |run: &Evidence, disk| run.of_guest().any(|it| it.disk == disk && it.lba.is_some());
-    (0..clean.disks.len()).all(|disk| uses(run, disk) || !uses(clean, disk))
+    let mut disks = (0..clean.disks.len())
+        .filter(|&disk| uses(clean, disk))
+        .peekable();
+    disks.peek().is_some() && disks.all(|disk| uses(run, disk))
 }
 
 fn of_delay(run: &Evidence, struck: &CommandRecord) -> Option<&'static str> {

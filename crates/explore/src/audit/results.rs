@@ -62,6 +62,18 @@ pub(super) struct ProblemTrials {
 }
 
 impl ProblemTrials {
+    /// `buses` has each disk's bus.
+    pub(super) fn of(example: Decision, buses: &[Bus]) -> Self {
+        let struck = example.attempt.evidence.struck();
+        let bus = struck.and_then(|it| buses.get(it.disk).copied());
+        Self {
+            key: ProblemKey::of(&example, bus),
+            bus,
+            count: 1,
+            example,
+        }
+    }
+
     pub(super) fn topic(&self) -> Topic {
         self.example.attempt.evidence.trial.topic()
     }
@@ -112,9 +124,7 @@ impl Results {
         is_known
     }
 
-    /// `bus` is that of the struck disk.
-    pub(super) fn add_problem(&mut self, example: Decision, bus: Option<Bus>) {
-        let key = ProblemKey::of(&example, bus);
+    pub(super) fn add_problem(&mut self, new: ProblemTrials) {
         let rank = |it: &Decision| {
             (
                 it.repeats != Some(true),
@@ -122,17 +132,12 @@ impl Results {
                 it.verdict.outcome,
             )
         };
-        match self.problems.iter_mut().find(|known| known.key == key) {
-            None => self.problems.push(ProblemTrials {
-                key,
-                bus,
-                count: 1,
-                example,
-            }),
+        match self.problems.iter_mut().find(|known| known.key == new.key) {
+            None => self.problems.push(new),
             Some(known) => {
                 known.count += 1;
-                if rank(&example) < rank(&known.example) {
-                    known.example = example;
+                if rank(&new.example) < rank(&known.example) {
+                    known.example = new.example;
                 }
             }
         }

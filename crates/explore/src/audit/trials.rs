@@ -7,9 +7,10 @@ use headcrash_devices::Bus;
 use headcrash_faults::Kind;
 
 use super::describe::Describer;
+use super::duplicates;
 use super::estimate::Estimate;
 use super::plan::Step;
-use super::results::Results;
+use super::results::{ProblemTrials, Results};
 use crate::executor::Decision;
 use crate::judge::Outcome;
 use crate::trial::{Topic, Trial};
@@ -169,7 +170,12 @@ impl<'a> Trials<'a> {
         if first.verdict.outcome != Outcome::Passed && matches!(trial.topic(), Topic::Quirk(_)) {
             lock(&self.suspects).push(trial.clone());
         }
-        let mut decision = self.audit.executor.decide_from(first, control)?;
+        let first = ProblemTrials::of(first, &self.buses);
+        let is_known = duplicates::is_known(&first, &lock(&self.results).problems);
+        let mut decision = match is_known {
+            true => first.example,
+            false => self.audit.executor.decide_from(first.example, control)?,
+        };
         if decision.repeats == Some(true) {
             decision = self.simplify(decision, control)?;
         }
@@ -191,10 +197,7 @@ impl<'a> Trials<'a> {
         }
         results.undecided.extend(self.audit.undecided(&decision));
         if outcome.is_problem() {
-            let bus = evidence
-                .struck()
-                .and_then(|it| self.buses.get(it.disk).copied());
-            results.add_problem(decision, bus);
+            results.add_problem(ProblemTrials::of(decision, &self.buses));
         }
         Ok(())
     }

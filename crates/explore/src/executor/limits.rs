@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use headcrash_devices::Bus;
+use headcrash_devices::{Bus, CommandRecord};
 use headcrash_faults::{Kind, Op};
 use headcrash_runner::Run;
 
@@ -16,7 +16,7 @@ use crate::work::lock;
 const SLOWDOWN: u32 = 3;
 /// Every trial has this long for a reset, or for a driver's own short timeout.
 const RECOVERY: Duration = Duration::from_secs(5);
-/// Before it is called hung, it gets this many times as long as the clean run.
+/// Before it is called hung, it gets this many times as long for what follows its first change.
 const LAST_SLOWDOWN: u32 = 10;
 /// It then also gets the 31 s that ATA allows a drive after a reset, and a margin.
 const LONGEST_WAIT: Duration = Duration::from_secs(35);
@@ -36,6 +36,8 @@ pub(super) struct Limits {
     /// The most that quirks add to the clean run's commands.
     quirks: Duration,
     firings: u32,
+    /// Those of the clean run.
+    commands: Vec<CommandRecord>,
 }
 
 impl Limits {
@@ -52,6 +54,7 @@ impl Limits {
             least_last: Duration::ZERO,
             quirks: slowness.sum(),
             firings: burst.clamp(1, MOST_FIRINGS) as u32,
+            commands: clean.commands.clone(),
         }
     }
 
@@ -63,34 +66,43 @@ impl Limits {
 
     /// The limit of a trial's first run.
     pub(super) fn first(&self, trial: &Trial) -> Duration {
-        let derived = *lock(&self.usual) * SLOWDOWN + self.recovery(trial);
-        self.with_delays(derived.min(self.timeout.unwrap_or(derived)), trial)
+        self.first_with(*lock(&self.usual) * SLOWDOWN, trial)
     }
 
-    /// The part of the first limit that allows for slowness before the trial's first change, in
-    /// whole seconds.
-    pub(super) fn margin_before(&self, trial: &Trial, clean: Option<&Evidence>) -> Duration {
-        let mut counts = HashMap::new();
-        let mut commands = clean.into_iter().flat_map(|it| &it.commands);
-        let first_changed = commands.find(|command| {
-            let counts: &mut [u64; Op::ALL.len()] = counts.entry(command.disk).or_default();
-            counts[command.op as usize] += u64::from(command.nth.is_some());
-            let mut rules = trial.rule.iter().chain(&trial.second_rule);
-            rules.any(|rule| !rule.is_dormant_after(command.disk, *counts))
-                || !trial.quirks.is_empty() && !command.in_firmware
-        });
-        let before = Duration::from_nanos(first_changed.map_or(0, |it| it.start_ns));
-        let unlimited = *lock(&self.usual) * SLOWDOWN + self.recovery(trial);
-        // The user's own limit may have cut the margin short already.
-        let cut = unlimited.saturating_sub(self.timeout.unwrap_or(unlimited));
-        let margin = before.min(*lock(&self.usual)) * (SLOWDOWN - 1);
-        Duration::from_secs(margin.saturating_sub(cut).as_secs())
+    /// The same for a run from a checkpoint, which cannot be slow in what it is spared.
+    pub(super) fn first_from_checkpoint(&self, trial: &Trial) -> Duration {
+        let (before, after) = self.split(trial);
+        self.first_with(before + after * SLOWDOWN, trial)
+    }
+
+    fn first_with(&self, work: Duration, trial: &Trial) -> Duration {
+        let derived = work + self.recovery(trial);
+        self.with_delays(derived.min(self.timeout.unwrap_or(derived)), trial)
     }
 
     /// The limit after which a trial has hung.
     pub(super) fn last(&self, trial: &Trial) -> Duration {
-        let derived = *lock(&self.usual) * LAST_SLOWDOWN + self.recovery(trial) + LONGEST_WAIT;
+        let (before, after) = self.split(trial);
+        let derived =
+            before * SLOWDOWN + after * LAST_SLOWDOWN + self.recovery(trial) + LONGEST_WAIT;
         self.with_delays(self.timeout.unwrap_or(derived.max(self.least_last)), trial)
+    }
+
+    /// The clean run's time before the first command that the trial changes, and from there on.
+    fn split(&self, trial: &Trial) -> (Duration, Duration) {
+        let mut counts: HashMap<usize, [u64; Op::ALL.len()]> = HashMap::new();
+        let first_changed = self.commands.iter().find(|command| {
+            let counts = counts.entry(command.disk).or_default();
+            counts[command.op as usize] += u64::from(command.nth.is_some());
+            let mut rules = trial.rule.iter().chain(&trial.second_rule);
+            rules.any(|rule| !rule.is_dormant_after(command.disk, *counts))
+                || !trial.quirks.is_empty() && (!command.in_firmware || trial.needs_boot())
+        });
+        let usual = *lock(&self.usual);
+        let before = usual.min(Duration::from_nanos(
+            first_changed.map_or(0, |it| it.start_ns),
+        ));
+        (before, usual - before)
     }
 
     /// The time that a sound driver may need to get over the fault.

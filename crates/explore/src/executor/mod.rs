@@ -364,16 +364,15 @@ impl Executor {
             self.launcher
                 .launch(trial, (Some(limit), mode), None, control)
         };
-        // A checkpoint spares the time before the fault, so that needs no margin.
-        let spare = match mode == Mode::Quick && self.has_resumed.load(Ordering::Relaxed) {
-            true => self.limits.margin_before(trial, self.clean.as_ref()),
-            false => Duration::ZERO,
-        };
-        let attempt = launch(limit.saturating_sub(spare))?;
+        let is_tight = mode == Mode::Quick && self.has_resumed.load(Ordering::Relaxed);
+        let tight = is_tight.then(|| self.limits.first_from_checkpoint(trial));
+        let tight = tight.filter(|&it| it < limit);
+        let attempt = launch(tight.unwrap_or(limit))?;
         let (has_resumed, evidence) = (attempt.taken.checkpoint, &attempt.evidence);
         self.has_resumed.fetch_or(has_resumed, Ordering::Relaxed);
+        // The tight limit is too short if the run had to repeat much of the clean one.
         let was_early = !has_resumed || trial.rule.is_some() && evidence.struck().is_none();
-        match was_early && !spare.is_zero() && matches!(evidence.end, End::Timeout(_)) {
+        match was_early && tight.is_some() && matches!(evidence.end, End::Timeout(_)) {
             true => launch(limit),
             false => Ok(attempt),
         }

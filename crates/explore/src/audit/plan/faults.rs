@@ -1,13 +1,15 @@
 //! Which commands the faults strike.
 //!
-//! A driver's flaws lie in its code, and ten thousand commands come from a few places in it. Whether
-//! an error or a wait is handled depends on the callers, so those are tried for each call stack. The
-//! other faults meet only the driver, and are tried for each command, such as READ DMA EXT.
+//! A driver's flaws lie in its code, and ten thousand commands come from a few places in it. Every
+//! caller must pass an error up, so one is tried for each whole call stack. Waits and recovery are
+//! up to the driver and its direct callers. The other faults meet only the driver, and are tried for
+//! each command, such as READ DMA EXT.
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::Hash;
 
 use headcrash_devices::{Bus, CommandRecord, Quirk};
+use headcrash_disk::ExtentMap;
 use headcrash_faults::{Op, Rule};
 use headcrash_runner::Run;
 
@@ -23,6 +25,8 @@ const MOST_STACKS: usize = 32;
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Alike {
     Stack,
+    /// The innermost functions of the stack.
+    Caller,
     Command,
 }
 
@@ -33,6 +37,7 @@ enum Needs {
     /// The fault strikes its middle.
     SeveralSectors,
     SataLink,
+    /// The fault strikes the flush with the most to lose.
     UnflushedWrite,
 }
 
@@ -59,13 +64,13 @@ const FAULTS: [Fault; 15] = {
         // The last read finds older data in its buffer, and nothing overwrites the last write.
         fault("unc",            &[Read],                     Stack,   4, Nothing),
         fault("abrt",           &[Write, Flush, Trim],       Stack,   4, Nothing),
-        fault("delay,for=50ms", &[Read, Write, Flush, Trim], Stack,   4, Nothing),
+        fault("delay,for=50ms", &[Read, Write, Flush, Trim], Caller,  4, Nothing),
         fault("spurious-irq",   &Op::ALL,                    Command, 2, Nothing),
         fault("abrt",           &[Identify, Other],          Stack,   0, Nothing),
         fault("cache-loss",     &[Flush],                    Stack,   0, UnflushedWrite),
         // After the first, the most work is left to show whether the drive is used again.
-        fault("abrt",           &[Read],                     Stack,   0, Nothing),
-        fault("icrc",           &[Write],                    Stack,   0, Nothing),
+        fault("abrt",           &[Read],                     Caller,  0, Nothing),
+        fault("icrc",           &[Write],                    Caller,  0, Nothing),
         fault("unc",            &[Read, Write],              Command, 2, SeveralSectors),
         fault("delay,for=3s",   &[Read, Write, Flush, Trim], Command, 0, Nothing),
         fault("link-drop",      &[Read, Write],              Command, 3, SataLink),
@@ -81,8 +86,8 @@ const FAULTS: [Fault; 15] = {
 struct Target<'a> {
     command: &'a CommandRecord,
     bus: Bus,
-    /// Whether its disk had taken a write since its last flush.
-    has_unflushed_write: bool,
+    /// For a flush that has something to store: how many of those sectors are never written again.
+    final_sectors: Option<u64>,
 }
 
 pub(super) struct Faults<'a> {
@@ -101,20 +106,33 @@ impl<'a> Faults<'a> {
         buses: &[Bus],
         waivers: Waivers<'a>,
     ) -> Self {
-        let (mut targets, mut is_dirty) = (Vec::new(), vec![false; buses.len()]);
-        for command in commands.filter(|it| it.disk < buses.len()) {
-            let is_dirty = &mut is_dirty[command.disk];
-            targets.extend(command.nth.map(|_| Target {
-                command,
-                bus: buses[command.disk],
-                has_unflushed_write: *is_dirty,
-            }));
-            match command.op {
-                Op::Write | Op::Trim => *is_dirty = true,
-                Op::Flush => *is_dirty = false,
+        let known = commands.filter(|it| it.disk < buses.len());
+        let mut targets = Vec::from_iter(known.map(|command| Target {
+            command,
+            bus: buses[command.disk],
+            final_sectors: None,
+        }));
+        // By disk: the index of the next flush, and the sectors that are written later.
+        let mut later = vec![(None, ExtentMap::default()); buses.len()];
+        for index in (0..targets.len()).rev() {
+            let command = targets[index].command;
+            let (flush, written) = &mut later[command.disk];
+            match (command.op, command.lba) {
+                (Op::Flush, _) => *flush = Some(index),
+                (Op::Write | Op::Trim, Some(lba)) if !command.fua => {
+                    let sectors = lba..lba + command.sectors;
+                    let kept: u64 = written
+                        .gaps(sectors.clone())
+                        .map(|it| it.end - it.start)
+                        .sum();
+                    (flush.iter())
+                        .for_each(|&it| *targets[it].final_sectors.get_or_insert(0) += kept);
+                    written.insert(sectors, ());
+                }
                 _ => {}
             }
         }
+        targets.retain(|it| it.command.nth.is_some());
         Self { targets, waivers }
     }
 
@@ -180,15 +198,22 @@ impl Fault {
     /// One command of each like group. The last groups come first, since those are the workload's.
     fn pick<'a>(&self, class: &[Target<'a>]) -> Vec<Target<'a>> {
         let groups = groups(class.iter().copied(), |Target { command, .. }| {
-            (
-                command.name,
-                Some(command.caller).filter(|_| self.alike == Alike::Stack),
-            )
+            match self.alike {
+                Alike::Stack => (command.name, command.caller),
+                Alike::Caller => (command.name, command.caller >> 32),
+                Alike::Command => (command.name, 0),
+            }
         });
-        let picked = groups
-            .iter()
-            .rev()
-            .map(|it| it[it.len().saturating_sub(1) * self.quarter / 4]);
+        let picked = groups.iter().rev().filter_map(|group| match self.needs {
+            Needs::UnflushedWrite => group
+                .iter()
+                .rev()
+                .max_by_key(|it| it.final_sectors)
+                .copied(),
+            _ => group
+                .get(group.len().checked_sub(1)? * self.quarter / 4)
+                .copied(),
+        });
         spread(picked.collect())
             .into_iter()
             .take(MOST_STACKS)
@@ -207,7 +232,7 @@ impl Target<'_> {
                 Needs::Nothing => true,
                 Needs::SeveralSectors => self.command.sectors > 1,
                 Needs::SataLink => self.bus == Bus::Ahci,
-                Needs::UnflushedWrite => self.has_unflushed_write,
+                Needs::UnflushedWrite => self.final_sectors.is_some(),
             }
     }
 }
@@ -264,6 +289,7 @@ mod tests {
                 name: op.name(),
                 op,
                 caller,
+                lba: (op != Op::Flush).then_some(counts[op as usize] * 8),
                 sectors: if op == Op::Flush { 0 } else { 8 },
                 nth: Some(counts[op as usize]),
                 ..CommandRecord::default()

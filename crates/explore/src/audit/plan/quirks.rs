@@ -16,7 +16,7 @@ use crate::waiver::Waivers;
 
 /// The grid has a row and a column for each so many quirks, up to the most.
 const QUIRKS_PER_ROW: usize = 5;
-const MOST_ROWS: usize = 3;
+const MOST_ROWS: usize = 4;
 
 /// A trial of each quirk that this guest could notice.
 pub(super) fn visible(
@@ -41,6 +41,15 @@ pub(super) fn visible(
     let fits = |quirk| match quirk {
         // That would cut a larger disk short.
         Quirk::NoLba48 => disks.iter().all(|disk| disk.sectors < 1 << 28),
+        // Smaller or unaligned transfers show that the image is laid out in 512-byte sectors.
+        Quirk::Sector4kn => {
+            let changed = commands().filter(|it| is_to_disk(it) && disks[it.disk].may_be_4kn);
+            let mut transfers = changed
+                .filter_map(|it| Some([it.lba?, it.sectors]))
+                .peekable();
+            transfers.peek().is_some()
+                && transfers.flatten().all(|it| it.is_multiple_of(4096 / 512))
+        }
         _ => true,
     };
     let wanted = Quirk::ALL.iter().copied().filter(|&quirk| {
