@@ -144,7 +144,7 @@ impl Checkpoints {
         let store = self.store();
         let rules = run.rules.get(store.rules..)?;
         let added = Vec::from_iter(run.quirks.iter().filter(|it| !store.quirks.contains(it)));
-        // A quirk that an empty optical drive would mask takes that drive out of the machine.
+        // A quirk that an empty optical drive would mask may take that drive out of the machine.
         let removes_drive =
             |it: &Quirk| it.masks(Quirk::EmptyCdrom) && !run.empty_cdroms.is_empty();
         if added.iter().any(|it| it.needs_boot() || removes_drive(it))

@@ -33,8 +33,8 @@ pub struct Observations {
     pub is_polling_disks: bool,
     /// Those of the report's notes that say what the guest polled, and what its last command was.
     pub disk_notes: Vec<String>,
-    /// Whether, at a timeout, the only CPU was at an instruction that jumps to itself, or had halted
-    /// with interrupts off. That is how a guest stops on purpose.
+    /// Whether, at a timeout, every started CPU was at an instruction that jumps to itself, or had
+    /// halted with interrupts off. That is how a guest stops on purpose.
     pub is_parked: bool,
     /// How much of the elapsed time the host took from the guest, by stopping the process or by
     /// leaving it without a core. Zero for a hosted guest, whose simulated clock loses none.

@@ -192,7 +192,7 @@ pub struct Outcome {
     pub cannot_wake: bool,
     /// It timed out early, because the guest was proven to loop for ever.
     pub is_stuck: bool,
-    /// At a timeout, the only CPU was jumping to itself, or had halted with interrupts off.
+    /// At a timeout, every started CPU was jumping to itself, or had halted with interrupts off.
     pub is_parked: bool,
     /// The crash that ended the run was a triple fault.
     pub is_triple_fault: bool,

@@ -5,6 +5,7 @@ use std::fmt;
 use headcrash_devices::Ending;
 use kvm_bindings::{KVM_INTERNAL_ERROR_EMULATION, KVM_MP_STATE_HALTED, kvm_regs, kvm_sregs};
 
+use crate::instruction;
 use crate::kvm::{Cpu, bits, is_pvm};
 
 const REMEDY: &str = "use a host with VT-x or AMD-V; `headcrash doctor` lists what runs here";
@@ -110,15 +111,12 @@ impl CpuState {
     }
 
     /// Whether it has stopped on purpose: it jumps to itself, or has halted with interrupts off.
+    /// One that was never started counts too.
     pub(crate) fn is_parked(&self) -> bool {
         if self.halted {
             return self.regs.rflags & bits::INTERRUPTS_ON == 0;
         }
-        // These are `jmp $` with a displacement of 8 bits, and of 32.
-        matches!(
-            self.code[..],
-            [0xEB, 0xFE, ..] | [0xE9, 0xFB, 0xFF, 0xFF, 0xFF, ..]
-        )
+        !self.has_started || instruction::jumps_to_itself(&self.code)
     }
 
     /// Neighbours that were doing the same share a line.

@@ -126,6 +126,11 @@ impl Context<'_> {
     }
 }
 
+/// Whether `code` begins with `jmp $`, whose displacement has 8 bits or 32.
+pub(crate) fn jumps_to_itself(code: &[u8]) -> bool {
+    matches!(code, [0xEB, 0xFE, ..] | [0xE9, 0xFB, 0xFF, 0xFF, 0xFF, ..])
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -70,9 +70,8 @@ pub fn operate(
     let debugger = config.gdb.map(debugger);
     let events = Events::new(&machine, config.stop, config.input);
     let mut handler = Handler::new(&machine, attendant, tracks_firmware);
-    // Another CPU could end any loop, and so could a debugger.
-    let is_alone = config.cpus == 1 && debugger.is_none();
-    handler.prover = (config.ends_when_stuck && is_alone).then(Prover::new);
+    // A debugger could end any loop.
+    handler.prover = (config.ends_when_stuck && debugger.is_none()).then(Prover::new);
     handler.callers = config.tells_callers_apart.then(Callers::default);
     (handler.debugger, handler.symbols) = (debugger, config.symbols);
     if let Some(checkpoint) = &checkpoint {
@@ -110,6 +109,12 @@ pub fn operate(
         .board
         .with(|platform, _| std::mem::take(&mut platform.typing.inbox.read));
     let mut operator = attendant.operator;
+    // After a crash, KVM may hold state that no call can set.
+    let is_reusable = debugger.is_none() && !matches!(ending, Ending::Crash(_));
+    let checkpoint_to_reuse = (checkpoint.as_ref()).filter(|it| is_reusable && it.reuses_vms());
+    if checkpoint_to_reuse.is_some() {
+        machine.disks.give_up_fast_paths();
+    }
     let (ending, summary) = machine.disks.finish(ending);
     let pause = crew.pause();
     let Census(cpus) = Census::of(&cpu, &pause);
@@ -133,13 +138,16 @@ pub fn operate(
     drop(pause);
     let is_explained = matches!(ending, Ending::Timeout | Ending::Crash(_));
     let states = is_explained.then(|| states(&mut cpu, &crew)).flatten();
-    let is_parked =
-        ending == Ending::Timeout && matches!(states.as_deref(), Some([only]) if only.is_parked());
+    let is_parked = ending == Ending::Timeout
+        && (states.as_ref()).is_some_and(|all| all.iter().all(CpuState::is_parked));
     let polling_note = polling.as_ref().map(|polling| polling.note.clone());
     let mut notes = states.map_or(Vec::new(), |all| {
         CpuState::notes(&all, cpu_number, &ending, traits.is_linux, polling_note)
     });
     notes.extend(machine.board.with(|platform, _| platform.unheard_ports()));
+    if let Some(checkpoint) = checkpoint_to_reuse {
+        checkpoint.keep_used_vm(cpu);
+    }
     Ok(Outcome {
         is_triple_fault: is_triple_fault && matches!(ending, Ending::Crash(_)),
         ending,
@@ -179,16 +187,15 @@ fn assemble(config: &Config, storage: StorageConfig) -> Result<(Machine, Cpu, Cr
         return Err(Error::FrameBuffer(width, height));
     }
     let inventory = Inventory::new(Ram::new(config.memory)?, config, &storage)?;
-    let loaded = config.boot.load(&inventory)?;
-    let vm = Arc::new(Vm::new(loaded.ram, loaded.device_memory)?);
-    let cpu = Cpu::new(&vm, 0, &loaded.entry)?;
-    let others = (1..config.cpus).map(|number| Cpu::new(&vm, number, &loaded.entry));
-    let crew = Crew::new(others.collect::<Result<_, _>>()?);
-    let bell = Bell::new()?;
-    let mut platform = Platform::new(&inventory, loaded.fw_cfg, config.into());
-    if let Some(mode) = loaded.video_mode {
-        platform.vga.vbe.set_mode(mode);
-    }
+    let (cpu, crew, platform) = match config.boot.checkpoint().and_then(|it| it.take_used_vm()) {
+        Some(cpu) => (
+            cpu,
+            Crew::new(Vec::new()),
+            Platform::new(&inventory, None, config.into()),
+        ),
+        None => load_new_vm(config, &inventory)?,
+    };
+    let (vm, bell) = (cpu.vm().clone(), Bell::new()?);
     let fast_paths = FastPaths::new(&vm, &cpu, config);
     let machine = Machine {
         disks: Disks::new(storage, &vm, fast_paths, config, &clock)?,
@@ -209,6 +216,19 @@ fn assemble(config: &Config, storage: StorageConfig) -> Result<(Machine, Cpu, Cr
         bell,
     };
     Ok((machine, cpu, crew))
+}
+
+fn load_new_vm(config: &Config, inventory: &Inventory) -> Result<(Cpu, Crew, Platform), Error> {
+    let loaded = config.boot.load(inventory)?;
+    let vm = Arc::new(Vm::new(loaded.ram, loaded.device_memory)?);
+    let cpu = Cpu::new(&vm, 0, &loaded.entry)?;
+    let others = (1..config.cpus).map(|number| Cpu::new(&vm, number, &loaded.entry));
+    let crew = Crew::new(others.collect::<Result<_, _>>()?);
+    let mut platform = Platform::new(inventory, loaded.fw_cfg, config.into());
+    if let Some(mode) = loaded.video_mode {
+        platform.vga.vbe.set_mode(mode);
+    }
+    Ok((cpu, crew, platform))
 }
 
 /// Returns how long the machine ran.

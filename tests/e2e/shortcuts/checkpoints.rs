@@ -128,6 +128,33 @@ fn kvm_a_polling_guest_sees_and_leaves_the_same_bytes_on_both_buses() {
     assert!(distinct.len() > 20, "{theirs}");
 }
 
+/// Only ordinary KVM uses a VM again. Each cut ends a run in the middle of an instruction.
+#[test]
+#[ignore = "needs the nested rig and gcc"]
+fn rig_a_used_vm_shows_its_guest_nothing_of_the_last_run() {
+    let sandbox = sandbox_with(&["driver.elf"]);
+    let faults = only(&[
+        "power-cut,disk=1,op=write,nth=3",
+        "icrc,disk=1,op=read,nth=1",
+        "power-cut,disk=0,op=read,nth=30",
+        "icrc,disk=1,op=read,nth=3",
+        "icrc,disk=1,op=read,nth=2",
+    ]);
+    let [quick, plain] = [("quick", ""), ("plain", NO_SHORTCUTS)].map(|(name, options)| {
+        format!(
+            "$HEADCRASH sweep --kernel driver.elf --append 'slow-boot mix=40 digests' --jobs 1 \
+             --disk size=32M --disk size=32M,bus=ide --allow incomplete {faults} {options} \
+             --check 'cksum < $HEADCRASH_CONSOLE >> {name}' --report {name}.json"
+        )
+    });
+    rig::script(&sandbox, &format!("{quick}\n{plain}")).passes();
+    agree(&sandbox.json("quick.json"), &sandbox.json("plain.json"));
+    let texts = ["quick", "plain"].map(|name| sandbox.text(name));
+    let [ours, theirs] = texts.each_ref().map(|it| BTreeSet::from_iter(it.lines()));
+    assert_eq!(ours, theirs);
+    assert!(theirs.len() > 4, "{theirs:?}");
+}
+
 #[test]
 #[ignore = "needs the nested rig"]
 fn rig_linux_ends_alike_on_both_buses() {

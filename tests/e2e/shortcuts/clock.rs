@@ -70,6 +70,17 @@ fn kvm_only_an_endless_loop_is_stuck() {
         .stderr_has("did not end");
 }
 
+#[test]
+#[ignore = "needs KVM and gcc"]
+fn kvm_several_cpus_are_stuck_once_all_are_parked() {
+    let sandbox = sandbox_with(&["partner.elf"]);
+    let run = sandbox.headcrash("run --kernel partner.elf --disk size=1M,bus=ide --cpus 4");
+    run.words("--append spin --skip-idle --timeout 1h")
+        .exits(124)
+        .stderr_has("in a loop that nothing can end")
+        .stderr_has("CPU 2 was running with interrupts off");
+}
+
 /// On PVM, this guest sits a skipped delay out, and never sees a skipped timeout.
 #[test]
 #[ignore = "needs KVM and gcc"]

@@ -6,6 +6,7 @@
 //! Those are kept one by one, and are copied.
 
 use std::collections::BTreeMap;
+use std::ffi::c_void;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
@@ -14,6 +15,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap_anonymous};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 
 use crate::layout::{self, PAGE, pieces, ranges};
@@ -75,15 +77,86 @@ impl SavedMemory {
 
     /// Puts its part of this into `memory`, which must be blank and not yet in use.
     pub(super) fn restore(&self, memory: &GuestMemoryMmap) -> io::Result<()> {
+        // SAFETY: nothing refers to this memory yet.
+        unsafe { self.add_to(&SavedMemory::default(), memory) }
+    }
+
+    /// The same for `memory` that began as zeros, had `earlier` restored, and has been used since.
+    /// Most pages stay mapped.
+    ///
+    /// # Safety
+    ///
+    /// Nothing else may use `memory` meanwhile.
+    pub(super) unsafe fn restore_over(
+        &self,
+        earlier: &SavedMemory,
+        memory: &GuestMemoryMmap,
+    ) -> io::Result<()> {
+        let page_map = PageMap::open()?;
         for range in ranges(memory) {
-            let chunks = Vec::from_iter(self.chunks.range(range.clone()));
+            for scanned in pieces(range.clone(), SCAN_BYTES) {
+                // The next run will write much the same pages, so only the others are given back.
+                let mut unchanged = Vec::new();
+                for address in page_map.own_pages(memory, scanned)? {
+                    if !self.pages.contains_key(&address) && !self.undo_writes(memory, address)? {
+                        unchanged.push(address);
+                    }
+                }
+                for run in unchanged.chunk_by(|page, next| page + PAGE == *next) {
+                    let len = run.len() * PAGE_BYTES;
+                    // SAFETY: `memory` owns these pages, and no reference to them is alive. They
+                    // are private, so they go back to zeros or to what their file holds.
+                    unsafe { madvise(start_of(memory, run[0], len)?, len, Advice::LinuxDontNeed) }?;
+                }
+            }
+            for (&address, stored) in earlier.chunks.range(range) {
+                if !self.chunks.contains_key(&address) {
+                    let len = stored.len() as usize;
+                    let access = ProtFlags::READ | ProtFlags::WRITE;
+                    let flags = MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE;
+                    // SAFETY: as above, and the new mapping is as private and writable as the old.
+                    unsafe { mmap_anonymous(start_of(memory, address, len)?, len, access, flags) }?;
+                }
+            }
+        }
+        // SAFETY: the caller's promise is the same.
+        unsafe { self.add_to(earlier, memory) }
+    }
+
+    /// Gives a page what its chunk holds, or else zeros. Returns whether it held anything else.
+    fn undo_writes(&self, memory: &GuestMemoryMmap, address: u64) -> io::Result<bool> {
+        let [mut wanted, mut found] = [[0; PAGE_BYTES]; 2];
+        if let Some((start, stored)) = self.chunks.range(..=address).next_back()
+            && address - start < stored.len()
+        {
+            (stored.file).read_exact_at(&mut wanted, stored.place.start + address - start)?;
+        }
+        (memory.read_slice(&mut found, GuestAddress(address))).map_err(io::Error::other)?;
+        let was_written = found != wanted;
+        if was_written {
+            (memory.write_slice(&wanted, GuestAddress(address))).map_err(io::Error::other)?;
+        }
+        Ok(was_written)
+    }
+
+    /// Maps the chunks that `mapped` lacks, and copies the pages.
+    ///
+    /// # Safety
+    ///
+    /// Nothing else may use `memory` meanwhile.
+    unsafe fn add_to(&self, mapped: &SavedMemory, memory: &GuestMemoryMmap) -> io::Result<()> {
+        for range in ranges(memory) {
+            let mut chunks = Vec::from_iter(self.chunks.range(range.clone()));
+            chunks.retain(|(address, ours)| {
+                (mapped.chunks.get(address)).is_none_or(|theirs| !Arc::ptr_eq(ours, theirs))
+            });
             let runs = chunks.chunk_by(|(address, stored), (next_address, next)| {
                 *address + stored.len() == **next_address && stored.place.end == next.place.start
             });
             for run in runs {
                 let (&start, first) = run[0];
                 let len: u64 = run.iter().map(|(_, stored)| stored.len()).sum();
-                // SAFETY: nothing refers to this memory yet.
+                // SAFETY: the caller has promised that nothing refers to these pages.
                 unsafe {
                     layout::map_file(memory, start..start + len, &first.file, first.place.start)
                 }?;
@@ -94,6 +167,12 @@ impl SavedMemory {
         }
         Ok(())
     }
+}
+
+/// Where the host has `len` bytes of `memory`, which must lie in one region.
+fn start_of(memory: &GuestMemoryMmap, address: u64, len: usize) -> io::Result<*mut c_void> {
+    let slice = (memory.get_slice(GuestAddress(address), len)).map_err(io::Error::other)?;
+    Ok(slice.ptr_guard_mut().as_ptr().cast())
 }
 
 /// Saves one machine's memory again and again.
@@ -239,7 +318,16 @@ mod tests {
         }
         assert!(!saved.chunks.is_empty() && !saved.pages.is_empty());
         assert_eq!(saved.bytes_beyond(Some(&history.last().unwrap().0)), 0);
+        let (used, mut earlier) = (blank(), SavedMemory::default());
+        random.shuffle(&mut history);
         for (saved, expected) in history {
+            // SAFETY: only this thread has the memory.
+            unsafe { saved.restore_over(&earlier, &used) }.unwrap();
+            assert!(content(&used) == expected);
+            let address = GuestAddress(PAGE + random.usize(..=SIZE - 100_000) as u64);
+            used.write_slice(&vec![9; 100_000], address).unwrap();
+            earlier = saved.clone();
+
             let copy = blank();
             saved.restore(&copy).unwrap();
             assert!(content(&copy) == expected);

@@ -1,9 +1,9 @@
 //! A whole machine at one instant, from which any number of others can go on.
 //!
-//! A checkpoint never changes. Each run that starts from one gets a new VM, so nothing that an
-//! earlier run did can reach it.
+//! A checkpoint never changes, and a run that starts from one has all of its state set from it.
 
 mod memory;
+mod reuse;
 mod saver;
 
 use std::fmt;
@@ -17,6 +17,7 @@ use headcrash_disk::SavedDisk;
 use vm_memory::GuestMemoryMmap;
 
 pub(crate) use memory::SavedMemory;
+use reuse::Pool;
 pub(crate) use saver::Saver;
 
 use crate::boot::Traits;
@@ -44,6 +45,8 @@ struct Saved {
     disks: Vec<SavedDisk>,
     /// The lock is only there to let threads clone them.
     devices: Mutex<(Platform, SavedDevices)>,
+    /// Shared by the checkpoints of one run, if their VMs can be used again.
+    pool: Option<Arc<Pool>>,
 }
 
 impl Checkpoint {
@@ -87,7 +90,23 @@ impl Checkpoint {
         restore().doing("restore a checkpoint's memory")
     }
 
-    /// Restores all but the memory, into a machine that has not run. Returns the rest.
+    /// The vCPU of a used VM, if there is one, with this checkpoint's memory.
+    pub(crate) fn take_used_vm(&self) -> Option<Cpu> {
+        self.0.pool.as_ref()?.take(&self.0.memory)
+    }
+
+    pub(crate) fn reuses_vms(&self) -> bool {
+        self.0.pool.is_some()
+    }
+
+    /// For the first vCPU of a machine that started from here, has ended, and has no fast path left.
+    pub(crate) fn keep_used_vm(&self, cpu: Cpu) {
+        if let Some(pool) = &self.0.pool {
+            pool.put(cpu, &self.0.memory);
+        }
+    }
+
+    /// Restores all but the memory, into a machine that has yet to start. Returns the rest.
     pub(crate) fn restore(&self, machine: &Machine, cpus: &[&Cpu]) -> Result<SavedVcpu, Error> {
         let saved = &self.0;
         let (platform, devices) = lock(&saved.devices).clone();

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use headcrash_devices::Storage;
 
 use super::memory::MemorySaver;
-use super::{Checkpoint, Saved};
+use super::{Checkpoint, Pool, Saved};
 use crate::boot::Traits;
 use crate::clock::Reading;
 use crate::error::Doing;
@@ -22,8 +22,10 @@ use crate::{Error, layout};
 
 /// Starting from a checkpoint costs about as much as this much of a run.
 const SHORTEST_GAP: Duration = Duration::from_millis(5);
-/// Between two checkpoints, the guest runs this many times as long as the last took.
+/// The guest runs this many times as long as its checkpoints take.
 const GAP_OVER_COST: u32 = 4;
+/// While it issues commands and has run for longer than that, they may be this much closer.
+const DENSER_FOR_COMMANDS: u32 = 16;
 /// What the disks' changes may take of the 256 MiB that checkpoints have beyond the guest's RAM.
 const MOST_DISK_BYTES: u64 = 192 << 20;
 const SAVE: &str = "take a checkpoint";
@@ -33,7 +35,12 @@ pub(crate) struct Saver {
     ram_began_as_zeros: bool,
     /// Made for the first checkpoint, which a short run never takes.
     tools: Option<(MemorySaver, Vec<u32>)>,
-    due: Instant,
+    pool: Arc<Pool>,
+    began: Instant,
+    /// When the last one ended, what it took, and what all took.
+    last: Instant,
+    cost: Duration,
+    total_cost: Duration,
     /// How many commands the last one came after.
     commands: u64,
 }
@@ -44,13 +51,24 @@ impl Saver {
             traits,
             ram_began_as_zeros,
             tools: None,
-            due: Instant::now() + SHORTEST_GAP,
+            pool: Arc::default(),
+            began: Instant::now(),
+            last: Instant::now(),
+            cost: Duration::ZERO,
+            total_cost: Duration::ZERO,
             commands: 0,
         }
     }
 
     pub(crate) fn is_due(&self) -> bool {
-        Instant::now() >= self.due
+        self.last.elapsed() >= SHORTEST_GAP.max(self.cost * GAP_OVER_COST)
+    }
+
+    /// Whether one is worth taking early. A boot that needs few leaves time for the commands after it.
+    pub(crate) fn is_affordable(&self, machine: &Machine) -> bool {
+        self.last.elapsed() >= SHORTEST_GAP.max(self.cost * GAP_OVER_COST / DENSER_FOR_COMMANDS)
+            && self.began.elapsed() >= (self.total_cost + self.cost) * (GAP_OVER_COST + 1)
+            && self.is_behind(machine)
     }
 
     /// Whether the disks have had a command since the last one.
@@ -86,7 +104,7 @@ impl Saver {
         machine.board.with(|platform, _| {
             machine.disks.with(|storage| {
                 if !storage.can_be_saved() {
-                    self.due = Instant::now() + SHORTEST_GAP;
+                    (self.last, self.cost) = (Instant::now(), Duration::ZERO);
                     return Ok(ControlFlow::Continue(()));
                 }
                 let clocks = SavedCpus::clocks(cpus).doing(SAVE)?;
@@ -111,6 +129,7 @@ impl Saver {
     ) -> io::Result<Saved> {
         let (start, vm) = (Instant::now(), &machine.vm);
         let (saver, msr_numbers) = self.tools.as_mut().expect("they were just made");
+        let is_reusable = self.ram_began_as_zeros && Pool::takes(cpus);
         let cpus = SavedCpus::new(cpus, clocks, msr_numbers)?;
         let memory = &mut *lock(&machine.saved_memory);
         // SAFETY: no vCPU is in the guest, and the caller has the devices' locks.
@@ -129,9 +148,10 @@ impl Saver {
             vcpu,
             disks,
             devices: (platform.clone(), devices).into(),
+            pool: is_reusable.then(|| self.pool.clone()),
         };
-        let cost = (start.elapsed()).saturating_sub(std::mem::take(&mut saver.storing_time));
-        self.due = Instant::now() + SHORTEST_GAP.max(cost * GAP_OVER_COST);
+        self.cost = (start.elapsed()).saturating_sub(std::mem::take(&mut saver.storing_time));
+        (self.last, self.total_cost) = (Instant::now(), self.total_cost + self.cost);
         self.commands = saved.headway.commands();
         Ok(saved)
     }

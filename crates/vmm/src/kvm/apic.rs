@@ -89,6 +89,12 @@ impl Apic {
         self.set(CURRENT_COUNT, (left as u32).max(1));
     }
 
+    pub(super) fn stop_timer(&mut self) {
+        for (register, value) in [(TIMER, MASKED), (INITIAL_COUNT, 0), (CURRENT_COUNT, 0)] {
+            self.set(register, value);
+        }
+    }
+
     /// KVM's bus runs at 1 GHz.
     fn tick_nanos(&self) -> u64 {
         let divider = self.get(DIVIDER);

@@ -11,6 +11,7 @@ use vm_memory::{Bytes, GuestAddress};
 
 use super::apic::{Apic, LINT0, MASKED, PERFORMANCE_COUNTERS};
 use super::{Cpu, bits};
+use crate::instruction;
 use crate::layout::irq;
 use crate::platform::Attention;
 
@@ -114,6 +115,15 @@ impl Cpu {
     /// Whether it has halted with interrupts off, and no NMI can come.
     pub(crate) fn cannot_wake(&self) -> Result<bool, Error> {
         Ok(self.is_halted()? && !self.has_interrupts_on()? && !self.may_get_nmi()?)
+    }
+
+    /// Whether it cannot wake, or jumps to itself with nothing to interrupt that.
+    pub(crate) fn is_parked_for_good(&self) -> Result<bool, Error> {
+        let is_open = self.fd.get_regs()?.rflags & (bits::INTERRUPTS_ON | bits::TRAP) != 0;
+        Ok(!is_open
+            && (self.is_halted()? || instruction::jumps_to_itself(&self.code()))
+            && !self.may_get_nmi()?
+            && !self.has_interrupt_waiting()?)
     }
 
     /// Whether one waits, or a timer, a counter or a device is set to send one.

@@ -23,6 +23,7 @@ pub(crate) mod bits {
 
     pub(crate) const PROTECTED: u64 = 1 << 0;
     pub(crate) const HAS_387: u64 = 1 << 4;
+    pub(crate) const WRITE_PROTECT: u64 = 1 << 16;
     pub(crate) const PAGING: u64 = 1 << 31;
 
     pub(crate) const LARGE_PAGES: u64 = 1 << 4;
@@ -99,7 +100,7 @@ impl Cpu {
         View { vm, sregs }.read(address, instruction::LONGEST)
     }
 
-    pub(crate) fn vm(&self) -> &Vm {
+    pub(crate) fn vm(&self) -> &Arc<Vm> {
         &self.vm
     }
 

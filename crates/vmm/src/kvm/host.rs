@@ -27,6 +27,15 @@ pub(super) fn is_amd_v() -> bool {
     Path::new("/sys/module/kvm_amd").exists() && !is_pvm()
 }
 
+/// Whether the CPU itself walks a guest's page tables, by EPT or NPT.
+pub(crate) fn has_nested_paging() -> bool {
+    let switches = ["kvm_intel/parameters/ept", "kvm_amd/parameters/npt"];
+    let read = |switch| std::fs::read(Path::new("/sys/module").join(switch)).ok();
+    // A kernel with both built in shows both.
+    let values = Vec::from_iter(switches.into_iter().filter_map(read));
+    !is_pvm() && !values.is_empty() && values.iter().all(|it| matches!(it[..], [b'Y' | b'1', ..]))
+}
+
 fn open() -> Result<Kvm, Error> {
     let kvm = Kvm::new().map_err(|error| Error::KvmUnavailable {
         problem: format!("cannot open /dev/kvm: {error}"),

@@ -19,6 +19,7 @@ pub(crate) use clocks::Clocks;
 pub use clocks::{TimeControl, time_control};
 pub(crate) use cpu::{Cpu, bits, code_address, word_bytes};
 pub(crate) use debugging::{Abilities, Condition, DEBUG_REGISTERS, Slot, abilities, guest_debug};
+pub(crate) use host::has_nested_paging;
 pub use host::{is_pvm, probe};
 pub(crate) use paging::View;
 pub(crate) use saved::SavedCpus;

@@ -68,7 +68,7 @@ impl SavedCpus {
         })
     }
 
-    /// For as many new vCPUs, whose memory is in place.
+    /// For as many vCPUs, new or [reusable](Cpu::make_reusable), whose memory is in place.
     pub(crate) fn restore(&self, cpus: &[&Cpu]) -> Result<(), Error> {
         for ((cpu, saved), clocks) in cpus.iter().zip(&self.cpus).zip(&self.clocks) {
             cpu.restore(saved, clocks)?;
@@ -97,6 +97,24 @@ impl Cpu {
     pub(crate) fn is_hypervisor(&self) -> Result<bool, Error> {
         let sregs = self.fd.get_sregs()?;
         Ok(sregs.cr4 & bits::VMX_ENABLED != 0 || sregs.efer & bits::SVM_ENABLED != 0)
+    }
+
+    /// Clears what a run has left in KVM that a restore does not set. Returns whether it could.
+    pub(crate) fn make_reusable(&mut self) -> Result<bool, Error> {
+        // KVM would otherwise finish the last exit's instruction in the next run.
+        self.shared.leave_after_this_instruction();
+        let is_finished = matches!(self.fd.run(), Err(error) if error.errno() == libc::EINTR);
+        if !is_finished || self.is_hypervisor()? {
+            return Ok(false);
+        }
+        msrs::write(&self.fd, &[(msrs::TSC_DEADLINE, 0)])?;
+        let mut apic = self.apic()?;
+        apic.stop_timer();
+        self.fd.set_lapic(&apic.0)?;
+        // The guest's page tables are about to change. A change of CR0 makes KVM flush the TLB.
+        let mut sregs = self.fd.get_sregs()?;
+        sregs.cr0 ^= bits::WRITE_PROTECT;
+        self.fd.set_sregs(&sregs).map(|()| true)
     }
 
     fn save(&self, msr_numbers: &[u32]) -> Result<SavedCpu, Error> {
@@ -142,12 +160,12 @@ impl Cpu {
 
         // KVM lets some be read that it does not let be written, and those never change.
         let numbers = Vec::from_iter(saved.msrs.iter().map(|(number, _)| *number));
-        let fresh = msrs::read(&self.fd, &numbers)?;
+        let present = msrs::read(&self.fd, &numbers)?;
         let changed = saved
             .msrs
             .iter()
             .copied()
-            .filter(|msr| !fresh.contains(msr));
+            .filter(|msr| !present.contains(msr));
         msrs::write(&self.fd, &Vec::from_iter(changed))?;
 
         self.fd.set_mp_state(saved.mp_state)?;

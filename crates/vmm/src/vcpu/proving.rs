@@ -1,4 +1,4 @@
-//! Lets the prover step the guest through the vCPU's loop.
+//! Ends a guest that is stuck. The prover steps one CPU through its loop, and several are only looked at.
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
@@ -11,7 +11,7 @@ use crate::stuck::Left;
 
 impl Handler<'_> {
     pub(super) fn end_if_stuck(&mut self, cpu: &mut Cpu) -> ControlFlow<Ending> {
-        let may_be_stuck = self.attendant.has_no_plans() && self.postponed.is_none();
+        let may_be_stuck = self.machine.cpus == 1 && self.may_be_stuck();
         let Some(mut prover) = self.prover.take_if(|_| may_be_stuck) else {
             return Continue(());
         };
@@ -23,6 +23,24 @@ impl Handler<'_> {
         });
         self.prover = Some(prover);
         flow?;
+        self.end_if(is_stuck)
+    }
+
+    /// With several CPUs, any that does something could end another's loop.
+    pub(super) fn end_if_all_are_parked(&mut self, cpus: &Census<'_>) -> ControlFlow<Ending> {
+        // The disks come first, since they could still write to the code or send an NMI.
+        let is_stuck = self.prover.is_some()
+            && self.may_be_stuck()
+            && self.machine.disks.are_at_rest()
+            && cpus.all(Cpu::is_parked_for_good);
+        self.end_if(is_stuck)
+    }
+
+    fn may_be_stuck(&self) -> bool {
+        self.attendant.has_no_plans() && self.postponed.is_none()
+    }
+
+    fn end_if(&mut self, is_stuck: bool) -> ControlFlow<Ending> {
         if is_stuck {
             // What it left on the screen may yet decide the run.
             self.attendant.read_resting_screen()?;

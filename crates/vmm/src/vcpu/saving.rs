@@ -70,7 +70,8 @@ impl Handler<'_> {
 
     fn postpone(&mut self, place: Place, width: usize, transfer: impl Fn() -> Transfer) -> bool {
         let is_due = self.postponed.is_none()
-            && self.saver.as_ref().is_some_and(Saver::is_due)
+            && (self.saver.as_ref())
+                .is_some_and(|it| it.is_due() || it.is_affordable(self.machine))
             && self.machine.disks.register_name(place).is_some();
         if is_due {
             let cpu = self.cpu_number;

@@ -54,11 +54,15 @@ fn make_round(
     let is_worth_a_pause = crew.members().is_empty()
         || lock(handler).awaits_checkpoint
         || cpu.is_halted() == Ok(true)
+        || cpu.is_parked_for_good() == Ok(true)
         || (machine.board).with(|platform, _| platform.has_input_to_announce());
     let pause = is_worth_a_pause.then(|| crew.pause());
     let census = pause.as_ref().map(|others| Census::of(cpu, others));
-    let mut handler = lock(handler);
-    handler.kicked(cpu, &census.unwrap_or_default())?;
+    let (census, mut handler) = (census.unwrap_or_default(), lock(handler));
+    handler.kicked(cpu, &census)?;
+    if machine.cpus > 1 {
+        handler.end_if_all_are_parked(&census)?;
+    }
     handler.tell_debugger(cpu, Exit::Kick)?;
     handler.end_if_stuck(cpu)
 }
