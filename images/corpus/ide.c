@@ -15,7 +15,8 @@ static uint8_t await_status(uint32_t timeout_ms) {
         wait_ticks(TICKS_PER_MS / 10);
     else
         in8(control);
-    WITHIN(timeout_ms, !((status = in8(base + STATUS)) & BUSY));
+    uint8_t enough = has(OVERLOOKS_BUSY) ? DRQ | ERR : 0;
+    WITHIN(timeout_ms, !((status = in8(base + STATUS)) & BUSY) || status & enough);
     return status;
 }
 

@@ -85,6 +85,7 @@
     X(COUNTS_SLOTS, "counts-slots")       /* AHCI: it forgets to add one to CAP.NCS. */            \
     X(SKIPS_SELECT, "skips-select")       /* IDE: it takes the master to be selected. */           \
     X(HEEDS_OLD_ERROR, "heeds-old-error") /* IDE: it gives up at firmware's ERR. */                \
+    X(OVERLOOKS_BUSY, "overlooks-busy")   /* IDE: it heeds DRQ and ERR while BSY is set. */        \
     X(SHORT_DRQ, "short-drq")             /* IDE: a write's first DRQ may take 1 ms. */            \
     X(WAITS_ONCE, "waits-once")           /* IDE: it waits for a command's first sector only. */   \
     X(EARLY_STATUS, "early-status")       /* IDE: it reads the status straight after a command. */

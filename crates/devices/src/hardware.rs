@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use headcrash_ata::Status;
+
 use crate::pci::Vendor;
 use crate::{Quirk, Wiring};
 
@@ -78,6 +80,9 @@ pub(crate) struct IdeModel {
     pub(crate) reads_zero_after_reset: bool,
     pub(crate) has_stale_status: bool,
     pub(crate) pauses_between_blocks: bool,
+    pub(crate) pauses_before_reads: bool,
+    /// The status bits that come with BSY, and mean nothing.
+    pub(crate) busy_noise: Status,
     pub(crate) reset_time: Duration,
 }
 
@@ -92,7 +97,8 @@ pub(crate) struct DriveModel {
     pub(crate) least_sectors: u64,
     pub(crate) has_empty_cdroms: bool,
     pub(crate) has_fua: bool,
-    pub(crate) has_trim: bool,
+    /// The most blocks of ranges in a TRIM. Zero without TRIM.
+    pub(crate) trim_pages: u16,
     /// The most sectors in a block of READ and WRITE MULTIPLE.
     pub(crate) max_multiple: u8,
     /// The fastest Ultra DMA mode on each bus.
@@ -145,7 +151,7 @@ impl Default for Hardware {
                 least_sectors: 0,
                 has_empty_cdroms: false,
                 has_fua: true,
-                has_trim: true,
+                trim_pages: 8,
                 max_multiple: 16,
                 max_pata_mode: 6,
                 max_sata_mode: 6,
@@ -226,6 +232,9 @@ impl Hardware {
             Quirk::SlowReady => drives.first_reset_time = Duration::from_secs(6),
             Quirk::SlowHbaReset => ahci.reset_time = Duration::from_millis(50),
             Quirk::SlowDrq => drives.has_slow_drq = true,
+            Quirk::BusyNoise => {
+                (ide.pauses_before_reads, ide.busy_noise) = (true, Status::DRQ | Status::ERR);
+            }
             Quirk::NienSet => left.nien = true,
             Quirk::SlaveSelected => left.selected_slave = true,
             Quirk::FailedProbe => left.failed_probe = true,
@@ -248,7 +257,8 @@ impl Hardware {
             Quirk::OtherBars => pci.has_other_bars = true,
             Quirk::SmallMultiple => drives.max_multiple = 1,
             Quirk::NoFua => drives.has_fua = false,
-            Quirk::NoTrim => drives.has_trim = false,
+            Quirk::NoTrim => drives.trim_pages = 0,
+            Quirk::ShortTrim => drives.trim_pages = drives.trim_pages.min(1),
             Quirk::LowUdma => (drives.max_pata_mode, drives.max_sata_mode) = (2, 5),
             Quirk::VolatileSettings => drives.reverts_on_reset = true,
             Quirk::Sector512e => drives.has_long_physical_sectors = true,
@@ -269,6 +279,7 @@ impl Hardware {
         self.ahci.errors_raise_tfes_only = false;
         self.ahci.reset_jams_fis_engine = false;
         self.ahci.reset_time = Duration::ZERO;
+        self.ide.pauses_before_reads = false;
         self.ide.missing_slave = 0;
         self.drives.first_reset_time = Duration::ZERO;
         self.drives.has_slow_drq = false;

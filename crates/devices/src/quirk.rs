@@ -39,6 +39,7 @@ named_enum! {
         SlowReady = "slow-ready": "Drives are busy for 6 s after the first reset on their bus.",
         SlowHbaReset = "slow-hba-reset": "GHC.HR stays set for 50 ms, and the AHCI controller ignores writes meanwhile.",
         SlowDrq = "slow-drq": "An IDE drive is busy for 15 ms before it asks for a write's first block, and for 2 ms before a packet.",
+        BusyNoise = "busy-noise": "An IDE drive is busy before a read's first block, and shows DRQ and ERR whenever it shows BSY.",
         NienSet = "nien-set": "Firmware has left nIEN set on both IDE channels.",
         SlaveSelected = "slave-selected": "Firmware has left the slave selected, whether or not there is one.",
         FailedProbe = "failed-probe": "Firmware has left ERR set in each IDE disk, and the error and interrupt bits in each bus master.",
@@ -59,6 +60,7 @@ named_enum! {
         SmallMultiple = "small-multiple": "A block of READ or WRITE MULTIPLE holds one sector at most.",
         NoFua = "no-fua": "The disks lack WRITE DMA FUA EXT and WRITE MULTIPLE FUA EXT.",
         NoTrim = "no-trim": "The disks lack TRIM.",
+        ShortTrim = "short-trim": "A TRIM takes one block of ranges, not eight.",
         LowUdma = "low-udma": "The fastest Ultra DMA mode is 2 on IDE, and 5 on SATA.",
         VolatileSettings = "volatile-settings": "Every reset takes a drive back to its power-on settings.",
         Sector512e = "512e": "Each disk whose format is not given has 4 KiB physical sectors.",
@@ -97,15 +99,17 @@ impl Quirk {
         use Quirk::*;
         match self {
             FloatingFf | Floating7f | StaleStatus | SlowSectors | NativeIde | SlowDrq | NienSet
-            | SlaveSelected | FailedProbe | IdeAddress | PhantomSlave | ZeroStatus => Part::Ide,
+            | BusyNoise | SlaveSelected | FailedProbe | IdeAddress | PhantomSlave | ZeroStatus => {
+                Part::Ide
+            }
             SlowLink | SlowEngines | TfesOnly | Dma32 | SparsePorts | FewSlots | AhciDisabled
             | BiosHandoff | StaggeredSpinUp | PortsRunning | PendingIrq | LatchedIs | StuckFr
             | NoMsi | OtherIrq | SharedIrq | ChipsetAddress | BehindBridge | SlowHbaReset
             | FreeHandoff | PciDisabled | PartialLink | HighLists | OneSlot | BasicHba | Msi32
             | EmptyHba | Tfd7f => Part::Ahci,
             OutOfOrder | NoNcq | ShallowQueue | NoSncq => Part::Queue,
-            NoLba48 | LargeDisk | HugeDisk | SmallMultiple | NoFua | NoTrim | Sector512e
-            | Sector4kn => Part::Disk,
+            NoLba48 | LargeDisk | HugeDisk | SmallMultiple | NoFua | NoTrim | ShortTrim
+            | Sector512e | Sector4kn => Part::Disk,
             NoDrdy | UnitAttention => Part::Optical,
             EmptyCdrom | SlowReady | OtherVendor | OtherBars | LowUdma | VolatileSettings => {
                 Part::Controller
@@ -172,6 +176,8 @@ impl Quirk {
             [OneSlot, FewSlots],
             [NoLba48, NoFua],
             [NoLba48, NoTrim],
+            [NoLba48, ShortTrim],
+            [NoTrim, ShortTrim],
             [SmallMultiple, VolatileSettings],
             // The first replaces what the second would show.
             [BiosHandoff, FreeHandoff],

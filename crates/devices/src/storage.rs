@@ -49,7 +49,9 @@ impl Storage {
         cx.armed = config.armed.take();
         let mut bay = Bay::new(&mut config, places, &cx);
         let (ram, pci) = (Ram(memory), Pci::new(hardware.pci));
-        let slow_ide = hardware.ide.has_stale_status || hardware.ide.pauses_between_blocks;
+        let slow_ide = hardware.ide.has_stale_status
+            || hardware.ide.pauses_between_blocks
+            || hardware.ide.pauses_before_reads;
         Ok(Self {
             heeds_halts: bay.is_recorded() || slow_ide,
             ide: Ide::new(&mut bay, &ram, &pci),

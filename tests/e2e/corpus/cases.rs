@@ -77,6 +77,7 @@ pub(super) const FLAWS: &[Case] = &[
     ("ide sum waits-once", "slow-sectors"),
     ("ide show early-status", "stale-status"),
     ("ide save short-drq", "slow-drq"),
+    ("ide show overlooks-busy", "busy-noise"),
     ("ide show skips-select", "slave-selected"),
     ("ide show heeds-old-error", "failed-probe"),
     ("show resets-first short-reset", "slow-ready"),
@@ -143,7 +144,7 @@ pub(super) const CORRECT: &[Case] = &[
     // It copes with the hardware that a flaw above does not.
     (
         "ide save",
-        "slow-drq slave-selected failed-probe other-vendor 512e",
+        "slow-drq busy-noise slave-selected failed-probe other-vendor 512e",
     ),
     (
         "ahci page",

@@ -13,7 +13,8 @@ const NEW_BOARD: &str = "floating-ff,slow-link,slow-engines,out-of-order,sparse-
     empty-hba,ide-address,failed-probe,no-fua,no-trim,low-udma,512e,4kn";
 const OLD_BOARD: &str = "floating-7f,stale-status,tfes-only,dma32,ports-running,pending-irq,no-msi,\
     slow-sectors,no-lba48,no-ncq,slow-ready,slow-drq,nien-set,slave-selected,free-handoff,\
-    partial-link,no-sncq,one-slot,other-bars,small-multiple,volatile-settings,high-ram";
+    partial-link,no-sncq,one-slot,other-bars,small-multiple,volatile-settings,high-ram,\
+    busy-noise,short-trim";
 
 fn boot(quirks: &str, edit_options: fn(String) -> String) -> Steps {
     let sandbox = Sandbox::new();

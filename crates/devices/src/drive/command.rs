@@ -7,7 +7,7 @@ use headcrash_ata::{Error, PAGE_BYTES, TaskFile, log};
 use headcrash_faults::Op;
 
 use super::geometry::Addressing;
-use super::identify::{Identity, MAX_TRIM_PAGES};
+use super::identify::Identity;
 use super::job::Failure;
 use super::settings::{Power, Settings};
 use super::units::SectorCount;
@@ -210,7 +210,7 @@ impl Command {
                 self.op = Op::Flush;
                 Action::Flush
             }
-            DATA_SET_MANAGEMENT if features & 1 != 0 && (1..=MAX_TRIM_PAGES).contains(&count) => {
+            DATA_SET_MANAGEMENT if features & 1 != 0 && (1..=drive.trim_pages).contains(&count) => {
                 (self.op, self.direction) = (Op::Trim, Direction::ToDrive);
                 return self.with_pages(Action::Trim, Protocol::Dma, count);
             }
@@ -309,7 +309,7 @@ impl Command {
             READ_FPDMA_QUEUED | WRITE_FPDMA_QUEUED => drive.queue_depth == 0,
             READ_LOG_EXT | READ_LOG_DMA_EXT => !drive.has_lba48,
             WRITE_DMA_FUA_EXT | WRITE_MULTIPLE_FUA_EXT => !drive.has_fua,
-            DATA_SET_MANAGEMENT => !drive.has_trim,
+            DATA_SET_MANAGEMENT => drive.trim_pages == 0,
             opcode => is_48_bit(opcode) && !drive.has_lba48,
         };
         is_missing && !drive.is_optical

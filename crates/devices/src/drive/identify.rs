@@ -11,8 +11,6 @@ use crate::config::{MODEL_BYTES, SERIAL_BYTES};
 use crate::hardware::DriveModel;
 use crate::{Bus, DriveConfig, Place};
 
-pub(super) const MAX_TRIM_PAGES: u16 = 8;
-
 pub(super) const FIRMWARE: &str = "1.0";
 /// NAA 5 with a locally administered OUI. The disk's number is added, so a guest can tell it.
 const FIRST_WORLD_WIDE_NAME: u64 = 0x5024_8430_0000_0000;
@@ -36,7 +34,8 @@ pub(super) struct Identity {
     pub(super) image_sectors: u64,
     pub(super) has_lba48: bool,
     pub(super) has_fua: bool,
-    pub(super) has_trim: bool,
+    /// Zero without TRIM.
+    pub(super) trim_pages: u16,
     has_slow_drq: bool,
     multiple_limit: u8,
     pub(super) max_ultra_mode: u8,
@@ -82,7 +81,7 @@ impl Identity {
             image_sectors,
             has_lba48: model.has_lba48,
             has_fua: model.has_fua && model.has_lba48,
-            has_trim: model.has_trim && model.has_lba48,
+            trim_pages: if model.has_lba48 { model.trim_pages } else { 0 },
             has_slow_drq: model.has_slow_drq,
             multiple_limit: model.max_multiple,
             max_ultra_mode: match bus {
@@ -327,10 +326,10 @@ fn describe_features(words: &mut Words, drive: &Identity, settings: &Settings) {
     );
     words.set(85, &[enabled, WORDS_119_AND_120 | commands, extras]);
     words.set(119, &[VALID | if_lba48(UNCORRECTABLE_AND_LOG_DMA); 2]);
-    if !drive.read_only && drive.has_trim {
+    if !drive.read_only && drive.trim_pages > 0 {
         let zeros_after_trim = bit(5, drive.discards);
         words.set(69, &[SAME_DATA_AFTER_TRIM | zeros_after_trim]);
-        words.set(105, &[MAX_TRIM_PAGES]);
+        words.set(105, &[drive.trim_pages]);
         words.set(169, &[1]);
     }
 }

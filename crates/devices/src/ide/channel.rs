@@ -191,7 +191,11 @@ impl Channel {
             _ => match self.current() {
                 Some(unit) => {
                     unit.note_status_read(acknowledge);
-                    unit.status().bits()
+                    match unit.status() {
+                        busy if busy.contains(Status::BSY) => busy | cx.hardware.ide.busy_noise,
+                        status => status,
+                    }
+                    .bits()
                 }
                 None => self.read_absent_status(cx),
             },

@@ -15,7 +15,7 @@ pub(super) const BEFORE_PACKET: Duration = Duration::from_millis(2);
 /// A drive takes those times for only this many commands, so that a long run stays quick.
 pub(super) const SLOW_STARTS: u32 = 32;
 
-/// Between two blocks. An access from a virtual machine can take longer than a real drive's pause.
+/// Before a block. An access from a virtual machine can take longer than a real drive's pause.
 /// So this one is measured by what the guest does, and ends once the guest has clearly waited.
 #[derive(Clone, Copy)]
 pub(super) struct Pause {

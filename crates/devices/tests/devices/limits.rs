@@ -39,6 +39,17 @@ fn a_lesser_drive_takes_only_what_it_offers() {
 }
 
 #[test]
+fn a_short_trim_takes_one_block_of_ranges() {
+    let mut bench = AhciDma.bench("short-trim");
+    assert_eq!(identify(AhciPio, &mut bench)[105], 1);
+    let two_blocks = Cmd::at(0x06, 0, 2).features(1).giving(&[0; 1024]);
+    assert_eq!(
+        [trim(0, 1), two_blocks].map(|it| AhciDma.run(&mut bench, &it).error),
+        [0, 4]
+    );
+}
+
+#[test]
 fn identify_shows_the_sector_format_and_reads_follow_it() {
     let words = identify(IdePio, &mut IdePio.bench("512e 4kn"));
     assert_eq!((words[106], words[100]), (0x6003, 4096));

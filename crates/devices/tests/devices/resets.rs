@@ -102,6 +102,18 @@ fn a_slow_drive_asks_for_data_late_and_with_no_interrupt() {
 }
 
 #[test]
+fn a_noisy_drive_shows_drq_and_err_before_it_has_data() {
+    let mut bench = IdePio.bench("busy-noise");
+    bench.ide_command(&IdePio.read(5, 1));
+    assert!(!bench.wires().levels[14]);
+    assert_eq!(bench.inb(0x1F7), 0xD9);
+    bench.wait_ms(2);
+    assert!(bench.wires().levels[14]);
+    assert_eq!(bench.inb(0x1F7), 0x58);
+    assert_eq!(bench.ins(0x1F0, 2, 512), pattern(5, 1));
+}
+
+#[test]
 fn volatile_settings_end_with_a_reset_and_sata_says_so() {
     for (via, quirk, survives) in [
         (IdePio, "", true),

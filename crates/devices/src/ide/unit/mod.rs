@@ -1,6 +1,7 @@
 //! One drive as its channel sees it: registers, and where it is in a command (ATA8-APT, 9).
 
-use std::ops::Range;
+mod blocks;
+
 use std::time::Duration;
 
 use headcrash_ata::fis::DeviceToHost;
@@ -8,7 +9,7 @@ use headcrash_ata::ide::{COUNT, DEVICE, ERROR_FEATURES, LBA_HIGH, LBA_LOW};
 use headcrash_ata::{Error, Status, TaskFile, opcode};
 
 use super::bus_master::{BusMaster, Interrupt};
-use super::pause::{BEFORE_PACKET, BEFORE_WRITE, Pause, SLOW_STARTS};
+use super::pause::{BEFORE_PACKET, BEFORE_WRITE, Pause};
 use super::pio::PioBuffer;
 use crate::context::Context;
 use crate::drive::{Completion, Direction, Drive, Packet, Protocol, Signal, reason};
@@ -240,13 +241,6 @@ impl Unit {
         }
     }
 
-    fn delay_first_drq(&mut self, time: Duration, cx: &Context) {
-        if cx.hardware.drives.has_slow_drq && self.slow_starts < SLOW_STARTS {
-            self.slow_starts += 1;
-            self.first_drq = Some(cx.now() + time);
-        }
-    }
-
     fn start_packet(&mut self, input: TaskFile, cx: &mut Context) {
         let packet = self
             .buffer
@@ -313,25 +307,6 @@ impl Unit {
         }
     }
 
-    /// The driver has moved a block, and another follows.
-    fn prepare_next_block(&mut self, cx: &mut Context) {
-        let edge = self.next_block_edge();
-        if cx.hardware.ide.pauses_between_blocks {
-            self.pause = Some((Pause::begin(cx), edge));
-            self.resume(cx);
-        } else {
-            self.announce_block(edge);
-        }
-    }
-
-    fn announce_block(&mut self, edge: Edge) {
-        if let Phase::Sending(done) = self.phase {
-            return self.offer_block(done, edge);
-        }
-        self.status_checked = false;
-        self.raise(edge);
-    }
-
     pub(super) fn show_signature(&mut self) {
         self.show(self.drive.after_reset());
         (self.interrupt_pending, self.edge) = (false, None);
@@ -359,15 +334,6 @@ impl Unit {
         }
     }
 
-    /// Why the drive interrupts when the driver has moved a block, and the next one is due.
-    fn next_block_edge(&self) -> Edge {
-        // A driver that read no status at all is told so by other advice.
-        match self.interrupt_pending && self.polls_alternate {
-            true => Edge::Unacknowledged,
-            false => Edge::Drive,
-        }
-    }
-
     /// Lets the drive work until it waits for the driver, the clock or the host.
     pub(super) fn advance(&mut self, bus_master: &mut BusMaster, cx: &mut Context) {
         self.resume(cx);
@@ -389,7 +355,7 @@ impl Unit {
                         self.dma_interrupt = bus_master.serve(&mut self.drive, transfer, cx);
                     }
                 },
-                Signal::Done(done) => self.complete(done, bus_master),
+                Signal::Done(done) => self.complete(done, bus_master, cx),
                 // Only a reset makes this controller give a command up.
                 Signal::Freed => {}
                 Signal::SpuriousInterrupt => self.raise(Edge::Spurious),
@@ -398,14 +364,14 @@ impl Unit {
         }
     }
 
-    fn complete(&mut self, done: Completion, bus_master: &mut BusMaster) {
+    fn complete(&mut self, done: Completion, bus_master: &mut BusMaster, cx: &mut Context) {
         match (done.protocol, done.direction) {
             (Protocol::Pio(_), Direction::ToHost) if done.moved > 0 => {
                 if let Some(offset) = done.stale_from {
                     self.buffer.repeat_last_sector(offset);
                 }
                 self.phase = Phase::Sending(done);
-                return self.offer_block(done, Edge::Drive);
+                return self.prepare_block(Edge::Drive, cx.hardware.ide.pauses_before_reads, cx);
             }
             (Protocol::Dma, _) => bus_master.command_ended(),
             _ => {}
@@ -413,92 +379,5 @@ impl Unit {
         self.show(done.result);
         self.unseen_end = Some(done.done_at);
         self.raise_if(done.interrupt && self.dma_interrupt == Interrupt::Passed);
-    }
-
-    /// If no interrupt follows the data, the one that `lost-irq` takes is the last block's.
-    fn offer_block(&mut self, done: Completion, edge: Edge) {
-        self.status_checked = false;
-        if done.is_packet {
-            // LBA Mid and High say how long the block is.
-            let lba = &mut self.shown.registers.lba;
-            *lba = *lba & !0xFF_FF00 | (self.buffer.rest_of_block().len() as u64) << 8;
-        }
-        if done.interrupt || done.interrupts_after_data() || !self.buffer.is_in_last_block() {
-            self.raise(edge);
-        }
-    }
-
-    /// Those of the Data register's next bytes that a fault has left stale, counted from the next.
-    pub(super) fn stale_bytes(&self) -> Option<Range<usize>> {
-        let Phase::Sending(done) = self.phase else {
-            return None;
-        };
-        let next = self.buffer.rest_of_block().start;
-        Some(done.stale_from?.saturating_sub(next)..self.buffer.bytes().len() - next)
-    }
-
-    /// Gives the Data register's next bytes, or zeros if it has none.
-    pub(super) fn read_data(&mut self, mut data: &mut [u8], cx: &mut Context) {
-        while !data.is_empty() {
-            let (Phase::Sending(done), None) = (self.phase, self.pause) else {
-                data.fill(0);
-                return self.report_no_drq("read", cx);
-            };
-            self.require_status_check("read", cx);
-            let part = self.buffer.advance(data.len());
-            let (filled, rest) = data.split_at_mut(part.len());
-            filled.copy_from_slice(part);
-            data = rest;
-            if self.buffer.is_spent() {
-                self.show(done.result);
-                self.raise_if(done.interrupts_after_data() && done.interrupt);
-                // A packet's reply need not fill the last access.
-                if done.is_packet && data.len() < size_of::<u32>() {
-                    return data.fill(0);
-                }
-            } else if self.buffer.is_between_blocks() {
-                self.prepare_next_block(cx);
-            }
-        }
-    }
-
-    pub(super) fn write_data(&mut self, mut data: &[u8], cx: &mut Context) {
-        while !data.is_empty() {
-            if !self.is_receiving() || self.withholds_drq() {
-                return self.report_no_drq("wrote", cx);
-            }
-            self.require_status_check("wrote", cx);
-            let part = self.buffer.advance(data.len());
-            let (taken, rest) = data.split_at(part.len());
-            part.copy_from_slice(taken);
-            data = rest;
-            if self.buffer.is_spent() {
-                if let Phase::AwaitingPacket(input) =
-                    std::mem::replace(&mut self.phase, Phase::Busy)
-                {
-                    self.start_packet(input, cx);
-                }
-            } else if self.buffer.is_between_blocks() {
-                self.prepare_next_block(cx);
-            }
-        }
-    }
-
-    fn require_status_check(&mut self, verb: &str, cx: &mut Context) {
-        if !std::mem::replace(&mut self.status_checked, true) {
-            cx.report(Mistake::UncheckedDrq, self.disk(), || {
-                format!(
-                    "{verb} a block of {} without looking at the status",
-                    self.command.1
-                )
-            });
-        }
-    }
-
-    fn report_no_drq(&self, verb: &str, cx: &mut Context) {
-        cx.report(Mistake::DataWithoutDrq, self.disk(), || {
-            let (status, name) = (self.status().bits(), self.command.1);
-            format!("{verb} the Data register after {name}, with status {status:02X}h")
-        });
     }
 }
