@@ -9,9 +9,9 @@ use crate::support::Sandbox;
 const NEW_BOARD: &str = "floating-ff,slow-link,slow-engines,out-of-order,sparse-ports,ahci-disabled,\
     bios-handoff,staggered-spin-up,latched-is,chipset-address,behind-bridge,native-ide,other-irq,\
     shared-irq,empty-cdrom,dirty-ram,large-disk,huge-disk,few-slots,shallow-queue,\
-    slow-hba-reset,unit-attention,no-drdy,pci-disabled,high-lists,basic-hba,msi32,other-vendor,\
+    slow-hba-reset,unit-attention,no-drdy,pci-disabled,high-lists,basic-hba,no-msi,other-vendor,\
     empty-hba,ide-address,failed-probe,no-fua,no-trim,low-udma,512e,4kn";
-const OLD_BOARD: &str = "floating-7f,stale-status,tfes-only,dma32,ports-running,pending-irq,no-msi,\
+const OLD_BOARD: &str = "floating-7f,stale-status,tfes-only,dma32,ports-running,pending-irq,msi32,\
     slow-sectors,no-lba48,no-ncq,slow-ready,slow-drq,nien-set,slave-selected,free-handoff,\
     partial-link,no-sncq,one-slot,other-bars,small-multiple,volatile-settings,high-ram,\
     busy-noise,short-trim";
@@ -60,8 +60,7 @@ fn rig_linux_works_on_a_new_board() {
             "4294967304 4096-byte",
             "4096-byte physical",
             "SATA link up 1.5 Gbps",
-            "PCI-MSI",
-            "10-fasteoi pata_atiixp",
+            "ahci[0000:01:1f.2], pata_atiixp",
             "ahci 0000:00:02.0",
             "cmd 0xc010 ctl 0xc020 bmdma 0xc000 irq 10",
             "[sr1]",
@@ -74,7 +73,7 @@ fn rig_linux_works_on_a_new_board() {
 fn rig_linux_works_on_an_old_board() {
     // Without DMA on IDE, Linux meets the pauses between PIO blocks.
     let steps = boot(OLD_BOARD, |it| it.replace("pci=nomsi", "libata=dma=0"));
-    steps.shows("probe", &["configured for PIO4", "IO-APIC 11-fasteoi ahci"]);
+    steps.shows("probe", &["configured for PIO4", "PCI-MSI"]);
     steps.lacks("probe", &["LBA48", "NCQ", "64bit"]);
     steps.shows(
         "probe",
