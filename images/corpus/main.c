@@ -12,7 +12,8 @@ enum { EXIT_PORT = 0xF4, LINE_STATUS = 5, DATA_READY = 1 };
 static void work(void) {
     uint32_t start = ticks();
     if (disk_open() || give_up(NO_DISK, 0))
-        run_workload();
+        for (int turn = 0; turn < (has(TEN_TIMES) ? 10 : 1); turn++)
+            run_workload();
     if (has(PRINTS_DURATION))
         print_value("ms", (ticks() - start) / TICKS_PER_MS);
     if (has(PRINTS_COUNTERS))

@@ -20,6 +20,7 @@
     X(GERMAN, "german") X(RUSSIAN, "russian") X(JAPANESE, "japanese")                              \
     X(NUMERIC, "numeric")                 /* A message is a bare number. */                        \
     X(QUIET, "quiet")                     /* Only the exit code tells of an error. */              \
+    X(TEN_TIMES, "ten-times")             /* It does its work ten times over. */                   \
     X(GOES_ON, "goes-on")                 /* After an error, it does the rest of its work. */      \
     X(RETRIES, "retries")                 /* It tries any command but a flush three times. */      \
     X(LOGS_RETRY, "logs-retry")                                                                    \

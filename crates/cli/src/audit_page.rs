@@ -35,12 +35,16 @@ pub(crate) fn render(report: &Report) -> Result<String> {
         write_problem(&mut body, number, problem)?;
     }
     write_coverage(&mut body, report)?;
+    write_trials(&mut body, report)?;
     let frame = TEMPLATE.replace("/*STYLE*/", &[THEME, STYLE].concat());
     Ok(frame.replacen("<!--BODY-->", &body, 1))
 }
 
 fn write_summary(page: &mut String, report: &Report) -> fmt::Result {
-    let class = report.status().name();
+    let class = match report.interrupted && report.problems.is_empty() {
+        true => "incomplete",
+        false => report.status().name(),
+    };
     let (verdict, command) = (Escaped(report.verdict()), Escaped(&report.clean.command));
     writeln!(
         page,
@@ -77,6 +81,7 @@ fn write_problem(page: &mut String, number: usize, problem: &Problem) -> Result<
         writeln!(page, "</dd><dt>Also</dt><dd>")?;
         (problem.also.iter()).try_for_each(|it| writeln!(page, "<code>{}</code>", Escaped(it)))?;
     }
+    (problem.rate.iter()).try_for_each(|rate| writeln!(page, "</dd><dt>Rate</dt><dd>{rate}"))?;
     writeln!(page, "</dd><dt>Guest</dt><dd><ul>")?;
     for deed in &problem.guest {
         match deed
@@ -144,7 +149,12 @@ fn write_problem(page: &mut String, number: usize, problem: &Problem) -> Result<
 fn write_coverage(page: &mut String, report: &Report) -> fmt::Result {
     writeln!(page, "<section><h2>What was tried</h2><dl>")?;
     for area in &report.coverage {
-        writeln!(page, "<dt>{}</dt><dd>{area}</dd>", area.name)?;
+        let (name, tried, planned) = (area.name, area.tried, area.planned);
+        let class = if tried < planned { "short" } else { "" };
+        writeln!(
+            page,
+            r#"<dt>{name}</dt><dd><progress class="{class}" value="{tried}" max="{planned}"></progress>{area}</dd>"#
+        )?;
     }
     if !report.waived.is_empty() {
         writeln!(page, "<dt>waived</dt><dd>{}</dd>", report.waived.join(", "))?;
@@ -160,4 +170,34 @@ fn write_coverage(page: &mut String, report: &Report) -> fmt::Result {
     (report.advice.iter()).try_for_each(|it| writeln!(page, "<p>Advice: {}</p>", Escaped(it)))?;
     (report.notes.iter()).try_for_each(|it| writeln!(page, "<p>Note: {}</p>", Escaped(it)))?;
     writeln!(page, "</section>")
+}
+
+fn write_trials(page: &mut String, report: &Report) -> fmt::Result {
+    writeln!(page, r#"<section id="trials"><h2>Trials</h2><table>"#)?;
+    writeln!(
+        page,
+        "<tr><th>Name</th><th>Trial</th><th>The guest</th><th>Time</th></tr>"
+    )?;
+    for trial in &report.trials {
+        let (class, outcome) = match trial.outcome {
+            None => ("open", "not tried".into()),
+            Some(it) if it.is_undecided() || it.is_problem() && trial.remark.is_some() => {
+                ("open", it.to_string())
+            }
+            Some(it) if it.is_problem() => ("bad", it.to_string()),
+            Some(it) => ("good", it.to_string()),
+        };
+        let remark = trial
+            .remark
+            .map_or(String::new(), |it| format!("<small>{it}</small>"));
+        let time = trial
+            .outcome
+            .map_or(String::new(), |_| format!("{} ms", trial.elapsed_ms));
+        let (name, causes) = (trial.name, Escaped(&trial.trial));
+        writeln!(
+            page,
+            r#"<tr><td>{name}</td><td><code>{causes}</code></td><td class="{class}">{outcome}{remark}</td><td>{time}</td></tr>"#
+        )?;
+    }
+    writeln!(page, "</table></section>")
 }

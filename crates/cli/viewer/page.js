@@ -10,8 +10,8 @@
 
 const FIELDS = 7;
 const ABSENT = -1;
-const KINDS = ["read", "write", "flush", "trim", "other", "reset", "finding", "console"];
-const LANES = ["fault", "finding", "reset", "flush", "console"];
+const KINDS = ["read", "write", "flush", "trim", "other", "reset", "finding", "console", "stall"];
+const LANES = ["fault", "stall", "finding", "reset", "flush", "console"];
 const [GUTTER, AXIS, CELL, ROW_HEIGHT] = [150, 20, 3, 22];
 /** Browsers cannot scroll an element much taller than this. */
 const MAX_EXTENT = 8e6;
@@ -139,9 +139,9 @@ function bands() {
   for (const row of shown) {
     const { kind, trouble } = shape(row);
     lanes.get(kind)?.push(row);
-    if (trouble && kind !== "finding") lanes.get("fault")?.push(row);
+    if (trouble && kind !== "finding" && kind !== "stall") lanes.get("fault")?.push(row);
     if (lba[row] !== ABSENT) (byDisk[disk[row]] ??= []).push(row);
-    if (latency[row] !== ABSENT) timed.push(row);
+    if (latency[row] !== ABSENT && kind !== "stall") timed.push(row);
   }
   const height = Math.max(60, (innerHeight * 0.3) / Object.keys(byDisk).length);
   return [

@@ -1,12 +1,13 @@
 //! The values of `--allow` that are about trials, and not about findings.
 
+use headcrash_devices::Quirk;
 use headcrash_faults::Kind;
 
 use crate::executor::Decision;
 use crate::judge::Outcome;
 use crate::trial::{Duty, Topic, Trial};
 
-/// A problem, a quirk or a kind of fault that fails no sweep, and that an audit leaves out.
+/// A problem, a class of trials, a quirk or a kind of fault that fails no sweep, and that an audit leaves out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Waiver(&'static str);
 
@@ -16,10 +17,33 @@ impl Waiver {
 
     /// Every waiver.
     pub fn all() -> Vec<Self> {
-        let faults = Kind::ALL.iter().map(|kind| kind.name());
-        let faults = faults.filter(|&name| name != Topic::LinkDrop.name());
-        let names = Topic::all().map(Topic::name).chain(faults);
-        names.map(Self).chain([Self::SWALLOWED]).collect()
+        let faults = Kind::ALL.iter().map(|kind| Self(kind.name()));
+        let quirks = Quirk::ALL.iter().map(|quirk| Self(quirk.name()));
+        Vec::from_iter(
+            Self::classes()
+                .into_iter()
+                .chain(quirks)
+                .chain(faults)
+                .chain([Self::SWALLOWED]),
+        )
+    }
+
+    /// Those that name a class of an audit's trials: a problem that is no quirk, or a row of the coverage.
+    pub fn classes() -> Vec<Self> {
+        let problems = Topic::all().filter(|topic| !matches!(topic, Topic::Quirk(_)));
+        let mut names = Vec::from_iter(
+            problems
+                .map(Topic::name)
+                .chain(Topic::all().map(Topic::class)),
+        );
+        names.sort_unstable();
+        names.dedup();
+        names.into_iter().map(Self).collect()
+    }
+
+    /// Whether it names this topic, or its class.
+    pub(crate) fn names(self, topic: Topic) -> bool {
+        [topic.name(), topic.class()].contains(&self.0)
     }
 
     /// Its word for `--allow`.
@@ -38,10 +62,14 @@ impl Waivers<'_> {
     }
 
     pub(crate) fn cover_trial(self, trial: &Trial) -> bool {
-        let quirks = trial.quirks.iter().map(|quirk| quirk.name());
-        let fault = trial.rule.as_ref().map(|rule| rule.kind().name());
-        let mut names = quirks.chain(fault).chain([trial.topic().name()]);
-        names.any(|name| self.has(name))
+        let mut topics = trial
+            .quirks
+            .iter()
+            .copied()
+            .map(Topic::Quirk)
+            .chain([trial.topic()]);
+        topics.any(|topic| self.0.iter().any(|waiver| waiver.names(topic)))
+            || (trial.rule.iter()).any(|rule| self.has(rule.kind().name()))
     }
 
     pub(crate) fn cover(self, decision: &Decision) -> bool {

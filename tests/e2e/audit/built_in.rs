@@ -7,10 +7,11 @@ fn passes_a_whole_audit(backend: &str, workload: &str) {
     let sandbox = Sandbox::new();
     let command = audit(
         &sandbox,
-        "--disk size=4M --disk size=4M,bus=ide --jobs 4 --backend",
+        "--disk size=4M --disk size=4M,bus=ide --defects --jobs 4 --backend",
     );
     let run = command.args([backend, "--append", workload]).passes();
-    run.stdout_has("30 of 30")
+    run.stdout_has("mixes of quirks")
+        .stdout_has("power cuts were not tried")
         .never_says("not reached")
         .never_says("advice");
 }

@@ -3,6 +3,7 @@
 mod built_in;
 mod flaws;
 mod output;
+mod plan;
 
 use serde_json::Value;
 

@@ -1,7 +1,7 @@
 //! An audit's reports, its budget, and what it refuses.
 
 use super::{audit, problems};
-use crate::support::{Cmd, Sandbox};
+use crate::support::{Cmd, Sandbox, pasted};
 
 const SPIN_UP: &str = "delay,for=3s,op=read,nth=1";
 
@@ -97,12 +97,32 @@ fn a_problem_that_does_not_repeat_is_marked() {
 }
 
 #[test]
+fn a_race_has_its_rate_and_a_command_that_repeats_until_it_shows() {
+    let sandbox = Sandbox::new();
+    // It passes the clean run, fails the next two, and after that every fifth.
+    let check =
+        "echo >>calls; n=$(wc -l <calls); [ $n != 2 ] && [ $n != 3 ] && [ $((n % 5)) != 4 ]";
+    let run = impatient(&sandbox, "--only no-msi --check").arg(check);
+    run.exits(1).stdout_has("(a race)").stdout_has("Rate:");
+    let problem = &sandbox.json("audit.json")["problems"][0];
+    let [failed, runs] = ["failed", "runs"].map(|key| problem["rate"][key].as_u64().unwrap());
+    assert!(2 < failed && failed < runs, "{problem}");
+    assert_eq!(problem["remedy"], "");
+
+    sandbox.write("calls", "\n".repeat(4));
+    pasted(&sandbox, &problem["command"]).exits(1);
+}
+
+#[test]
 fn what_cannot_be_audited_is_refused_with_its_cause() {
     let sandbox = Sandbox::new();
     for (words, complaint) in [
         ("--fault unc,lba=5", "needs a run that passes"),
         ("--allow native-ied", "did you mean 'native-ide'"),
         ("--only slow", "unknown quirk or fault"),
+        ("--only erors", "The classes of trials are"),
+        ("--only no-restart", "is a finding"),
+        ("--repeat 2", "--only"),
         ("--budget 0", "above zero"),
         ("--html /nonexistent/a.html", "--html"),
         ("--check no-such-program", "cannot be run"),
@@ -141,6 +161,7 @@ fn the_page_has_a_working_timeline_and_keeps_text_as_text() {
         heading: document.querySelector("h2").textContent,
         text: document.querySelector("section").textContent,
         images: document.images.length,
+        trials: [...document.querySelectorAll("td:nth-child(3)")].map((it) => it.textContent),
         timeline: document.querySelector("iframe").srcdoc,
     };"#;
     let page = crate::support::in_browser(&sandbox, script);
@@ -152,6 +173,10 @@ fn the_page_has_a_working_timeline_and_keeps_text_as_text() {
     );
     assert!(page["text"].as_str().unwrap().contains(markup));
     assert_eq!(page["images"], 0);
+    assert_eq!(
+        page["trials"],
+        serde_json::json!(["failed with sound drives"])
+    );
 
     sandbox.write("page.html", page["timeline"].as_str().unwrap());
     let rows = crate::support::in_browser(

@@ -19,7 +19,7 @@ use table::Verdict;
 /// One guest in this many is also swept. It shares no factor with the numbers of buses and endings.
 const SWEPT: usize = 7;
 
-fn sandbox_with_corpus() -> Sandbox {
+pub(crate) fn sandbox_with_corpus() -> Sandbox {
     require("gcc", "gcc");
     let sandbox = Sandbox::new();
     let build = project_path("images/corpus/build");

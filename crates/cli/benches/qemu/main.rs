@@ -2,6 +2,7 @@
 //!
 //! `cargo bench -p headcrash --bench qemu [-- WORD]` runs the rows whose name contains WORD.
 
+mod audits;
 mod depths;
 mod footprint;
 mod lab;
@@ -80,6 +81,7 @@ fn main() -> Result<()> {
     if wanted("Depths") {
         depths::report(&mut lab)?;
     }
+    audits::report(&lab, wanted)?;
     sweeps::report(&lab, wanted)
 }
 

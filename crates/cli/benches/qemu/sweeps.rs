@@ -18,7 +18,7 @@ const FAULTS: usize = 300;
 /// How many boots are timed for each job.
 const BOOTS: usize = 5;
 const READER: &str = "--boot disk --disk reader.img,bus=ide";
-const LINUX: &str = "--kernel vmlinux --initrd linux.cpio --disk disk.img --start-at ready --append \
+pub(crate) const LINUX: &str = "--kernel vmlinux --initrd linux.cpio --disk disk.img --start-at ready --append \
     'console=ttyS0 quiet loglevel=1 mitigations=off cryptomgr.notests init_on_alloc=0 nosoftlockup pci=nomsi'";
 /// With its three default kinds, a sweep has 300 faults in this.
 const LINUX_SCRIPT: &str =
@@ -83,7 +83,7 @@ pub(crate) fn report(lab: &Lab, wanted: impl Fn(&str) -> bool) -> Result<()> {
 }
 
 /// Runs a script in the lab, where `$PROJECT` is the checkout. With `in_rig`, KVM is ordinary.
-fn shell(lab: &Lab, script: &str, in_rig: bool) -> Result<String> {
+pub(crate) fn shell(lab: &Lab, script: &str, in_rig: bool) -> Result<String> {
     let project = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
     let mut command = Command::new(if in_rig {
         project.join("tests/rig")
@@ -157,7 +157,7 @@ fn against_qemu(lab: &Lab) -> Result<[f64; 2]> {
     ])
 }
 
-fn build_linux(lab: &Lab) -> Result<()> {
+pub(crate) fn build_linux(lab: &Lab) -> Result<()> {
     lab.write("guest.sh", LINUX_SCRIPT.as_bytes())?;
     let script = "ln -sf \"$($PROJECT/images/linux/build)/vmlinux\" .; $PROJECT/images/linux/initramfs guest.sh linux.cpio";
     shell(lab, script, false).map(drop)

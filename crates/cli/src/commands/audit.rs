@@ -1,15 +1,19 @@
 //! `headcrash audit`.
 
 use std::io::Write;
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use headcrash_devices::Mistake;
+use headcrash_explore::Waiver;
 use headcrash_explore::audit::{self, Trial};
 use headcrash_runner::Status;
 use headcrash_runner::files::OutputFile;
-use headcrash_text::format_duration;
+use headcrash_text::{choose, format_duration};
 
 use crate::args::{OUTPUT, RebootOptions, RunOptions, parse_timeout};
 use crate::progress::Goal;
@@ -40,12 +44,19 @@ pub(crate) struct Args {
           help_heading = AUDIT)]
     budget: Option<Duration>,
 
-    /// Make only this trial: quirks and a fault rule, joined by +; repeatable
+    /// Make only this trial, or this class of trials; repeatable
+    ///
+    /// A trial is quirks and a fault rule, joined by +. A class is a problem's name, such as
+    /// read-error, or one of errors, quirks, slow-commands and stray-interrupts.
     #[arg(long, value_name = "TRIAL", help_heading = AUDIT)]
-    only: Vec<Trial>,
+    only: Vec<Selection>,
+
+    /// Make each trial of --only up to N times, until it fails
+    #[arg(long, value_name = "N", default_value = "1", requires = "only", help_heading = AUDIT)]
+    repeat: NonZeroUsize,
 
     /// Strike every command, and try each quirk alone [default: strike each place in the driver]
-    #[arg(long, conflicts_with = "only", help_heading = AUDIT)]
+    #[arg(long, help_heading = AUDIT)]
     exhaustive: bool,
 
     /// Also try what rare parts do against the specification
@@ -61,9 +72,37 @@ pub(crate) struct Args {
     #[command(flatten)]
     reboot: RebootOptions,
 
-    /// Write the problems as one self-contained page, each with its console and timeline
+    /// Write one self-contained page: every trial, and each problem with its console and timeline
     #[arg(long, value_name = "FILE", help_heading = OUTPUT)]
     html: Option<PathBuf>,
+}
+
+/// A value of `--only`.
+#[derive(Clone, Debug)]
+enum Selection {
+    Trial(Trial),
+    Class(Waiver),
+}
+
+impl FromStr for Selection {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (name, classes) = (text.trim().replace(' ', "-"), Waiver::classes());
+        text.parse().map(Self::Trial).or_else(|error| {
+            match choose("class of trials", &name, &classes, Waiver::name) {
+                Ok(class) => Ok(Self::Class(class)),
+                Err(_) if Mistake::ALL.iter().any(|it| it.name() == name) => Err(format!(
+                    "'{name}' is a finding, which any trial can show; give the trial in its problem's Cause, or 'unchanged'"
+                )),
+                Err(_) if text.contains(['+', ',']) => Err(error),
+                Err(_) => {
+                    let names = Vec::from_iter(classes.iter().map(|it| it.name())).join(", ");
+                    Err(format!("{error}\nThe classes of trials are {names}."))
+                }
+            }
+        })
+    }
 }
 
 pub(crate) fn execute(mut args: Args) -> Result<Status> {
@@ -78,7 +117,13 @@ pub(crate) fn execute(mut args: Args) -> Result<Status> {
     let mut run = args.run.into_run()?;
     (args.work).prepare(&mut run, None, &[("--html", args.html.as_deref())])?;
     piped::take_lines_as_inputs(&mut run)?;
-    (options.budget, options.only) = (args.budget, args.only);
+    (options.budget, options.repeats) = (args.budget, args.repeat);
+    for selection in args.only {
+        match selection {
+            Selection::Trial(trial) => options.only.push(trial),
+            Selection::Class(class) => options.only_classes.push(class),
+        }
+    }
     options.input = piped::input(&run).map(Arc::new);
     options.check = args.work.check()?;
     options.reboot = args.reboot.is_wanted().then(|| args.reboot.guest(&run));

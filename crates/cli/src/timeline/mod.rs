@@ -34,7 +34,7 @@ struct Shape {
 #[derive(Default)]
 struct Row {
     start_ns: u64,
-    /// Only commands have one.
+    /// Only commands and stalls have one.
     latency_ns: Option<u64>,
     lba: Option<u64>,
     sectors: Option<u64>,

@@ -119,6 +119,9 @@ impl Timeline {
             }
             "end" => {
                 self.outcome = line.status.as_str().map(|word| word.replace('-', " "));
+                if line.status == "timed-out" {
+                    self.add_stall(line.time_ns);
+                }
                 return Ok(());
             }
             "start" => bail!("a second trace starts here; draw each by itself"),
@@ -145,6 +148,32 @@ impl Timeline {
         };
         self.add(shape, row);
         Ok(())
+    }
+
+    /// Shows the time from the last thing that happened to the run's end.
+    fn add_stall(&mut self, end_ns: u64) {
+        let unfinished = Vec::from_iter(
+            (self.shapes.iter())
+                .filter_map(|(shape, &number)| (shape.result == "unfinished").then_some(number)),
+        );
+        let last_event = |row: &Row| match unfinished.contains(&row.shape) {
+            true => row.start_ns,
+            false => row.start_ns.saturating_add(row.latency_ns.unwrap_or(0)),
+        };
+        let start_ns = self.rows.iter().map(last_event).max().unwrap_or(0);
+        let shape = Shape {
+            kind: "stall",
+            name: "stall".into(),
+            result: "until the run timed out".into(),
+            fault: String::new(),
+            trouble: true,
+        };
+        let row = Row {
+            start_ns,
+            latency_ns: Some(end_ns.saturating_sub(start_ns)),
+            ..Row::default()
+        };
+        self.add(shape, row);
     }
 
     fn add_command(&mut self, line: Line) {

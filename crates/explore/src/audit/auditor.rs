@@ -37,7 +37,11 @@ pub fn audit_run(run: &Run, options: &Options, control: &Control) -> Result<Repo
         check: options.check.clone().filter(|_| options.reboot.is_none()),
         checks_errors: false,
         skips_idle: options.skip_idle,
-        named_trials: options.only.len(),
+        named_trials: if options.only_classes.is_empty() {
+            options.only.len()
+        } else {
+            0
+        },
         burst: NonZeroU64::MIN,
         input: options.input.clone(),
         clean_limit: Some(CLEAN_LIMIT.max(options.budget.unwrap_or_default())),
@@ -152,11 +156,13 @@ fn try_everything(
     for round in rounds {
         trials.make(round, None, deadline(1.0))?;
     }
+    trials.measure_rates(deadline(1.0))?;
     trials.show_progress(true);
 
     let mut results = lock(&trials.results);
     report.coverage = results.coverage();
     report.problems = audit.problems(&results);
+    report.trials = std::mem::take(&mut results.trials);
     report.undecided = std::mem::take(&mut results.undecided);
     if let Some((area, problem)) = crash_states {
         report.coverage.push(area);

@@ -7,7 +7,7 @@ use headcrash_text::{counted, format_duration};
 use super::options::Options;
 use super::report::Problem;
 use super::results::{ProblemKey, Results};
-use super::{duplicates, lessons, remedy};
+use super::{duplicates, lessons, races, remedy};
 use crate::Undecided;
 use crate::executor::{Attempt, Decision, Executor, shows_in_plain_run};
 use crate::judge::{End, Outcome, Verdict, is_harmful};
@@ -57,12 +57,25 @@ impl Describer<'_> {
     pub(super) fn problems(&self, results: &Results) -> Vec<Problem> {
         let groups = duplicates::group(&results.problems).into_iter();
         Vec::from_iter(groups.map(|group| {
-            let (key, example) = (&group[0].key, &group[0].example);
+            let (first, example) = (group[0], &group[0].example);
+            // Chance brings a race about, and not the trial. So it goes by its mistake, if it has one.
+            let mistake = example.verdict.findings.iter().find(|it| is_harmful(it));
+            let by_mistake = mistake
+                .filter(|_| first.is_race())
+                .map(|it| ProblemKey::Mistake(it.mistake));
+            let key = by_mistake.as_ref().unwrap_or(&first.key);
             let mut problem = self.problem(key, &example.attempt, &example.verdict);
             problem.trials = group.iter().map(|it| it.count).sum();
-            problem.repeats = example.repeats;
-            if problem.repeats == Some(false) {
-                // Chance brought it about, and perhaps not the trial.
+            (problem.repeats, problem.rate) = (example.repeats, first.rate);
+            if let Some(rate) = first.rate {
+                let (trial, with_check) = (
+                    &example.attempt.evidence.trial,
+                    problem.symptom == Outcome::FailedCheck,
+                );
+                let audit = self.audit_of(trial, Some(key), with_check);
+                problem.command = format!("{audit} --repeat {}", races::runs_to_show(rate));
+            }
+            if first.is_race() && mistake.is_none() {
                 problem.remedy = "";
             }
             for other in &group[1..] {
@@ -141,6 +154,7 @@ impl Describer<'_> {
             causes,
             trials: 1,
             also: Vec::new(),
+            rate: None,
             repeats: None,
             guest: account(attempt, verdict),
             quote: quote(attempt, verdict),

@@ -56,7 +56,7 @@ fn implies(mild: &ProblemTrials, harsh: &ProblemTrials) -> bool {
     let is_milder = match (mild.topic(), harsh.topic()) {
         (Topic::SlowCommand, Topic::SpinUp)
         | (Topic::Error(Op::Flush), Topic::LostCache)
-        | (Topic::Error(Op::Read | Op::Write), Topic::LinkDrop) => true,
+        | (Topic::Error(Op::Read | Op::Write), Topic::LostLink) => true,
         // It cannot see the error of a command that it does not wait for.
         (Topic::SlowCommand, Topic::Error(op)) => {
             let run = &mild.example.attempt.evidence;
@@ -82,15 +82,20 @@ fn implies(mild: &ProblemTrials, harsh: &ProblemTrials) -> bool {
 
 fn look_alike(a: &ProblemTrials, b: &ProblemTrials) -> bool {
     // A race shows under any trial that happens to meet it.
-    let is_chance =
-        |it: &ProblemTrials| it.example.repeats == Some(false) || it.topic() == Topic::Unchanged;
+    let is_chance = |it: &ProblemTrials| it.is_race() || it.topic() == Topic::Unchanged;
     let are_kin = is_chance(a)
         || is_chance(b)
         || family(a.topic()).is_some_and(|it| family(b.topic()) == Some(it));
     match (mistake(a), mistake(b)) {
         (Some(ours), Some(theirs)) if are_kin => ours.0 == theirs.0,
-        // To miss an error and to miss a wait are two ways to move data that is not there.
-        (Some(ours), Some(theirs)) => ours == theirs && ours.0 != Mistake::DataWithoutDrq,
+        // To miss an error and to miss a wait are two bugs, unless both come between two blocks.
+        (Some(ours), Some(theirs)) => {
+            let mut struck = [a, b]
+                .into_iter()
+                .flat_map(|it| it.example.attempt.evidence.struck());
+            let is_between_blocks = struck.any(|it| it.error_lba > it.lba);
+            ours == theirs && (ours.0 != Mistake::DataWithoutDrq || is_between_blocks)
+        }
         _ => are_kin && ending(a).is_some_and(|it| ending(b) == Some(it)),
     }
 }
@@ -98,7 +103,7 @@ fn look_alike(a: &ProblemTrials, b: &ProblemTrials) -> bool {
 fn family(topic: Topic) -> Option<Family> {
     use Quirk::*;
     match topic {
-        Topic::Error(_) | Topic::LinkDrop | Topic::LostCache => Some(Family::Errors),
+        Topic::Error(_) | Topic::LostLink | Topic::LostCache => Some(Family::Errors),
         Topic::SlowCommand
         | Topic::SpinUp
         | Topic::Quirk(SlowSectors | SlowLink | SlowReady | SlowDrq | OutOfOrder) => {

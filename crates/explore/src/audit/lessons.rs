@@ -21,7 +21,7 @@ pub(super) fn occasion(topic: Topic) -> &'static str {
         Topic::Error(Op::Trim) => "When a trim fails",
         Topic::Error(Op::Identify) => "When IDENTIFY fails",
         Topic::Error(Op::Other) => "When a set-up command fails",
-        Topic::LinkDrop => "When the link drops",
+        Topic::LostLink => "When the link drops",
         Topic::LostCache => "When the drive loses its cache",
         Topic::CrashStates => "When the power is cut",
     }
@@ -41,7 +41,7 @@ pub(super) fn hardware(topic: Topic, quirks: &[Quirk]) -> String {
         Topic::Error(Op::Flush) => "A drive fails a flush when it cannot store what it has cached.",
         Topic::Error(Op::Identify) => "An optical drive aborts IDENTIFY DEVICE, and any drive can fail it. No data follows.",
         Topic::Error(Op::Other) => "A drive aborts any setting or command that it does not support.",
-        Topic::LinkDrop => "A loose cable or a dip in power resets the link. The drive forgets its commands, and sends its signature.",
+        Topic::LostLink => "A loose cable or a dip in power resets the link. The drive forgets its commands, and sends its signature.",
         Topic::LostCache => "A drive that loses power for a moment fails the flush and drops its cache. The next flush succeeds, with nothing to store.",
         Topic::CrashStates => "A power cut can come between any two writes, and loses those that the drive still has in its cache.",
     }

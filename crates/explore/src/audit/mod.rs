@@ -18,6 +18,7 @@
 //!
 //! - `plan` lists the trials, and `power` chooses the crash states.
 //! - `trials` makes them, and `estimate` says how long the rest will take.
+//! - `races` finds how often a problem shows.
 //! - `results` and `duplicates` group the verdicts into problems.
 //! - `describe`, `lessons` and `remedy` put a problem into words for the `report`.
 //! - `auditor` calls all of those in turn.
@@ -31,6 +32,7 @@ mod options;
 mod plan;
 mod power;
 mod quirk_lessons;
+mod races;
 mod remedy;
 mod report;
 mod results;
@@ -40,4 +42,4 @@ pub use crate::judge::Outcome;
 pub use crate::trial::Trial;
 pub use auditor::audit_run;
 pub use options::Options;
-pub use report::{Area, CleanRun, Problem, Report};
+pub use report::{Area, CleanRun, Problem, Rate, Report, TrialResult};

@@ -1,12 +1,13 @@
 //! What to audit.
 
 use std::fs::File;
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
 use headcrash_runner::Run;
 
-use crate::trial::Trial;
+use crate::trial::{Topic, Trial};
 use crate::{Check, Waiver};
 
 /// What to audit. Start from the default and set fields.
@@ -20,8 +21,12 @@ pub struct Options {
     pub reboot: Option<Run>,
     /// What is not tried.
     pub waived: Vec<Waiver>,
-    /// If not empty, just these are tried.
+    /// If this or `only_classes` is not empty, just those are tried.
     pub only: Vec<Trial>,
+    /// Some of [`Waiver::classes`], whose planned trials are tried.
+    pub only_classes: Vec<Waiver>,
+    /// Each trial is made up to so many times, until it fails.
+    pub repeats: NonZeroUsize,
     /// Strikes every command, and tries each quirk alone. By default, each place in the driver is
     /// struck, and quirks are tried together.
     pub is_exhaustive: bool,
@@ -33,6 +38,14 @@ pub struct Options {
     pub input: Option<Arc<File>>,
 }
 
+impl Options {
+    /// Whether the planned trials of this topic are wanted, unless they are waived.
+    pub(super) fn plans(&self, topic: Topic) -> bool {
+        self.only.is_empty() && self.only_classes.is_empty()
+            || self.only_classes.iter().any(|it| it.names(topic))
+    }
+}
+
 impl Default for Options {
     fn default() -> Self {
         Self {
@@ -41,6 +54,8 @@ impl Default for Options {
             reboot: None,
             waived: Vec::new(),
             only: Vec::new(),
+            only_classes: Vec::new(),
+            repeats: NonZeroUsize::MIN,
             is_exhaustive: false,
             tries_defects: false,
             skip_idle: true,

@@ -38,7 +38,9 @@ fn has_judge(audit: &Describer) -> bool {
 
 fn is_left_out(audit: &Describer) -> bool {
     let waivers = Waivers(&audit.options.waived);
-    !audit.options.only.is_empty() || waivers.has(Topic::CrashStates.name()) || waivers.has(CAUSE)
+    !audit.options.plans(Topic::CrashStates)
+        || waivers.has(Topic::CrashStates.name())
+        || waivers.has(CAUSE)
 }
 
 /// What the user should know of a guest that writes, if nothing can judge its crash states.
@@ -208,6 +210,7 @@ fn problem(
         causes: vec![CAUSE.into()],
         trials: failed,
         also: Vec::new(),
+        rate: None,
         repeats: None,
         guest,
         quote: last_lines(&check.output),

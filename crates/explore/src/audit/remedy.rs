@@ -99,7 +99,7 @@ fn of_delay(run: &Evidence, struck: &CommandRecord) -> Option<&'static str> {
 fn of_error(run: &Evidence, verdict: &Verdict, struck: &CommandRecord) -> Option<&'static str> {
     let has_missed_it = run.findings.iter().any(|it| matches!(it.mistake, Mistake::IgnoredError | Mistake::DataWithoutDrq));
     let is_last = run.commands.iter().all(|it| it.disk != struck.disk || it.start_ns <= struck.start_ns);
-    let is_link = run.trial.topic() == Topic::LinkDrop;
+    let is_link = run.trial.topic() == Topic::LostLink;
     Some(match (verdict.outcome, struck.op) {
         (Outcome::NoRecovery, _) => "After an error, restart an AHCI port. On IDE, issue the next command whatever ERR shows.",
         (Outcome::TrustedFlush, _) => "After a failed flush, write everything since the last good one again, or report the error.",

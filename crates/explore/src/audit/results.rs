@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use headcrash_devices::{Bus, Mistake};
 
-use super::report::Area;
+use super::report::{Area, Rate, TrialResult};
 use crate::executor::Decision;
 use crate::judge::{Outcome, is_harmful};
+use crate::text::milliseconds;
 use crate::trial::{Duty, Topic, Trial};
 use crate::{Progress, Undecided};
 
@@ -59,6 +60,8 @@ pub(super) struct ProblemTrials {
     pub(super) count: usize,
     /// The worst of those that a second run has confirmed, if there are any.
     pub(super) example: Decision,
+    /// Present if the example's trial has passed too.
+    pub(super) rate: Option<Rate>,
 }
 
 impl ProblemTrials {
@@ -70,8 +73,14 @@ impl ProblemTrials {
             key: ProblemKey::of(&example, bus),
             bus,
             count: 1,
+            rate: None,
             example,
         }
+    }
+
+    /// Whether it shows by chance.
+    pub(super) fn is_race(&self) -> bool {
+        self.rate.is_some() || self.example.repeats == Some(false)
     }
 
     pub(super) fn topic(&self) -> Topic {
@@ -92,6 +101,7 @@ struct Count {
 pub(super) struct Results {
     pub(super) problems: Vec<ProblemTrials>,
     pub(super) undecided: Vec<Undecided>,
+    pub(super) trials: Vec<TrialResult>,
     counts: BTreeMap<Topic, Count>,
 }
 
@@ -101,6 +111,28 @@ impl Results {
         let mut results = Self::default();
         planned.for_each(|topic| results.counts.entry(topic).or_default().planned += 1);
         results
+    }
+
+    /// Lists a trial that has been run.
+    pub(super) fn list(&mut self, decision: &Decision, remark: Option<&'static str>) {
+        let trial = &decision.attempt.evidence.trial;
+        self.trials.push(TrialResult {
+            trial: trial.to_string(),
+            name: trial.topic().name(),
+            outcome: Some(decision.verdict.outcome),
+            remark,
+            elapsed_ms: milliseconds(decision.attempt.run_time),
+        });
+    }
+
+    pub(super) fn list_unmade(&mut self, trial: &Trial, why: &'static str) {
+        self.trials.push(TrialResult {
+            trial: trial.to_string(),
+            name: trial.topic().name(),
+            outcome: None,
+            remark: Some(why),
+            elapsed_ms: 0,
+        });
     }
 
     pub(super) fn count_made(&mut self, topic: Topic) {

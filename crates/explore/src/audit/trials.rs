@@ -7,10 +7,10 @@ use headcrash_devices::Bus;
 use headcrash_faults::Kind;
 
 use super::describe::Describer;
-use super::duplicates;
 use super::estimate::Estimate;
 use super::plan::Step;
 use super::results::{ProblemTrials, Results};
+use super::{duplicates, races};
 use crate::executor::Decision;
 use crate::judge::Outcome;
 use crate::trial::{Topic, Trial};
@@ -70,11 +70,35 @@ impl<'a> Trials<'a> {
                 .without_progress()
                 .map(&steps, || Ok(()), make, |_| false)
         })?;
-        let left = steps
-            .into_iter()
-            .zip(made)
-            .filter(|(_, made)| *made == Some(false));
-        Ok(left.map(|(step, _)| step).collect())
+        let mut left = Vec::new();
+        for (step, made) in steps.into_iter().zip(made) {
+            match made {
+                Some(true) => {}
+                Some(false) => left.push(step),
+                None => lock(&self.results).list_unmade(&step.trial(), "there was no time for it"),
+            }
+        }
+        Ok(left)
+    }
+
+    /// Runs each problem's trial some more times, to see whether it is a race.
+    pub(super) fn measure_rates(&self, deadline: Option<Instant>) -> Result<(), Error> {
+        let problems = &mut lock(&self.results).problems;
+        let rates = self.control.until(deadline, |control| {
+            let measure = |(): &mut (), problem: &ProblemTrials| {
+                races::rate(self.audit.executor, &problem.example, control)
+            };
+            self.control
+                .without_progress()
+                .map(problems, || Ok(()), measure, |_| false)
+        })?;
+        for (problem, rate) in problems.iter_mut().zip(rates) {
+            problem.rate = rate.flatten();
+            if problem.rate.is_some_and(|it| it.failed > 1) {
+                problem.example.repeats = Some(true);
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn show_progress(&self, is_over: bool) {
@@ -87,10 +111,16 @@ impl<'a> Trials<'a> {
         match step {
             Step::Trial(topic, trial) => {
                 let options = self.audit.options;
-                let may_spare = !options.is_exhaustive && options.only.is_empty();
-                if !(may_spare && lock(&self.results).spare(*topic, self.bus_of(trial))) {
+                let may_spare = !options.is_exhaustive && !options.only.contains(trial);
+                if may_spare && lock(&self.results).spare(*topic, self.bus_of(trial)) {
+                    lock(&self.results).list_unmade(trial, "its problem had been found");
+                    return Ok(());
+                }
+                for turn in 0..options.repeats.get() {
                     let first = self.audit.executor.probe(trial, control)?;
-                    self.conclude(first, Some(*topic), control)?;
+                    if self.conclude(first, (turn == 0).then_some(*topic), control)? {
+                        break;
+                    }
                 }
             }
             Step::Machine(trials) => _ = self.search(trials, false, true, control)?,
@@ -135,6 +165,10 @@ impl<'a> Trials<'a> {
             _ if must_fail => None,
             _ => Some(probe()?),
         };
+        if let Some(run) = &failure {
+            let remark = (!has_passed(run)).then_some("its halves were tried next");
+            lock(&self.results).list(run, remark);
+        }
         if failure.as_ref().is_some_and(has_passed) {
             let counted = trials.iter().filter(|_| counts);
             counted.for_each(|it| lock(&self.results).count_made(it.topic()));
@@ -152,7 +186,7 @@ impl<'a> Trials<'a> {
         match (searched, failure) {
             // The quirks fail only together, or there is no time to tell them apart.
             (Ok(()) | Err(Error::Interrupted), Some(failure)) if !is_found => {
-                self.conclude(failure, None, control).map(|()| true)
+                self.conclude(failure, None, control).map(|_| true)
             }
             (Err(Error::Interrupted), _) if is_found => Ok(true),
             (searched, _) => searched.map(|()| is_found),
@@ -160,12 +194,13 @@ impl<'a> Trials<'a> {
     }
 
     /// Confirms the first run of a trial, and records the result. It counts under `topic`.
+    /// Returns whether it shows a problem.
     fn conclude(
         &self,
         first: Decision,
         topic: Option<Topic>,
         control: &Control,
-    ) -> Result<(), Error> {
+    ) -> Result<bool, Error> {
         let trial = &first.attempt.evidence.trial;
         if first.verdict.outcome != Outcome::Passed && matches!(trial.topic(), Topic::Quirk(_)) {
             lock(&self.suspects).push(trial.clone());
@@ -190,16 +225,22 @@ impl<'a> Trials<'a> {
         }
         // The guest gave other commands this time, and the fault is not its to answer for.
         let is_in_firmware = evidence.struck().is_some_and(|it| it.in_firmware);
-        if is_in_firmware && self.audit.options.only.is_empty()
-            || Waivers(&self.audit.options.waived).cover(&decision)
-        {
-            return Ok(());
+        let excuse = if is_in_firmware && self.audit.options.only.is_empty() {
+            Some("the fault struck the firmware")
+        } else {
+            Waivers(&self.audit.options.waived)
+                .cover(&decision)
+                .then_some("waived by --allow")
+        };
+        results.list(&decision, excuse);
+        if excuse.is_some() {
+            return Ok(false);
         }
         results.undecided.extend(self.audit.undecided(&decision));
         if outcome.is_problem() {
             results.add_problem(ProblemTrials::of(decision, &self.buses));
         }
-        Ok(())
+        Ok(outcome.is_problem())
     }
 
     /// Looks for a smaller cause of a problem. If the time runs out, the cause stays as it is.

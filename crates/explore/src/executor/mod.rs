@@ -286,6 +286,20 @@ impl Executor {
         )
     }
 
+    /// The same from a real boot, as a printed command makes it.
+    pub(crate) fn probe_from_boot(
+        &self,
+        trial: &Trial,
+        control: &Control,
+    ) -> Result<Decision, Error> {
+        self.try_once(
+            trial,
+            (self.limits.first(trial), Mode::Real),
+            false,
+            control,
+        )
+    }
+
     /// A guest's commands can vary from run to run. A planned fault at a command that this run did
     /// not give moves to the last one that it gave.
     fn at_last_command(&self, trial: &Trial, run: &Evidence) -> Option<Trial> {

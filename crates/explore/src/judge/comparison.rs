@@ -96,7 +96,10 @@ impl<'a> Baseline<'a> {
             (write.lba.iter()).for_each(|&lba| in_flight.insert(lba..lba + write.sectors, ()));
         }
         let noise = &self.runs[1].disks[disk].differences;
-        let is_steady = noise.len() <= STEADY_BLOCKS;
+        let trims = |run: &Evidence| run.moved(disk, Op::Trim).next().is_some();
+        // A drive may lack TRIM, and then keeps the data that the clean run's dropped.
+        let lacks_trim = !run.trial.quirks.is_empty() && trims(self.runs[0]) && !trims(run);
+        let is_steady = noise.len() <= STEADY_BLOCKS && !lacks_trim;
         let (mut blocks, mut varying) = (Vec::new(), Vec::new());
         for mut block in run.disks[disk].differences.iter().copied() {
             let lba = block.offset / run.disks[disk].sector_size;

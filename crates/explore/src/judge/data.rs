@@ -62,16 +62,23 @@ impl Case<'_> {
     /// Finds output that follows what RAM held at the start.
     fn leaked_ram(&self) -> Answer<Option<Verdict>> {
         let (trial, change) = (&self.run.trial, &self.change);
-        // The seed also decides the order of commands.
-        if !trial.quirks.contains(&Quirk::DirtyRam) || trial.quirks.contains(&Quirk::OutOfOrder) {
+        if !trial.quirks.contains(&Quirk::DirtyRam) {
             return Ok(None);
         }
         let mut outputs = change.outputs();
         outputs.extend(change.console.has_lost_words.then_some(Output::Lines));
-        let leaks = self.following(outputs, |input| Trial {
+        let with_seed = |trial: &Trial, input| Trial {
             seed_offset: input - 1,
             ..trial.twin()
-        })?;
+        };
+        let mut leaks = self.following(outputs, |input| with_seed(trial, input))?;
+        if trial.quirks.len() > 1 {
+            // The seed also changes what some other quirks do.
+            let mut others = trial.clone();
+            others.quirks.retain(|&it| it != Quirk::DirtyRam);
+            let noise = self.following(leaks.clone(), |input| with_seed(&others, input))?;
+            leaks.retain(|it| !noise.contains(it));
+        }
         let outcomes = leaks.iter().map(|output| match output.disk() {
             Some(_) => Outcome::WrongData,
             None => Outcome::WrongOutput,

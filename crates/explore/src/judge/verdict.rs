@@ -48,6 +48,11 @@ impl Outcome {
         self < Self::Unclear
     }
 
+    /// Whether the trial proves nothing.
+    pub fn is_undecided(self) -> bool {
+        matches!(self, Self::Unclear | Self::NotReached)
+    }
+
     /// What the guest does, as the end of a sentence in the present tense.
     pub(crate) fn in_present(self) -> &'static str {
         self.words().0

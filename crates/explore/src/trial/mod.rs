@@ -147,7 +147,7 @@ impl Trial {
             Kind::Delay { time } if time < SHORTEST_SPIN_UP => Topic::SlowCommand,
             Kind::Delay { .. } => Topic::SpinUp,
             Kind::SpuriousIrq => Topic::StrayInterrupt,
-            Kind::LinkDrop => Topic::LinkDrop,
+            Kind::LinkDrop => Topic::LostLink,
             _ => Topic::Error(
                 (Op::ALL.into_iter().find(|&op| rule.selects(op))).unwrap_or(Op::Other),
             ),

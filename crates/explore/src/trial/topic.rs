@@ -13,7 +13,7 @@ pub(crate) enum Topic {
     SpinUp,
     StrayInterrupt,
     Error(Op),
-    LinkDrop,
+    LostLink,
     LostCache,
     CrashStates,
 }
@@ -25,7 +25,7 @@ impl Topic {
             Self::SlowCommand,
             Self::SpinUp,
             Self::StrayInterrupt,
-            Self::LinkDrop,
+            Self::LostLink,
             Self::LostCache,
             Self::CrashStates,
             Self::Unchanged,
@@ -48,9 +48,20 @@ impl Topic {
             Self::Error(Op::Trim) => "trim-error",
             Self::Error(Op::Identify) => "identify-error",
             Self::Error(Op::Other) => "other-error",
-            Self::LinkDrop => "link-drop",
+            Self::LostLink => "lost-link",
             Self::LostCache => "lost-cache",
             Self::CrashStates => "crash-states",
+        }
+    }
+
+    /// The class that `--only` and `--allow` know its row of the coverage by.
+    pub(crate) fn class(self) -> &'static str {
+        match self {
+            Self::Unchanged | Self::CrashStates => self.name(),
+            Self::Quirk(_) | Self::Mix => "quirks",
+            Self::SlowCommand | Self::SpinUp => "slow-commands",
+            Self::StrayInterrupt => "stray-interrupts",
+            Self::Error(_) | Self::LostLink | Self::LostCache => "errors",
         }
     }
 
@@ -62,7 +73,7 @@ impl Topic {
             Self::Mix => "mixes of quirks",
             Self::SlowCommand | Self::SpinUp => "slow commands",
             Self::StrayInterrupt => "stray interrupts",
-            Self::Error(_) | Self::LinkDrop | Self::LostCache => "errors",
+            Self::Error(_) | Self::LostLink | Self::LostCache => "errors",
             Self::CrashStates => "crash states",
         }
     }

@@ -3,6 +3,7 @@
 mod faults;
 mod quirks;
 
+use headcrash_devices::Quirk;
 use headcrash_runner::Run;
 
 use super::options::Options;
@@ -18,7 +19,7 @@ const FAULTS_PER_MACHINE: usize = 3;
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Step {
     /// One trial, which counts under that topic.
-    Trial(Topic, Trial),
+    Trial(Topic, Box<Trial>),
     /// Trials of quirks that are made together, and apart only if that fails.
     Machine(Vec<Trial>),
     /// The same for quirks that have been tried already, in other company. It counts as one trial.
@@ -27,7 +28,7 @@ pub(super) enum Step {
 
 impl Step {
     fn of(trial: Trial) -> Self {
-        Self::Trial(trial.topic(), trial)
+        Self::Trial(trial.topic(), trial.into())
     }
 
     /// The topic of each trial that it counts as.
@@ -39,12 +40,17 @@ impl Step {
         }
     }
 
+    /// The first trial that it makes.
+    pub(super) fn trial(&self) -> Trial {
+        match self {
+            Self::Trial(_, trial) => Trial::clone(trial),
+            Self::Machine(trials) | Self::Mix(trials) => Trial::mix(trials),
+        }
+    }
+
     /// Whether it cannot start from a checkpoint.
     pub(super) fn needs_boot(&self) -> bool {
-        match self {
-            Self::Trial(_, trial) => trial.needs_boot(),
-            Self::Machine(trials) | Self::Mix(trials) => trials.iter().any(Trial::needs_boot),
-        }
+        self.trial().needs_boot()
     }
 }
 
@@ -55,23 +61,34 @@ pub(super) fn rounds(
     clean: &Attempt,
     shard: Shard,
 ) -> Vec<Vec<Step>> {
-    if !options.only.is_empty() {
-        let ours = shard.share_of(&options.only);
-        return vec![ours.into_iter().map(Step::of).collect()];
-    }
     let waivers = Waivers(&options.waived);
     let faults = faults::Faults::new(run, clean, waivers);
-    let quirks = quirks::visible(run, clean, waivers, options.tries_defects);
-    let mut machines =
-        quirks::arrange(quirks, faults.error_on_ahci(), options.is_exhaustive, shard);
+    let error = faults.error_on_ahci();
+    let mut quirks = quirks::visible(run, clean, waivers, options.tries_defects);
+    quirks.retain(|it| options.plans(it.topic()));
+    let mut rounds = quirks::arrange(quirks, error.clone(), options.is_exhaustive, shard);
 
-    let mut faults = faults.trials(options.is_exhaustive, shard).into_iter();
-    let mut first = vec![Step::of(Trial::default())];
-    for machine in machines.remove(0) {
-        first.extend(faults.by_ref().take(FAULTS_PER_MACHINE).map(Step::of));
+    let named = shard.share_of(&options.only).into_iter();
+    let mut first = Vec::from_iter(named.map(|trial| match (&trial.quirks[..], &trial.rule) {
+        // These show only with something else.
+        (&[Quirk::TfesOnly], None) => {
+            Step::Trial(trial.topic(), error.clone().unwrap_or(trial).into())
+        }
+        (&[quirk], None) => Step::of(quirks::trial_of(quirk, run)),
+        _ => Step::of(trial),
+    }));
+    first.extend(
+        options
+            .plans(Topic::Unchanged)
+            .then(|| Step::of(Trial::default())),
+    );
+    let faults = faults.trials(options.is_exhaustive, shard).into_iter();
+    let mut faults = faults.filter(|it| options.plans(it.topic())).map(Step::of);
+    for machine in rounds.remove(0) {
+        first.extend(faults.by_ref().take(FAULTS_PER_MACHINE));
         first.push(machine);
     }
-    first.extend(faults.map(Step::of));
-    machines.insert(0, first);
-    machines
+    first.extend(faults);
+    rounds.insert(0, first);
+    rounds
 }

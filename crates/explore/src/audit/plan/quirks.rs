@@ -41,14 +41,20 @@ pub(super) fn visible(
     let fits = |quirk| match quirk {
         // That would cut a larger disk short.
         Quirk::NoLba48 => disks.iter().all(|disk| disk.sectors < 1 << 28),
-        // Smaller or unaligned transfers show that the image is laid out in 512-byte sectors.
+        // Smaller or unaligned transfers show that the image is laid out in 512-byte sectors, and
+        // SeaBIOS knows no others.
         Quirk::Sector4kn => {
-            let changed = commands().filter(|it| is_to_disk(it) && disks[it.disk].may_be_4kn);
-            let mut transfers = changed
-                .filter_map(|it| Some([it.lba?, it.sectors]))
-                .peekable();
-            transfers.peek().is_some()
-                && transfers.flatten().all(|it| it.is_multiple_of(4096 / 512))
+            let is_changed = |it: &&CommandRecord| {
+                is_to_disk(it) && disks[it.disk].may_be_4kn && it.lba.is_some()
+            };
+            let is_aligned = |it: &CommandRecord| {
+                !it.in_firmware
+                    && [it.lba.unwrap_or(0), it.sectors]
+                        .iter()
+                        .all(|it| it.is_multiple_of(4096 / 512))
+            };
+            let mut transfers = clean.evidence.commands.iter().filter(is_changed).peekable();
+            transfers.peek().is_some() && transfers.all(is_aligned)
         }
         _ => true,
     };
@@ -58,16 +64,19 @@ pub(super) fn visible(
             && is_used(quirk.part())
             && fits(quirk)
     });
-    let trials = wanted.map(|quirk| {
-        let needed = quirk.needs().filter(|it| !run.quirks.contains(it));
-        Trial::of_quirks(needed.into_iter().chain([quirk]).collect())
-    });
+    let trials = wanted.map(|quirk| trial_of(quirk, run));
     let is_possible = |trial: &Trial| {
         (trial.quirks.iter()).all(|&ours| run.quirks.iter().all(|given| !given.contradicts(ours)))
     };
     trials
         .filter(|it| is_possible(it) && !waivers.cover_trial(it))
         .collect()
+}
+
+/// The quirk, with what it needs to show.
+pub(super) fn trial_of(quirk: Quirk, run: &Run) -> Trial {
+    let needed = quirk.needs().filter(|it| !run.quirks.contains(it));
+    Trial::of_quirks(needed.into_iter().chain([quirk]).collect())
 }
 
 /// Puts the trials into steps, in rounds. `error` is the trial of `tfes-only`, if there can be one.
@@ -81,12 +90,12 @@ pub(super) fn arrange(
     for trial in trials {
         let topic = trial.topic();
         if topic == Topic::Quirk(Quirk::TfesOnly) {
-            alone.extend(error.clone().map(|error| Step::Trial(topic, error)));
+            alone.extend(error.clone().map(|error| Step::Trial(topic, error.into())));
         } else if is_mixable(&trial) {
-            alone.extend(is_exhaustive.then(|| Step::Trial(topic, trial.clone())));
+            alone.extend(is_exhaustive.then(|| Step::of(trial.clone())));
             mixable.push(trial);
         } else {
-            alone.push(Step::Trial(topic, trial));
+            alone.push(Step::of(trial));
         }
     }
     // Each round needs the results of the last, so one shard has them all.

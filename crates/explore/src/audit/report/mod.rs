@@ -44,6 +44,8 @@ pub struct Report {
     pub waived: Vec<&'static str>,
     /// How much of each kind of trial was reached.
     pub coverage: Vec<Area>,
+    /// Each trial, in the order in which they ended. Crash states are not listed.
+    pub trials: Vec<TrialResult>,
     /// What else limits the result.
     pub notes: Vec<String>,
 }
@@ -78,6 +80,8 @@ pub struct Problem {
     pub also: Vec<String>,
     /// Whether it showed again in a second run. `None` if there was no time for one.
     pub repeats: Option<bool>,
+    /// How often its trial fails, if some runs of it have passed. It is then a race.
+    pub rate: Option<Rate>,
     /// What the guest did, a sentence at a time. A backtrace follows its sentence, on more lines.
     pub guest: Vec<String>,
     /// The lines of the console, or of the check's output, that show it.
@@ -103,6 +107,30 @@ pub struct Problem {
     pub trace: String,
     #[serde(skip)]
     pub(super) topic: Topic,
+}
+
+/// How often one trial has failed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Rate {
+    /// The runs that showed a problem.
+    pub failed: usize,
+    /// All of its runs.
+    pub runs: usize,
+}
+
+/// What became of one trial.
+#[derive(Clone, Debug, Serialize)]
+pub struct TrialResult {
+    /// Its quirks and its rule, as `--only` takes them.
+    pub trial: String,
+    /// The name that its problem would have.
+    pub name: &'static str,
+    /// `None` if it was not made.
+    pub outcome: Option<Outcome>,
+    /// Why it was not made, or why its outcome does not count by itself.
+    pub remark: Option<&'static str>,
+    /// How long its run took.
+    pub elapsed_ms: u64,
 }
 
 /// One kind of trial.
@@ -167,6 +195,7 @@ impl Report {
             advice: Vec::new(),
             waived: Vec::new(),
             coverage: Vec::new(),
+            trials: Vec::new(),
             notes: Vec::new(),
         }
     }

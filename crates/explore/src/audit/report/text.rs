@@ -4,7 +4,7 @@ use std::fmt;
 
 use headcrash_text::{counted, printable_lines};
 
-use super::{Area, CleanRun, Problem, Report};
+use super::{Area, CleanRun, Problem, Rate, Report};
 use crate::conclusion::write_undecided;
 
 /// Room for the labels of a problem's parts.
@@ -16,6 +16,7 @@ impl Problem {
     /// A remark for a problem that is not known to repeat.
     pub fn doubt(&self) -> Option<&'static str> {
         match self.repeats {
+            Some(true) if self.rate.is_some() => Some("a race"),
             Some(true) => None,
             Some(false) => Some("did not repeat"),
             None => Some("not run a second time"),
@@ -42,6 +43,7 @@ impl fmt::Display for Problem {
                 self.also.join(&format!("\n{INDENT}"))
             )?;
         }
+        (self.rate.iter()).try_for_each(|rate| write!(f, "\n   Rate:     {rate}"))?;
         let account = printable_lines(&self.guest.join("\n")).replace('\n', &format!("\n{INDENT}"));
         writeln!(f, "\n   Guest:    {account}")?;
         for line in &self.quote {
@@ -55,6 +57,12 @@ impl fmt::Display for Problem {
         writeln!(f, "   Repeat:   {}", self.command)?;
         (self.debug_command.iter()).try_for_each(|it| writeln!(f, "   Debug:    {it}"))?;
         writeln!(f, "   Waive:    --allow {}", self.allow.join(","))
+    }
+}
+
+impl fmt::Display for Rate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} of {} runs failed", self.failed, self.runs)
     }
 }
 
