@@ -135,7 +135,7 @@ fn write_problem(page: &mut String, number: usize, problem: &Problem) -> Result<
             "<p>The guest gave no command, and printed nothing.</p></section>"
         )?);
     }
-    read.with_command(&problem.command)
+    read.with_heading(&problem.command, problem.symptom.to_string())
         .write_page(&mut timeline)?;
     let open = if number == 1 { " open" } else { "" };
     writeln!(

@@ -52,9 +52,9 @@ impl Timeline {
         self.rows.is_empty()
     }
 
-    /// Shows this command in place of the trace's own.
-    pub(crate) fn with_command(mut self, command: &str) -> Self {
-        self.command = command.into();
+    /// Shows this command and this outcome in place of the trace's own.
+    pub(crate) fn with_heading(mut self, command: &str, outcome: String) -> Self {
+        (self.command, self.outcome) = (command.into(), Some(outcome));
         self
     }
 

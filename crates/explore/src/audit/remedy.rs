@@ -19,6 +19,17 @@ pub(super) fn of_trial(
         (Topic::Unchanged, _) => {
             Some("Mend this first: whatever else the audit finds may be the same problem.")
         }
+        // These rules cover many features, and the quirk's remedy names the one.
+        (Topic::Quirk(quirk), _)
+            if mistake.is_some_and(|it| {
+                matches!(
+                    it.mistake,
+                    Mistake::UnsupportedCommand | Mistake::UnsupportedFeature
+                )
+            }) =>
+        {
+            Some(quirk_lessons::remedy(quirk))
+        }
         // No missing step explains a triple fault.
         (Topic::Quirk(_), _) if run.end == End::Crash && run.panic.is_none() => rule,
         // A guest that has made a mistake, or has got as far as to use its disks, may do as that says.
