@@ -56,6 +56,14 @@ pub(crate) struct Callers {
 impl Callers {
     /// A hash of the vCPU's instruction and of its callers. The upper half covers only the innermost.
     pub(crate) fn hash(&mut self, cpu: &Cpu) -> Option<u64> {
+        let frames = self.of(cpu)?;
+        let hash =
+            |frames: &[u64]| BuildHasherDefault::<DefaultHasher>::new().hash_one(frames) >> 32;
+        Some(hash(&frames[..frames.len().min(INNER_FRAMES)]) << 32 | hash(&frames))
+    }
+
+    /// The vCPU's instruction, and then the return address of each call that is under way.
+    pub(crate) fn of(&mut self, cpu: &Cpu) -> Option<Vec<u64>> {
         let (regs, sregs) = (cpu.fd.get_regs().ok()?, cpu.fd.get_sregs().ok()?);
         let view = View {
             vm: cpu.vm(),
@@ -71,13 +79,9 @@ impl Callers {
         let words = (stack.chunks_exact(width as usize))
             .map(|bytes| (bytes.iter().rev()).fold(0, |word, &byte| word << 8 | u64::from(byte)));
         let read = |address, length| view.read(address, length);
-        let frames = self.walk(code_address(&sregs, regs.rip), words, width, &read);
-        let hash =
-            |frames: &[u64]| BuildHasherDefault::<DefaultHasher>::new().hash_one(frames) >> 32;
-        Some(hash(&frames[..frames.len().min(INNER_FRAMES)]) << 32 | hash(&frames))
+        Some(self.walk(code_address(&sregs, regs.rip), words, width, &read))
     }
 
-    /// The instruction, and then the return address of each call that is under way.
     fn walk(
         &mut self,
         instruction: u64,

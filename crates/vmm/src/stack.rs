@@ -6,6 +6,7 @@ use headcrash_devices::Origin;
 use kvm_bindings::{kvm_regs, kvm_sregs};
 
 use crate::Symbols;
+use crate::callers::Callers;
 use crate::instruction::{self, Context, Write};
 use crate::kvm::{Cpu, View, code_address, is_pvm, word_bytes};
 
@@ -23,6 +24,8 @@ pub(crate) struct Stack {
     pub(crate) frame_pointer: u64,
     /// 2, 4 or 8, by the mode of the code.
     pub(crate) word_bytes: u64,
+    /// Each return address with the code there, if it is to be named by several files.
+    pub(crate) callers: Vec<(u64, Vec<u8>)>,
     /// From the stack pointer up.
     bytes: Vec<u8>,
 }
@@ -72,6 +75,7 @@ impl Capture {
                 stack_pointer: regs.rsp,
                 frame_pointer: regs.rbp,
                 word_bytes,
+                callers: Vec::new(),
                 bytes: view.read(stack_address(&regs, &sregs), copied),
             },
             regs,
@@ -115,6 +119,19 @@ pub(crate) fn stack_address(regs: &kvm_regs, sregs: &kvm_sregs) -> u64 {
     }
 }
 
+fn callers_with_code(cpu: &Cpu) -> Option<Vec<(u64, Vec<u8>)>> {
+    let view = View {
+        vm: cpu.vm(),
+        sregs: &cpu.fd.get_sregs().ok()?,
+    };
+    let callers = Callers::default().of(cpu)?.into_iter().skip(1);
+    Some(
+        callers
+            .map(|it| (it, view.read(it, Stack::CODE_BYTES)))
+            .collect(),
+    )
+}
+
 /// Where a vCPU is. `name` is its number, if the machine has several.
 pub(crate) fn origin(
     cpu: &Cpu,
@@ -128,7 +145,10 @@ pub(crate) fn origin(
         .flatten();
     let instruction = capture.as_ref().map(|capture| capture.stack.instruction);
     (origin.instruction, origin.cpu) = (instruction.or_else(|| Some(cpu.instruction())), name);
-    if let Some(capture) = capture {
+    if let Some(mut capture) = capture {
+        if symbols.has_modules() {
+            capture.stack.callers = callers_with_code(cpu).unwrap_or_default();
+        }
         let symbols = symbols.clone();
         origin.unwind = Some(Arc::new(move || symbols.backtrace(&capture.stack())));
     }

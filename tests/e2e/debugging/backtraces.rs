@@ -79,7 +79,18 @@ fn kvm_names_come_from_the_symbols_file_unless_it_is_of_another_build() {
         run.stderr_has(said).never_says("careful.c");
     }
 
-    let mut damaged = sandbox.read("driver.elf");
+    // As a Linux module is, this one is not linked yet.
+    let build = sandbox.program(project_path("images/boot/build"));
+    sandbox.write("linked.elf", sandbox.read("driver.elf"));
+    build.env("GUEST_CFLAGS", "-r").arg("driver.elf").passes();
+    reuse_a_tag(&sandbox, "--kernel stripped.elf --symbols driver.elf")
+        .stderr_has(&format!(
+            "driver.c:{}\n",
+            line_of("driver.c", "hba[CI] = 1 << slot")
+        ))
+        .stderr_has("from mix at ");
+
+    let mut damaged = sandbox.read("linked.elf");
     let debug_information = damaged.len() / 3..damaged.len() * 2 / 3;
     damaged[debug_information]
         .iter_mut()

@@ -56,6 +56,14 @@ pub(super) fn programs(path: &Path, shape: Shape) -> Vec<Arc<Program>> {
     programs
 }
 
+/// Whether a file is an object that is yet to be linked. Only its header is read.
+pub(super) fn is_relocatable(path: &Path) -> bool {
+    // `e_type` follows the 16 bytes of `e_ident`, and `ET_REL` is 1.
+    let mut header = [0; 18];
+    let file = path.is_file().then(|| File::open(path).ok()).flatten();
+    file.is_some_and(|it| it.read_exact_at(&mut header, 0).is_ok()) && header[16..] == [1, 0]
+}
+
 fn read(file: &File, identity: &Identity) -> Vec<Arc<Program>> {
     let at = |start: u64| {
         let cache = ReadCache::new(file);

@@ -1,6 +1,8 @@
 //! Names the guest's code. No file is read until a name is wanted.
 
 mod files;
+mod helpers;
+mod layout;
 mod program;
 mod unwind;
 
@@ -22,6 +24,7 @@ pub struct Symbols {
     stale: Arc<OnceLock<PathBuf>>,
     /// Set once names were wanted, and no file had any.
     were_missed: Arc<OnceLock<()>>,
+    has_modules: Arc<OnceLock<bool>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,12 +66,53 @@ impl Symbols {
         })
     }
 
-    /// The innermost function first. It is empty if no file has the code that was running.
+    /// Whether the user has named a Linux module. A stack then leads through several files.
+    pub(crate) fn has_modules(&self) -> bool {
+        let named = self.files.iter().filter(|(_, role)| *role == Role::Named);
+        *self.has_modules.get_or_init(|| {
+            named
+                .into_iter()
+                .any(|(path, _)| files::is_relocatable(path))
+        })
+    }
+
+    /// The driver's innermost function first. It is empty if no file has the code that was running.
     pub(crate) fn backtrace(&self, stack: &Stack) -> Vec<Frame> {
+        let mut frames = match self.has_modules() {
+            true => self.name_each_call(stack),
+            false => self.unwind(stack),
+        };
+        helpers::trim(&mut frames);
+        frames
+    }
+
+    /// Each call is named by whichever file has its code. One that no file has is left out.
+    fn name_each_call(&self, stack: &Stack) -> Vec<Frame> {
+        // A return address lies just past its call.
+        let callers = stack
+            .callers
+            .iter()
+            .map(|(address, code)| (*address, code, 1));
+        let places = [(stack.instruction, &stack.code, 0)]
+            .into_iter()
+            .chain(callers);
+        let named = places.filter_map(|(address, code, past)| {
+            self.programs().find_map(|(.., program)| {
+                let linked = address
+                    .wrapping_sub(program.slide(address, code)?)
+                    .wrapping_sub(past);
+                Some(program.frames(linked, address)).filter(|it| !it.is_empty())
+            })
+        });
+        named.flatten().collect()
+    }
+
+    /// Follows the stack within the one file that has the running code.
+    fn unwind(&self, stack: &Stack) -> Vec<Frame> {
         let mut programs = self.programs();
         let mut stale = None;
         let found = programs.find_map(|(path, role, program)| {
-            let slide = program.slide(stack);
+            let slide = program.slide(stack.instruction, &stack.code);
             if slide.is_none() && role == Role::Named && program.has_name(stack.instruction) {
                 stale.get_or_insert(path);
             }
@@ -87,7 +131,9 @@ impl Symbols {
         let mut all = self.programs().map(|(.., program)| program);
         let code = match names.has_code() {
             true => None,
-            false => all.find(|it| it.has_code() && it.slide(stack) == Some(slide)),
+            false => all.find(|it| {
+                it.has_code() && it.slide(stack.instruction, &stack.code) == Some(slide)
+            }),
         };
         Unwinder::new(&names, code.as_ref().unwrap_or(&names), slide, stack).backtrace()
     }
@@ -119,7 +165,9 @@ impl Symbols {
         let mut programs = self
             .programs()
             .take_while(|(_, role, _)| *role != Role::BootDrive);
-        programs.find_map(|(path, _, program)| program.has_names().then_some(path))
+        programs.find_map(|(path, _, program)| {
+            (program.has_names() && !program.is_module).then_some(path)
+        })
     }
 
     /// Whether the kernel is 64-bit code, if a file tells.

@@ -6,18 +6,15 @@ use std::sync::{Arc, Mutex};
 
 use gimli::{EndianArcSlice, LittleEndian, SectionId};
 use headcrash_devices::Frame;
-use object::elf::SHF_EXECINSTR;
-use object::{
-    Architecture, Object, ObjectKind, ObjectSection, ObjectSymbol, ReadRef, SectionFlags,
-    SymbolKind,
-};
+use object::{Architecture, Object, ObjectSection, ObjectSymbol, ReadRef, SymbolKind};
 
+use super::layout::{Layout, is_code};
 use crate::layout::PAGE;
 use crate::stack::Stack;
 use crate::sync::lock;
 
-/// A damaged header can claim any size.
-const MAX_SECTION_BYTES: u64 = 1 << 30;
+/// So many bytes of a module's code must be free of relocations for it to be recognised.
+const FEWEST_COMPARED: usize = 12;
 /// The sections that give names and lines. The rest of DWARF is for debuggers.
 const UNREAD: [SectionId; 6] = [
     SectionId::DebugLoc,
@@ -32,6 +29,8 @@ pub(super) type Reader = EndianArcSlice<LittleEndian>;
 
 pub(super) struct Program {
     pub(super) is_64_bit: bool,
+    /// Whether it is a Linux module, which has no address of its own.
+    pub(super) is_module: bool,
     text: Vec<Text>,
     /// In the order of their addresses, and with no overlap.
     functions: Vec<Function>,
@@ -45,6 +44,8 @@ pub(super) struct Program {
 struct Text {
     addresses: Range<u64>,
     bytes: Vec<u8>,
+    /// For a module, which bytes change as it is loaded.
+    varies: Vec<bool>,
 }
 
 pub(super) struct Function {
@@ -65,18 +66,24 @@ impl Program {
             elf.architecture(),
             Architecture::I386 | Architecture::X86_64
         );
-        if !is_x86 || elf.kind() == ObjectKind::Relocatable {
-            return None;
-        }
+        let layout = is_x86.then(|| Layout::of(&elf))?;
         let named = |name: &str| {
-            let bytes = elf.section_by_name(name).map(|section| contents(&section));
+            let bytes = elf
+                .section_by_name(name)
+                .map(|section| layout.contents(&elf, &section));
             Reader::new(Arc::from(bytes.unwrap_or_default()), LittleEndian)
         };
-        let is_code = |flags| matches!(flags, SectionFlags::Elf { sh_flags, .. } if sh_flags.contains(SHF_EXECINSTR));
-        let text = elf.sections().filter(|section| is_code(section.flags()));
-        let text = Vec::from_iter(text.map(|section| Text {
-            addresses: section.address()..section.address().saturating_add(section.size()),
-            bytes: contents(&section),
+        let text = Vec::from_iter(elf.sections().filter(is_code).map(|section| {
+            let start = match layout.is_module() {
+                true => layout.shift(Some(section.index())),
+                false => section.address(),
+            };
+            let bytes = layout.contents(&elf, &section);
+            Text {
+                addresses: start..start.saturating_add(section.size()),
+                varies: layout.varying_bytes(&section, bytes.len()),
+                bytes,
+            }
         }));
         let dwarf = gimli::Dwarf::load(|id| {
             Ok::<_, gimli::Error>(named(if UNREAD.contains(&id) { "" } else { id.name() }))
@@ -87,7 +94,8 @@ impl Program {
         Some(Program {
             // Multiboot makes kernels wrap 64-bit code in a 32-bit file.
             is_64_bit: elf.is_64() || first_unit.as_ref().is_some_and(|it| it.address_size() == 8),
-            functions: functions(&elf, &text),
+            is_module: layout.is_module(),
+            functions: functions(&elf, &layout, &text),
             text,
             lines: first_unit
                 .and_then(|_| addr2line::Context::from_dwarf(dwarf).ok().map(Mutex::new)),
@@ -124,29 +132,42 @@ impl Program {
         (text.bytes).split_at_checked((address - text.addresses.start) as usize)
     }
 
-    /// How far from its linked address this program runs, if the guest's code is this program's.
-    pub(super) fn slide(&self, stack: &Stack) -> Option<u64> {
+    /// How far from its linked address this program runs, if `code` at `running` is this program's.
+    pub(super) fn slide(&self, running: u64, code: &[u8]) -> Option<u64> {
+        // How many bytes are compared at a linked address, and how many of them differ.
         let differences = |address| {
-            let (_, code) = self.code_around(address)?;
-            let pairs = code.iter().zip(&stack.code);
-            Some((pairs.len(), pairs.filter(|(a, b)| a != b).count()))
+            let text = self
+                .text
+                .iter()
+                .find(|it| it.addresses.contains(&address))?;
+            let start = (address - text.addresses.start) as usize;
+            let pairs = (start..).zip(text.bytes.get(start..)?.iter().zip(code));
+            let pairs = pairs.filter(|&(offset, _)| text.varies.get(offset) != Some(&true));
+            Some((
+                pairs.clone().count(),
+                pairs.filter(|(_, (a, b))| a != b).count(),
+            ))
         };
         if !self.has_code() {
-            return Some(0);
+            return Some(0).filter(|_| !self.is_module);
         }
         // A kernel may patch its own code, and a debugger may have.
-        if differences(stack.instruction).is_some_and(|(all, other)| all > 0 && other * 4 <= all) {
+        if differences(running).is_some_and(|(all, other)| all > 0 && other * 4 <= all) {
             return Some(0);
         }
         // A kernel that was moved, or has yet to turn paging on, is off by whole pages.
         let places = self.text.iter().flat_map(|text| {
-            let first = stack.instruction.wrapping_sub(text.addresses.start) % PAGE;
+            let first = running.wrapping_sub(text.addresses.start) % PAGE;
             let offsets = (first..text.bytes.len() as u64).step_by(PAGE as usize);
             offsets.map(|offset| text.addresses.start.wrapping_add(offset))
         });
-        let mut places = places.filter(|&it| differences(it) == Some((Stack::CODE_BYTES, 0)));
+        let fits = |(all, other): (usize, usize)| match self.is_module {
+            true => all >= FEWEST_COMPARED && other * 5 <= all,
+            false => (all, other) == (Stack::CODE_BYTES, 0),
+        };
+        let mut places = places.filter(|&it| differences(it).is_some_and(fits));
         let place = places.next().filter(|_| places.next().is_none())?;
-        Some(stack.instruction.wrapping_sub(place))
+        Some(running.wrapping_sub(place))
     }
 
     /// The function at a linked address, after those that were inlined into it there.
@@ -174,30 +195,27 @@ impl Program {
     }
 }
 
-fn contents<'a>(section: &impl ObjectSection<'a>) -> Vec<u8> {
-    let range = section.compressed_file_range().ok();
-    let range =
-        range.filter(|it| it.uncompressed_size.max(it.compressed_size) <= MAX_SECTION_BYTES);
-    let bytes = range.and_then(|_| section.uncompressed_data().ok());
-    bytes.unwrap_or_default().into_owned()
-}
-
 /// Assembly's labels have no size, so each reaches to the next.
-fn functions<'a>(elf: &impl Object<'a>, text: &[Text]) -> Vec<Function> {
-    let is_code = |kind| {
+fn functions<'a>(elf: &impl Object<'a>, layout: &Layout, text: &[Text]) -> Vec<Function> {
+    let names_code = |kind| {
         matches!(
             kind,
             SymbolKind::Text | SymbolKind::Label | SymbolKind::Unknown
         )
     };
     let symbols = elf.symbols();
-    let symbols = symbols.filter(|it| is_code(it.kind()) && it.section_index().is_some());
-    let mut symbols = Vec::from_iter(symbols);
-    symbols.sort_by_key(|it| (it.address(), it.size() == 0, !it.is_global()));
+    let symbols = symbols.filter(|it| names_code(it.kind()) && it.section_index().is_some());
+    let mut symbols = Vec::from_iter(symbols.map(|it| {
+        (
+            it.address().wrapping_add(layout.shift(it.section_index())),
+            it,
+        )
+    }));
+    symbols.sort_by_key(|(address, it)| (*address, it.size() == 0, !it.is_global()));
 
     let (mut functions, mut taken_to) = (Vec::<Function>::new(), 0);
-    for symbol in symbols {
-        let (start, size) = (symbol.address(), symbol.size());
+    for (start, symbol) in symbols {
+        let size = symbol.size();
         let section = text.iter().find(|it| it.addresses.contains(&start));
         let name = symbol.name().ok().filter(|name| !name.is_empty());
         let (Some(section), Some(name), true) = (section, name, start >= taken_to) else {
@@ -220,7 +238,8 @@ fn functions<'a>(elf: &impl Object<'a>, text: &[Text]) -> Vec<Function> {
     functions
 }
 
-/// A source path with no detours, and from the current folder if it lies there.
+/// A source path with no detours. It starts from the current folder if it lies there, and at its
+/// crate if Cargo has fetched it.
 fn shortened(file: &str) -> String {
     let mut tidy = PathBuf::new();
     for component in Path::new(file).components() {
@@ -229,6 +248,16 @@ fn shortened(file: &str) -> String {
             Component::ParentDir if tidy.file_name().is_some() => _ = tidy.pop(),
             _ => tidy.push(component),
         }
+    }
+    let parts = Vec::from_iter(tidy.iter());
+    // `registry/src` holds a folder for each registry, and that one for each crate.
+    if let Some(index) = parts
+        .windows(4)
+        .position(|it| it[..2] == ["registry", "src"])
+    {
+        return PathBuf::from_iter(&parts[index + 3..])
+            .to_string_lossy()
+            .into_owned();
     }
     let here = std::env::current_dir()
         .ok()

@@ -1,0 +1,106 @@
+//! The functions that a backtrace leaves out, so that it starts at the driver's own.
+
+use headcrash_devices::Frame;
+
+/// Rust's own crates, whose functions only carry out what their caller wrote.
+const STANDARD: [&str; 3] = ["core::", "alloc::", "std::"];
+/// Crates and modules that do nothing but reach a register.
+const ACCESSORS: [&str; 7] = [
+    "x86_64::instructions::",
+    "x86::io::",
+    "volatile::",
+    "volatile_register::",
+    "vcell::",
+    "tock_registers::",
+    "safe_mmio::",
+];
+
+pub(super) fn trim(frames: &mut Vec<Frame>) {
+    let own = Vec::from_iter(frames.iter().filter(|it| !is_standard(it)).cloned());
+    // An accessor with no known caller is still better than nothing.
+    if let Some(first) = own.iter().position(|it| !is_accessor(it)) {
+        *frames = own[first..].to_vec();
+    }
+}
+
+/// A method's name starts with its type, as in `<u8 as x86_64::...>::write_to_port`.
+fn is_in(frame: &Frame, modules: &[&str]) -> bool {
+    let name = frame.function.trim_start_matches('<');
+    modules.iter().any(|module| name.starts_with(module))
+}
+
+fn is_standard(frame: &Frame) -> bool {
+    match &frame.file {
+        Some(file) => file.starts_with("/rustc/") || file.contains("/rustlib/src/"),
+        None => is_in(frame, &STANDARD),
+    }
+}
+
+/// Whether it is one of those crates', or has a name such as `outb`, `out8`, `writel` or `mmio_write32`.
+fn is_accessor(frame: &Frame) -> bool {
+    let name = frame.function.split(['<', '(']).next().unwrap_or_default();
+    let name = name
+        .rsplit("::")
+        .next()
+        .unwrap_or(name)
+        .replace('_', "")
+        .to_lowercase();
+    let strip = |name: &'_ str, prefixes: &[&str]| {
+        prefixes
+            .iter()
+            .find_map(|it| name.strip_prefix(it).map(str::to_owned))
+    };
+    let name = strip(&name, &["mmio", "ioport", "io", "port", "raw"]).unwrap_or(name);
+    let width = strip(
+        &name,
+        &[
+            "inport", "outport", "ins", "outs", "in", "out", "read", "write",
+        ],
+    );
+    let widths = [
+        "b", "w", "l", "d", "q", "8", "16", "32", "64", "u8", "u16", "u32", "u64", "byte", "word",
+        "dword",
+    ];
+    is_in(frame, &ACCESSORS)
+        || frame.function.contains(" as x86_64::")
+        || width.is_some_and(|it| widths.contains(&&*it))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_backtrace_starts_at_the_driver() {
+        for (functions, first) in [
+            (&["outb", "idestart", "iderw"][..], 1),
+            (&["mmio_write32", "ahci_issue"], 1),
+            (&["outportb", "ata_read"], 1),
+            (&["insw", "read_block", "inb"], 1),
+            (
+                &[
+                    "core::ptr::write_volatile",
+                    "volatile::Volatile<T>::write",
+                    "ahci::Port::issue",
+                ],
+                2,
+            ),
+            (
+                &[
+                    "<u8 as x86_64::structures::port::PortWrite>::write_to_port",
+                    "ata::read",
+                ],
+                1,
+            ),
+            (&["write", "main"], 0),
+            (&["read_block", "main"], 0),
+            (&["init", "main"], 0),
+            (&["outb"], 0),
+        ] {
+            let frames = || functions.iter().map(|&it| Frame::new(0, it.into()));
+            let mut trimmed = Vec::from_iter(frames());
+            trim(&mut trimmed);
+            assert_eq!(trimmed, Vec::from_iter(frames().skip(first)));
+        }
+    }
+}
