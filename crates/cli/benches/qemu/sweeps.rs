@@ -172,15 +172,16 @@ fn linux_checkpoints(lab: &Lab) -> Result<[f64; 2]> {
         "the sweep had {} faults",
         ours.runs().len()
     );
-    let theirs = sweep(
-        lab,
-        &format!("{LINUX} --jobs 1 --max-runs {BOOTS} --no-checkpoints"),
-        true,
-    )?;
-    Ok([
-        ours.0,
-        theirs.0 + theirs.run_time() * (FAULTS - BOOTS) as f64,
-    ])
+    // The kinds have the shares that they have in the sweep, since only some need a twin run.
+    let sample = ["unc", "abrt", "icrc"]
+        .map(|kind| [25, 75].map(|nth| format!("--only {kind},op=read,nth={nth}")));
+    let sample = sample.as_flattened();
+    let options = format!("{LINUX} --jobs 1 --no-checkpoints {}", sample.join(" "));
+    let theirs = sweep(lab, &options, true)?;
+    let first_clean_run = theirs.1["clean"]["elapsed_ms"].as_f64();
+    let clean_runs = first_clean_run.context("no clean run")? / 1e3 + theirs.run_time();
+    let each_fault = (theirs.0 - clean_runs) / sample.len() as f64;
+    Ok([ours.0, clean_runs + each_fault * FAULTS as f64])
 }
 
 fn built_in_hangs(lab: &Lab) -> Result<[f64; 2]> {
