@@ -11,7 +11,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::ValueHint;
 use clap::builder::{NonEmptyStringValueParser, OsStringValueParser, TypedValueParser};
 use headcrash_devices::Quirk;
@@ -213,6 +213,11 @@ pub(crate) struct RunOptions {
     /// Write every command and event as JSON lines, for `headcrash view`
     #[arg(long, value_name = "FILE", help_heading = OUTPUT)]
     trace: Option<PathBuf>,
+
+    /// A kernel and its command line, as Cargo passes them to a runner
+    #[arg(last = true, value_name = "KERNEL [ARGS]", value_hint = ValueHint::FilePath,
+          conflicts_with_all = ["kernel", "bios", "boot"])]
+    program: Vec<OsString>,
 }
 
 const FAULT: &str = "Inject a fault: KIND[,KEY=VALUE]..., such as unc,lba=1003; repeatable";
@@ -290,6 +295,8 @@ impl RunOptions {
             say!("note: {note}");
         }
         run.kernel = self.kernel.or(run.kernel);
+        run.append = self.append.or(run.append);
+        take_program(&mut run, &self.program)?;
         if run.kernel.is_some() {
             (run.boot, run.bios) = (None, None);
         }
@@ -297,7 +304,6 @@ impl RunOptions {
         run.modules.extend(self.modules);
         run.boot = self.boot.or(run.boot);
         run.bios = self.bios.or(run.bios);
-        run.append = self.append.or(run.append);
         run.memory = self.memory.map_or(run.memory, |size| size.0);
         run.cpus = self.cpus.unwrap_or(run.cpus);
         run.framebuffer = self.framebuffer;
@@ -340,4 +346,21 @@ impl RunOptions {
         );
         Ok(run)
     }
+}
+
+/// Turns `-- KERNEL ARGS` into `--kernel`, and more words for `--append`.
+fn take_program(run: &mut Run, program: &[OsString]) -> Result<()> {
+    let [kernel, arguments @ ..] = program else {
+        return Ok(());
+    };
+    run.kernel = Some(kernel.into());
+    for argument in arguments {
+        let word = argument.to_str();
+        let word = word.with_context(|| format!("the argument {argument:?} is not UTF-8"))?;
+        run.append = Some(match run.append.take() {
+            Some(earlier) => format!("{earlier} {word}"),
+            None => word.to_owned(),
+        });
+    }
+    Ok(())
 }

@@ -1,11 +1,9 @@
 //! `headcrash run`.
 
-use std::ffi::OsString;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
-use clap::ValueHint;
-use headcrash_runner::{DiskSpec, Run, files};
+use anyhow::Result;
+use headcrash_runner::{DiskSpec, files};
 
 use crate::args::gdb::GdbOptions;
 use crate::args::{OUTPUT, RunOptions};
@@ -42,11 +40,6 @@ pub(crate) struct Args {
     /// Write the guest's writes and flushes to a log, for `headcrash crash --log`
     #[arg(long, value_name = "FILE", help_heading = OUTPUT)]
     record: Option<PathBuf>,
-
-    /// A kernel and its command line, as Cargo passes them to a runner
-    #[arg(last = true, value_name = "KERNEL [ARGS]", value_hint = ValueHint::FilePath,
-          conflicts_with_all = ["kernel", "bios", "boot"])]
-    program: Vec<OsString>,
 }
 
 pub(crate) fn execute(args: Args) -> Result<u8> {
@@ -56,7 +49,6 @@ pub(crate) fn execute(args: Args) -> Result<u8> {
     run.any_code_passes = stands_in_for.is_some() && run.success_code == 0;
     run.record = args.record;
     args.gdb.apply(&mut run);
-    take_program(&mut run, &args.program)?;
     if run.is_built_in() && run.disks.is_empty() && run.append.is_none() {
         say!("note: no --kernel and no --disk, so the built-in guest verifies two scratch disks");
         run.append = Some("verify".into());
@@ -80,21 +72,4 @@ pub(crate) fn execute(args: Args) -> Result<u8> {
         Some(machine) => link::exit_status(&report, &run, &machine),
         None => report.verdict.status.code(),
     })
-}
-
-/// Turns `-- KERNEL ARGS` into `--kernel`, and more words for `--append`.
-fn take_program(run: &mut Run, program: &[OsString]) -> Result<()> {
-    let [kernel, arguments @ ..] = program else {
-        return Ok(());
-    };
-    run.kernel = Some(kernel.into());
-    for argument in arguments {
-        let word = argument.to_str();
-        let word = word.with_context(|| format!("the argument {argument:?} is not UTF-8"))?;
-        run.append = Some(match run.append.take() {
-            Some(earlier) => format!("{earlier} {word}"),
-            None => word.to_owned(),
-        });
-    }
-    Ok(())
 }
