@@ -64,9 +64,10 @@ mod ahci;
 mod ata;
 mod drive;
 mod ide;
-mod pci;
+pub mod pci;
 mod probe;
 mod wait;
 
 pub use drive::{Command, Drive, DriveInfo, Finished, Outcome};
+pub use ide::wiring::Wiring as IdeChannel;
 pub use probe::{AtaDrive, Interrupts, ProbeError, Settings, probe};

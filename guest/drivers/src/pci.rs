@@ -17,16 +17,22 @@ const CAPABILITIES: u8 = 0x34;
 const INTERRUPT_LINE: u8 = 0x3C;
 
 /// Command register: answer port accesses.
-pub(crate) const IO_SPACE: u16 = 1;
+pub const IO_SPACE: u16 = 1;
 /// Command register: answer memory accesses.
-pub(crate) const MEMORY_SPACE: u16 = 1 << 1;
+pub const MEMORY_SPACE: u16 = 1 << 1;
 /// Command register: allow DMA.
-pub(crate) const BUS_MASTER: u16 = 1 << 2;
+pub const BUS_MASTER: u16 = 1 << 2;
 const INTX_DISABLE: u16 = 1 << 10;
 
 const HAS_CAPABILITIES: u32 = 1 << 20;
 const MULTIFUNCTION: u32 = 1 << 23;
 const CLASS_BRIDGE: u16 = 0x0604;
+/// The class of an IDE controller.
+pub const CLASS_IDE: u16 = 0x0101;
+/// The class of a SATA controller.
+pub const CLASS_SATA: u16 = 0x0106;
+/// The programming interface of a SATA controller that follows AHCI.
+pub const INTERFACE_AHCI: u8 = 0x01;
 
 const CAPABILITY_MSI: u8 = 0x05;
 const MSI_ENABLE: u32 = 1 << 16;
@@ -34,17 +40,17 @@ const MSI_64_BIT: u32 = 1 << 23;
 
 /// One function of a device.
 #[derive(Clone, Copy)]
-pub(crate) struct Function<'a> {
+pub struct Function<'a> {
     platform: &'a dyn Platform,
     address: u32,
     /// The class and subclass.
-    pub(crate) class: u16,
+    pub class: u16,
     /// The programming interface.
-    pub(crate) interface: u8,
+    pub interface: u8,
 }
 
 /// Every function on bus 0 and behind its bridges.
-pub(crate) fn enumerate(platform: &dyn Platform) -> Vec<Function<'_>> {
+pub fn enumerate(platform: &dyn Platform) -> Vec<Function<'_>> {
     let mut found = Vec::new();
     let mut buses = vec![0];
     while let Some(bus) = buses.pop() {
@@ -79,13 +85,25 @@ impl<'a> Function<'a> {
     }
 
     /// The address in a 32-bit memory BAR, if one is assigned.
-    pub(crate) fn memory_bar(&self, index: u8) -> Option<u64> {
+    pub fn memory_bar(&self, index: u8) -> Option<u64> {
         let bar = self.read(FIRST_BAR + index * 4);
         Some(u64::from(bar & !0xF)).filter(|&address| address != 0 && bar & 1 == 0)
     }
 
+    /// The bytes that a 32-bit memory BAR decodes. The function answers no access meanwhile.
+    pub fn memory_bar_size(&self, index: u8) -> usize {
+        let offset = FIRST_BAR + index * 4;
+        let (command, bar) = (self.read(COMMAND_STATUS) as u16, self.read(offset));
+        self.write(COMMAND_STATUS, (command & !MEMORY_SPACE).into());
+        self.write(offset, u32::MAX);
+        let mask = self.read(offset) & !0xF;
+        self.write(offset, bar);
+        self.write(COMMAND_STATUS, command.into());
+        mask.wrapping_neg() as usize
+    }
+
     /// The first port of an I/O BAR, if one is assigned.
-    pub(crate) fn port_bar(&self, index: u8) -> Option<u16> {
+    pub fn port_bar(&self, index: u8) -> Option<u16> {
         let bar = self.read(FIRST_BAR + index * 4);
         u16::try_from(bar & !3)
             .ok()
@@ -93,12 +111,12 @@ impl<'a> Function<'a> {
     }
 
     /// The line that the function's interrupt pin is routed to, if any.
-    pub(crate) fn interrupt_line(&self) -> Option<u8> {
+    pub fn interrupt_line(&self) -> Option<u8> {
         Some(self.read(INTERRUPT_LINE) as u8).filter(|line| (1..16).contains(line))
     }
 
     /// Sets bits of the Command register, and allows INTx.
-    pub(crate) fn enable(&self, bits: u16) {
+    pub fn enable(&self, bits: u16) {
         let command = self.read(COMMAND_STATUS) as u16;
         let wanted = (command | bits) & !INTX_DISABLE;
         if wanted != command {
@@ -107,14 +125,14 @@ impl<'a> Function<'a> {
     }
 
     /// Gives the function's interrupt pin a handler, if it is routed to a line.
-    pub(crate) fn attach_intx(&self, handler: InterruptHandler) -> Option<()> {
+    pub fn attach_intx(&self, handler: InterruptHandler) -> Option<()> {
         self.platform
             .attach(Irq::Level(self.interrupt_line()?), handler);
         Some(())
     }
 
     /// Gives the function one message-signalled interrupt, if it can send one.
-    pub(crate) fn attach_msi(&self, handler: InterruptHandler) -> Option<()> {
+    pub fn attach_msi(&self, handler: InterruptHandler) -> Option<()> {
         let capability = self.capability(CAPABILITY_MSI)?;
         let data = match self.read(capability) & MSI_64_BIT {
             0 => capability.checked_add(8)?,
@@ -151,14 +169,16 @@ impl<'a> Function<'a> {
         self.platform.out32(CONFIG_ADDRESS, &address.to_le_bytes());
     }
 
-    fn read(&self, offset: u8) -> u32 {
+    /// Reads the doubleword at this offset of the configuration space.
+    pub fn read(&self, offset: u8) -> u32 {
         let mut bytes = [0; 4];
         self.select(offset);
         self.platform.in32(CONFIG_DATA, &mut bytes);
         u32::from_le_bytes(bytes)
     }
 
-    fn write(&self, offset: u8, value: u32) {
+    /// Writes the doubleword at this offset of the configuration space.
+    pub fn write(&self, offset: u8, value: u32) {
         self.select(offset);
         self.platform.out32(CONFIG_DATA, &value.to_le_bytes());
     }

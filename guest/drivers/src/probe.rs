@@ -11,11 +11,8 @@ use headcrash_rt::{Listener, Machine};
 
 use crate::ahci::{self, AhciDrive};
 use crate::ide::{self, IdeDrive};
-use crate::{Command, Drive, DriveInfo, Finished, pci};
-
-const CLASS_IDE: u16 = 0x0101;
-const CLASS_SATA: u16 = 0x0106;
-const INTERFACE_AHCI: u8 = 0x01;
+use crate::pci::{self, CLASS_IDE, CLASS_SATA, INTERFACE_AHCI};
+use crate::{Command, Drive, DriveInfo, Finished};
 
 /// How often a drive is asked to identify itself.
 pub(crate) const IDENTIFY_TRIES: usize = 4;

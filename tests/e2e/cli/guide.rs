@@ -25,7 +25,12 @@ fn kvm_the_guide_shows_what_its_commands_print() {
             fs::copy(&path, sandbox.root().join(path.file_name().unwrap())).unwrap();
         }
     }
-    let guide = fs::read_to_string(project_path("docs/guide.md")).unwrap();
+    follow(&sandbox, "docs/guide.md");
+}
+
+/// Applies the page's `diff` blocks and runs its `console` blocks.
+pub(super) fn follow(sandbox: &Sandbox, page: &str) {
+    let guide = fs::read_to_string(project_path(page)).unwrap();
     let (mut stopped_guest, mut commands) = (None, 0);
     for block in guide.split("```").skip(1).step_by(2) {
         if let Some(patch) = block.strip_prefix("diff\n") {
@@ -37,7 +42,7 @@ fn kvm_the_guide_shows_what_its_commands_print() {
         } else if let Some(session) = block.strip_prefix("console") {
             for entry in session.replace("\\\n", "").split("\n$ ").skip(1) {
                 let (command, shown) = entry.split_once('\n').unwrap_or((entry, ""));
-                let printed = carry_out(&sandbox, command, shown, &mut stopped_guest);
+                let printed = carry_out(sandbox, command, shown, &mut stopped_guest);
                 let shown = shown.lines().filter(|line| !line.starts_with("(gdb) "));
                 let lines = (printed.lines())
                     .filter(|line| !HOST_NOTES.iter().any(|note| line.starts_with(note)));

@@ -2,6 +2,7 @@
 
 mod action;
 mod documents;
+mod driver_crates;
 mod endings;
 mod guide;
 mod host;

@@ -1,4 +1,4 @@
-//! The Debian package, the crates' packages and the Cargo runner example.
+//! The Debian package and the crates' packages.
 
 use super::shell;
 use crate::support::{HEADCRASH, Sandbox, project_path, require};
@@ -39,18 +39,4 @@ fn the_built_in_guests_package_has_every_file_that_it_is_built_from() {
     let packaged = list(r#""$CARGO" package --list --frozen --allow-dirty | grep ^sources/"#);
     assert!(packaged.contains("sources/guest/kernel/image.ld"));
     assert_eq!(packaged, list("find -L sources -type f ! -name '.*'"));
-}
-
-#[test]
-#[ignore = "needs /dev/kvm"]
-fn kvm_cargo_boots_the_example_kernels_tests() {
-    let sandbox = Sandbox::new();
-    let test = shell(&sandbox, r#"cd "$EXAMPLE" && "$CARGO" test --locked"#)
-        .env("EXAMPLE", project_path("examples/cargo-runner"))
-        .env("CARGO", env!("CARGO"))
-        .env("CARGO_TARGET_DIR", sandbox.root())
-        .with(|cargo| cargo.env_remove("RUSTFLAGS"));
-    test.passes()
-        .stdout_has("a bad sector is reported ... ok")
-        .stdout_has("a write heals it ... ok");
 }

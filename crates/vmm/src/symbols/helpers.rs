@@ -4,6 +4,8 @@ use headcrash_devices::Frame;
 
 /// Rust's own crates, whose functions only carry out what their caller wrote.
 const STANDARD: [&str; 3] = ["core::", "alloc::", "std::"];
+/// The crate that boots a driver's test. Its assembly routines have this prefix too.
+const HARNESS: [&str; 1] = ["headcrash_boot"];
 /// Crates and modules that do nothing but reach a register.
 const ACCESSORS: [&str; 7] = [
     "x86_64::instructions::",
@@ -16,7 +18,8 @@ const ACCESSORS: [&str; 7] = [
 ];
 
 pub(super) fn trim(frames: &mut Vec<Frame>) {
-    let own = Vec::from_iter(frames.iter().filter(|it| !is_standard(it)).cloned());
+    let is_own = |frame: &&Frame| !is_standard(frame) && !is_in(frame, &HARNESS);
+    let own = Vec::from_iter(frames.iter().filter(is_own).cloned());
     // An accessor with no known caller is still better than nothing.
     if let Some(first) = own.iter().position(|it| !is_accessor(it)) {
         *frames = own[first..].to_vec();

@@ -2,7 +2,7 @@
 //!
 //! Call frame information is best, but linker scripts often discard it. Then the frame pointer is
 //! tried, and then a search of the stack for a call to this very function, or through a pointer.
-//! A caller counts only if its return address follows a call.
+//! A caller counts only if its return address follows a call, or a table marks a trap.
 
 use gimli::{
     BaseAddresses, CfaRule, DebugFrame, EhFrame, Register, RegisterRule, UnwindContext,
@@ -80,7 +80,8 @@ impl<'a> Unwinder<'a> {
 
     fn caller(&self, place: Place) -> Option<Place> {
         if let Some(caller) = self.by_call_frame_information(place) {
-            return self.checked(place, caller);
+            let trapped = || self.is_signal_frame(place).then_some(caller);
+            return self.checked(place, caller).or_else(trapped);
         }
         let word = self.stack.word_bytes;
         let this = Some(Call::To(
@@ -152,6 +153,16 @@ impl<'a> Unwinder<'a> {
         target
             .map(Call::To)
             .or(is_indirect.then_some(Call::Indirect))
+    }
+
+    /// Whether the table says that a trap entered this function, and no call.
+    fn is_signal_frame(&self, place: Place) -> bool {
+        let (start, bytes) = self.code.eh_frame.clone();
+        let bases = BaseAddresses::default().set_eh_frame(start);
+        let mut table = EhFrame::from(bytes);
+        table.set_address_size(self.stack.word_bytes as u8);
+        let entry = table.fde_for_address(&bases, place.address, EhFrame::cie_from_offset);
+        entry.is_ok_and(|entry| entry.is_signal_trampoline())
     }
 
     fn by_call_frame_information(&self, place: Place) -> Option<Place> {

@@ -1,7 +1,7 @@
 //! Interrupt-driven PIO on a PCI IDE controller in compatibility or native mode.
 
 mod channel;
-mod wiring;
+pub(crate) mod wiring;
 
 use alloc::format;
 use alloc::string::String;

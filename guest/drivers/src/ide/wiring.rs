@@ -7,16 +7,18 @@ use crate::pci;
 
 /// A channel's ports and interrupt.
 #[derive(Clone, Copy)]
-pub(super) struct Wiring {
-    pub(super) command: u16,
-    pub(super) control: u16,
-    /// Without one, the watchdog finds completions.
-    pub(super) irq: Option<Irq>,
+pub struct Wiring {
+    /// The first port of the command block, such as 1F0h.
+    pub command: u16,
+    /// The port of Device Control and Alternate Status, such as 3F6h.
+    pub control: u16,
+    /// `None` if firmware has routed no line to it.
+    pub irq: Option<Irq>,
 }
 
 impl Wiring {
     /// Of channel 0 or 1. `None` if it is in native mode, and firmware has given it no ports.
-    pub(super) fn of(function: &pci::Function<'_>, channel: u8) -> Option<Self> {
+    pub fn of(function: &pci::Function<'_>, channel: u8) -> Option<Self> {
         let is_native = function.interface & 1 << (2 * channel) != 0;
         if !is_native {
             let legacy = CHANNELS[usize::from(channel)];

@@ -3,4 +3,4 @@
 #![no_std]
 #![no_main]
 
-headcrash_kernel::entry!(headcrash_workloads::run);
+headcrash_boot::entry!(headcrash_workloads::run);

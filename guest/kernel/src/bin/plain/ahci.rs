@@ -11,7 +11,7 @@ use headcrash_ata::ahci::{
 use headcrash_ata::fis::{HostToDevice, REGISTER_BYTES};
 use headcrash_ata::log::{NCQ_ERROR, NcqError};
 use headcrash_ata::{PAGE_BYTES, TaskFile, opcode};
-use headcrash_kernel::port::{in32, out32};
+use headcrash_boot::port::{in32, out32};
 use headcrash_rt::{DmaBuffer, InterruptHandler, Irq, Machine, Platform, WaitQueue};
 
 use crate::load::{Load, Request};

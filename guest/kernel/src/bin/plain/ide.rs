@@ -6,7 +6,7 @@ use headcrash_ata::ide::{
     CHANNELS, COUNT, DATA, DEVICE, ERROR_FEATURES, LBA_HIGH, LBA_LOW, STATUS_COMMAND,
 };
 use headcrash_ata::{Control, Status, TaskFile, opcode};
-use headcrash_kernel::port::{in8, in16_string, out8, out16_string};
+use headcrash_boot::port::{in8, in16_string, out8, out16_string};
 
 use crate::load::{Load, Request, SECTOR};
 

@@ -20,7 +20,7 @@ use headcrash_text::parse_number;
 
 use load::Load;
 
-headcrash_kernel::entry!(run);
+headcrash_boot::entry!(run);
 
 async fn run(machine: Machine, command_line: &str) -> u32 {
     let words: Vec<&str> = command_line.split_whitespace().collect();

@@ -1,7 +1,14 @@
-# What the precompiled `core` and `alloc` of a Linux target expect from the C library.
+# The C library's functions on memory, and `write`.
 
 .text
-.global memcpy, memmove, memset, memcmp, bcmp, strlen, rust_eh_personality, _Unwind_Resume
+# Hidden, or GNU ld would leave it to a loader to choose between these and the host's.
+.irp name, memcpy, memmove, memset, memcmp, bcmp, strlen, write
+    .global \name
+    .hidden \name
+.endr
+
+write:
+    jmp {write}
 
 memmove:
     mov rax, rdi
@@ -88,8 +95,3 @@ strlen:
     cmp byte ptr [rdi + rax], 0
     jne 2b
     ret
-
-# Panics abort, so nothing unwinds.
-rust_eh_personality:
-_Unwind_Resume:
-    ud2

@@ -2,6 +2,7 @@
 
 use alloc::boxed::Box;
 use core::arch::asm;
+use core::sync::atomic::{AtomicUsize, Ordering};
 use core::time::Duration;
 
 use headcrash_rt::{
@@ -19,7 +20,7 @@ static ALARM: SpinLock<Option<Duration>> = SpinLock::new(None);
 
 pub(crate) struct Pc {
     clock: Clock,
-    cpus: usize,
+    cpus: AtomicUsize,
     /// Keeps one CPU's text out of the middle of another's.
     console: SpinLock<()>,
     dma: DmaArena,
@@ -27,7 +28,7 @@ pub(crate) struct Pc {
 }
 
 impl Pc {
-    pub(crate) fn new(dma: DmaArena, cpus: usize) -> Self {
+    pub(crate) fn new(dma: DmaArena) -> Self {
         let clock = Clock::new();
         let mut interrupts = Interrupts::new();
         interrupts.attach(
@@ -36,11 +37,31 @@ impl Pc {
         );
         Self {
             clock,
-            cpus,
+            cpus: AtomicUsize::new(1),
             console: SpinLock::new(()),
             dma,
             interrupts: SpinLock::new(interrupts),
         }
+    }
+
+    /// Handles this CPU's pending interrupts. Returns a bit for each.
+    pub(crate) fn dispatch(&self) -> u32 {
+        interrupts::dispatch(|number| self.interrupts.lock().run_handlers(number))
+    }
+
+    /// Makes sure of an interrupt at the deadline, or before it.
+    pub(crate) fn interrupt_by(&self, deadline: Duration) {
+        // Timeouts come and go with every command, so leave an earlier alarm as it is.
+        let mut alarm = ALARM.lock();
+        if alarm.is_none_or(|due| due > deadline) {
+            let now = self.now();
+            *alarm = Some(now + clock::set_alarm(deadline.saturating_sub(now)));
+        }
+    }
+
+    /// Call it before the other CPUs start.
+    pub(crate) fn set_cpu_count(&self, count: usize) {
+        self.cpus.store(count, Ordering::Relaxed);
     }
 }
 
@@ -50,18 +71,13 @@ impl EventLoop for Pc {
     }
 
     fn poll(&self) -> Result<(), Halt> {
-        interrupts::dispatch(|number| self.interrupts.lock().run_handlers(number));
+        self.dispatch();
         Ok(())
     }
 
     fn idle(&self, deadline: Option<Duration>) -> Result<(), Halt> {
         if let Some(deadline) = deadline {
-            // Timeouts come and go with every command, so leave an earlier alarm as it is.
-            let mut alarm = ALARM.lock();
-            if alarm.is_none_or(|due| due > deadline) {
-                let now = self.now();
-                *alarm = Some(now + clock::set_alarm(deadline.saturating_sub(now)));
-            }
+            self.interrupt_by(deadline);
         }
         Service::Idle.call();
         Ok(())
@@ -72,7 +88,7 @@ impl EventLoop for Pc {
     }
 
     fn cpu_count(&self) -> usize {
-        self.cpus
+        self.cpus.load(Ordering::Relaxed)
     }
 
     fn current_cpu(&self) -> usize {

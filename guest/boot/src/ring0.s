@@ -33,6 +33,8 @@
 
 # What a trap from ring 3 leaves at the top of the trap stack: rip, cs, rflags, rsp and ss.
 .set FRAME_BYTES, 40
+# What compiled code may keep below its stack pointer.
+.set RED_ZONE, 128
 
 .macro out8 port, value
     mov al, \value
@@ -112,6 +114,14 @@ first_cpu:
     movabs rax, STACK_TOP
     mov [rbp + LOCAL_STACK_TOP], rax
     mov esi, offset {start}
+
+    # std finds its thread-local variables through fs.
+    xor eax, eax
+    mov fs, ax
+    mov ecx, 0xC0000100                         # FS_BASE
+    mov eax, offset thread_pointer
+    xor edx, edx
+    wrmsr
 
     # The 8259s: vectors 32 to 47, cascaded on line 2, every line masked.
     out8 0x20, 0x11
@@ -199,14 +209,48 @@ general_protection:
     add rsp, 8                                  # the error code
     inc qword ptr [rsp]
     jmp rax
-2:  mov edi, GENERAL_PROTECTION
+
+    # A driver that was written for ring 0 may use `cli`, `sti` and `hlt`. The first two have
+    # nothing to do, since handlers run only in a wait. The last becomes a call in ring 3.
+2:  mov [rsp], rax                              # over the error code
+    mov rax, [rsp + 8]
+    cmp byte ptr [rax], 0xFA                    # cli
+    je 3f
+    cmp byte ptr [rax], 0xFB                    # sti
+    je 3f
+    cmp byte ptr [rax], 0xF4                    # hlt
+    jne 4f
+    sub qword ptr [rsp + 32], RED_ZONE + 8
+    inc rax
+    push rcx
+    mov rcx, [rsp + 40]
+    mov [rcx], rax
+    pop rcx
+    mov eax, offset headcrash_boot_halt - 1
+3:  inc rax
+    mov [rsp + 8], rax
+    pop rax
+    iretq
+4:  mov edi, GENERAL_PROTECTION
 exception:
     or sp, 4096 - 1
     inc rsp
     mov rsi, [rsp - FRAME_BYTES]                # the interrupted rip, with or without an error code
     mov rdx, cr2
-    mov eax, offset {exception}
+    mov rcx, [rsp - 4096 + LOCAL_STACK_TOP]
+    lea rax, [rsi + 1]
+    mov [rcx - 8], rax                          # a backtrace takes that instruction for the caller
+    mov eax, offset headcrash_boot_exception
     jmp enter_ring3
+
+# Runs in ring 3.
+headcrash_boot_exception:
+    .cfi_startproc
+    .cfi_signal_frame
+    push rax                                    # aligns the stack
+    .cfi_adjust_cfa_offset 8
+    call {exception}
+    .cfi_endproc
 
 # Interrupts are off from the trap until the halt, so none slips in after the test.
 .global ring0_idle
@@ -279,6 +323,7 @@ gigabytes:
     .skip (STACK_GIGABYTE - 4) * 8
     .quad stack_directory + TABLE
     .skip 4096 - (STACK_GIGABYTE + 1) * 8
+.global identity
 identity:
 .set page, 0
 .rept 4 * 512

@@ -23,7 +23,11 @@ impl Console {
     }
 
     pub(crate) fn print(text: &str) {
-        for burst in text.as_bytes().chunks(FIFO_BYTES) {
+        Self::write(text.as_bytes());
+    }
+
+    pub(crate) fn write(bytes: &[u8]) {
+        for burst in bytes.chunks(FIFO_BYTES) {
             while port::in8(LINE_STATUS) & FIFO_EMPTY == 0 {}
             port::out8_string(DATA, burst);
         }

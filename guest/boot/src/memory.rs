@@ -78,7 +78,10 @@ pub(crate) unsafe fn init(info: &BootInfo) -> (String, DmaArena) {
         end = text;
     }
     let start = start.next_multiple_of(PAGE);
-    assert!(end >= start + MIN_FREE, "too little memory");
+    if end < start + MIN_FREE {
+        // With `std`, a panic needs the heap.
+        crate::ending::fail(None, &"too little memory");
+    }
     let middle = start.midpoint(end) / PAGE * PAGE;
 
     // SAFETY: the lower half is unused RAM, mapped to itself.
@@ -94,6 +97,27 @@ pub(crate) unsafe fn init(info: &BootInfo) -> (String, DmaArena) {
 
     let command_line = String::from_utf8_lossy(command_line.trim_ascii_start());
     (command_line.into(), DmaArena::new(dma))
+}
+
+/// The top of a new stack of 2 MiB, which a device finds at the addresses that the CPU uses.
+/// The 2 MiB below it are unmapped, so that an overflow faults.
+#[cfg(feature = "std")]
+pub(crate) fn identity_mapped_stack() -> usize {
+    use headcrash_rt::Platform;
+
+    const LARGE_PAGE: usize = 2 << 20;
+    unsafe extern "C" {
+        /// The page directories of the first 4 GiB.
+        safe static identity: [AtomicU64; 2048];
+    }
+
+    let memory = crate::pc().dma().allocate(3 * LARGE_PAGE);
+    let memory = memory.expect("too little memory: a test needs 16 MiB");
+    let guard = memory.start().expose_provenance().div_ceil(LARGE_PAGE);
+    core::mem::forget(memory);
+    // Nothing has touched that page, so no TLB holds it.
+    identity[guard].store(0, Ordering::SeqCst);
+    (guard + 2) * LARGE_PAGE
 }
 
 /// Whether `address` is neither RAM nor an alias of it, as the stack's is.

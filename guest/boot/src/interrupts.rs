@@ -78,13 +78,14 @@ impl Interrupts {
 }
 
 /// Handles this CPU's pending interrupts. Only then is each acknowledged, so that a level-triggered
-/// line has fallen.
-pub(crate) fn dispatch(run_handlers: impl Fn(u8)) {
+/// line has fallen. Returns a bit for each.
+pub(crate) fn dispatch(run_handlers: impl Fn(u8)) -> u32 {
     let marks = &cpus::local().pending;
     if marks.load(Ordering::Relaxed) == 0 {
-        return;
+        return 0;
     }
-    let mut pending = marks.swap(0, Ordering::AcqRel);
+    let arrived = marks.swap(0, Ordering::AcqRel);
+    let mut pending = arrived;
     while pending != 0 {
         let interrupt = pending.trailing_zeros() as u8;
         pending &= pending - 1;
@@ -93,6 +94,7 @@ pub(crate) fn dispatch(run_handlers: impl Fn(u8)) {
         }
         acknowledge(interrupt);
     }
+    arrived
 }
 
 /// The calling CPU's.

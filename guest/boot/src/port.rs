@@ -10,6 +10,14 @@ pub fn in8(port: u16) -> u8 {
     value
 }
 
+/// Reads a word.
+pub fn in16(port: u16) -> u16 {
+    let value;
+    // SAFETY: as in `in8`.
+    unsafe { asm!("in ax, dx", in("dx") port, out("ax") value, options(nostack, preserves_flags)) };
+    value
+}
+
 /// Reads a doubleword.
 pub fn in32(port: u16) -> u32 {
     let value;

@@ -42,7 +42,8 @@ pub(crate) fn current() -> usize {
     let stack: u64;
     // SAFETY: it only reads a register.
     unsafe { asm!("mov {}, rsp", out(reg) stack, options(nomem, nostack, preserves_flags)) };
-    ((stack - stack_base(0)) / STACK_SPACING) as usize
+    // A test's stack is below them all.
+    (stack.saturating_sub(stack_base(0)) / STACK_SPACING) as usize
 }
 
 pub(crate) fn add(cpu: usize, local: &'static Local) {

@@ -4,11 +4,14 @@ use core::arch::{asm, global_asm};
 use core::mem::offset_of;
 
 use crate::cpus::{Local, STACK_GIGABYTE};
+use crate::ending::fail;
 
 global_asm!(
     include_str!("ring0.s"),
+    include_str!("waiting.s"),
     start = sym crate::start,
     exception = sym exception,
+    halt = sym crate::waiting::halt,
     start_other = sym crate::startup::run_other,
     next_local = sym crate::startup::NEXT_LOCAL,
     stack_gigabyte = const STACK_GIGABYTE,
@@ -50,7 +53,10 @@ impl Service {
 extern "C" fn exception(vector: u32, rip: u64, fault_address: u64) -> ! {
     const PAGE_FAULT: u32 = 14;
     match vector {
-        PAGE_FAULT => panic!("page fault on {fault_address:#x} at {rip:#x}"),
-        _ => panic!("CPU exception {vector} at {rip:#x}"),
+        PAGE_FAULT => fail(
+            None,
+            &format_args!("page fault on {fault_address:#x} at {rip:#x}"),
+        ),
+        _ => fail(None, &format_args!("CPU exception {vector} at {rip:#x}")),
     }
 }
