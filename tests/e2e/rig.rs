@@ -5,7 +5,7 @@
 //! Name such a test `rig_...`.
 
 use std::os::unix::fs::symlink;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::support::{Cmd, HEADCRASH, Sandbox, project_path};
@@ -47,6 +47,20 @@ pub(crate) enum Linux {
 }
 
 impl Linux {
+    /// The path of one of its modules, such as `drivers/ata/libata.ko`.
+    pub(crate) fn module(sandbox: &Sandbox, name: &str) -> PathBuf {
+        let build = sandbox.program(project_path("images/linux/build"));
+        let folder = PathBuf::from(build.limit(LIMIT).passes().stdout.trim_end());
+        let mut versions = folder.join("kernel/lib/modules").read_dir().unwrap();
+        versions
+            .next()
+            .unwrap()
+            .unwrap()
+            .path()
+            .join("kernel")
+            .join(name)
+    }
+
     /// The options that boot Debian's kernel and run `script` in it under `sh -e`. The run passes
     /// if the script does. AHCI disks are named first, from `/dev/sda`, and then IDE disks.
     pub(crate) fn options(self, sandbox: &Sandbox, script: &str) -> [String; 8] {

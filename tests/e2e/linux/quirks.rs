@@ -19,9 +19,12 @@ const OLD_BOARD: &str = "floating-7f,stale-status,tfes-only,dma32,ports-running,
 fn boot(quirks: &str, edit_options: fn(String) -> String) -> Steps {
     let sandbox = Sandbox::new();
     let script = [PRELUDE, include_str!("quirks.sh")].concat();
-    let run = rig::headcrash(&sandbox, "run --report run.json --quirk")
+    let run = rig::headcrash(&sandbox, "run --no-fast-paths --report run.json --quirk")
         .arg(quirks)
-        .words("--disk size=16M --disk size=16M,bus=ide")
+        .words("--disk size=16M --disk size=16M,bus=ide --symbols")
+        .arg(Linux::module(&sandbox, "drivers/ata/libahci.ko"))
+        .arg("--symbols")
+        .arg(Linux::module(&sandbox, "drivers/ata/libata.ko"))
         .args(Linux::Small.options(&sandbox, &script).map(edit_options))
         .passes();
     let steps = Steps::of(&run.stdout);
@@ -31,6 +34,8 @@ fn boot(quirks: &str, edit_options: fn(String) -> String) -> Steps {
     for finding in sandbox.json("run.json")["findings"].as_array().unwrap() {
         let name = finding["mistake"].as_str().unwrap();
         assert!(name.ends_with("-beyond-limit"), "{finding}");
+        let functions = [0, 1].map(|index| &finding["backtrace"][index]["function"]);
+        assert_eq!(functions, ["ahci_qc_issue", "ata_qc_issue"], "{finding}");
     }
     steps
 }
