@@ -77,7 +77,8 @@ fn kvm_a_test_gets_what_a_driver_needs_and_fails_plainly() {
     probe("run --timeout 60s", "time").passes();
     probe("run", "error")
         .exits(1)
-        .stdout_has("Error: \"no luck\"");
+        .stdout_has("Error: \"no luck\"")
+        .never_says("headcrash_boot");
     for (mode, message) in [
         ("panic", "1 is not 2"),
         ("file", "needs an operating system"),

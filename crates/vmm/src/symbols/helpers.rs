@@ -23,6 +23,9 @@ pub(super) fn trim(frames: &mut Vec<Frame>) {
     // An accessor with no known caller is still better than nothing.
     if let Some(first) = own.iter().position(|it| !is_accessor(it)) {
         *frames = own[first..].to_vec();
+    } else if frames.iter().all(|it| is_in(it, &HARNESS)) {
+        // The test has returned, so none of its own functions is left.
+        frames.clear();
     }
 }
 
