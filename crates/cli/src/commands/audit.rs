@@ -80,7 +80,7 @@ pub(crate) struct Args {
 /// A value of `--only`.
 #[derive(Clone, Debug)]
 enum Selection {
-    Trial(Trial),
+    Trial(Box<Trial>),
     Class(Waiver),
 }
 
@@ -89,7 +89,7 @@ impl FromStr for Selection {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let (name, classes) = (text.trim().replace(' ', "-"), Waiver::classes());
-        text.parse().map(Self::Trial).or_else(|error| {
+        text.parse().map(Box::new).map(Self::Trial).or_else(|error| {
             match choose("class of trials", &name, &classes, Waiver::name) {
                 Ok(class) => Ok(Self::Class(class)),
                 Err(_) if Mistake::ALL.iter().any(|it| it.name() == name) => Err(format!(
@@ -120,7 +120,7 @@ pub(crate) fn execute(mut args: Args) -> Result<Status> {
     (options.budget, options.repeats) = (args.budget, args.repeat);
     for selection in args.only {
         match selection {
-            Selection::Trial(trial) => options.only.push(trial),
+            Selection::Trial(trial) => options.only.push(*trial),
             Selection::Class(class) => options.only_classes.push(class),
         }
     }
