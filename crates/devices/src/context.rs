@@ -1,6 +1,6 @@
 //! What every part of the devices shares: the clock, events, findings, the hardware and the power.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,10 +8,12 @@ use std::time::Duration;
 
 use headcrash_disk::Keep;
 
+use crate::access::{AccessLog, Target};
 use crate::finding::Findings;
-use crate::{
-    Bus, CommandRecord, CommandResult, Event, Finding, Hardware, Host, Mistake, Observer, Origin,
-};
+use crate::register::Register;
+use crate::{Bus, CommandRecord, Event, Finding, Hardware, Host, Mistake, Observer, Origin};
+
+const REMEMBERED_COMMANDS: usize = 40;
 
 /// A power cut that has happened.
 #[derive(Clone, Copy)]
@@ -41,11 +43,14 @@ pub(crate) struct Context {
     line_holders: [u8; 16],
     /// The rules that have struck a command of the firmware's.
     pub(crate) rules_in_firmware: BTreeSet<usize>,
-    pub(crate) last_command: Option<CommandRecord>,
+    /// The last to end.
+    pub(crate) recent_commands: VecDeque<CommandRecord>,
+    pub(crate) accesses: AccessLog,
     /// The bytes of the last port read that a fault has left stale.
     pub(crate) stale_input: Range<usize>,
     observer: Option<Box<dyn Observer>>,
     wants_commands: bool,
+    pub(crate) wants_accesses: bool,
     pub(crate) findings: Findings,
 }
 
@@ -57,7 +62,8 @@ pub(crate) struct SavedContext {
     ready_times: BTreeMap<Bus, Duration>,
     line_holders: [u8; 16],
     rules_in_firmware: BTreeSet<usize>,
-    last_command: Option<CommandRecord>,
+    recent_commands: VecDeque<CommandRecord>,
+    accesses: AccessLog,
     findings: Findings,
 }
 
@@ -85,9 +91,11 @@ impl Context {
             caller: 0,
             line_holders: [0; 16],
             rules_in_firmware: BTreeSet::new(),
-            last_command: None,
+            recent_commands: VecDeque::new(),
+            accesses: AccessLog::default(),
             stale_input: 0..0,
             wants_commands: observer.as_ref().is_some_and(|it| it.wants_commands()),
+            wants_accesses: observer.as_ref().is_some_and(|it| it.wants_accesses()),
             observer,
             findings: Findings::new(allowed),
         }
@@ -101,7 +109,8 @@ impl Context {
             ready_times: self.ready_times.clone(),
             line_holders: self.line_holders,
             rules_in_firmware: self.rules_in_firmware.clone(),
-            last_command: self.last_command.clone(),
+            recent_commands: self.recent_commands.clone(),
+            accesses: self.accesses.without_origins(),
             findings: self.findings.clone(),
         }
     }
@@ -112,7 +121,7 @@ impl Context {
         self.ready_times = saved.ready_times;
         self.line_holders = saved.line_holders;
         self.rules_in_firmware = saved.rules_in_firmware;
-        self.last_command = saved.last_command;
+        (self.recent_commands, self.accesses) = (saved.recent_commands, saved.accesses);
         self.findings = saved.findings;
     }
 
@@ -167,9 +176,24 @@ impl Context {
         if self.wants_commands {
             self.emit(|_| Event::Command(command.clone()));
         }
-        // An aborted one only shared the fate of another, which says more.
-        if command.result != CommandResult::Aborted || self.last_command.is_none() {
-            self.last_command = Some(command);
+        if self.recent_commands.len() == REMEMBERED_COMMANDS {
+            self.recent_commands.pop_front();
+        }
+        self.recent_commands.push_back(command);
+    }
+
+    /// Comes before a write takes effect, and after a read.
+    pub(crate) fn log_access(&mut self, register: (Target, Register), is_write: bool, data: &[u8]) {
+        if self.accesses.add(register, is_write, data, self.host.now()) {
+            self.trace_accesses(false);
+        }
+    }
+
+    pub(crate) fn trace_accesses(&mut self, is_final: bool) {
+        if self.wants_accesses {
+            for record in self.accesses.take_untraced(is_final) {
+                self.emit(|_| Event::Access(record));
+            }
         }
     }
 
@@ -189,6 +213,18 @@ impl Context {
     ) {
         let first = || (nanoseconds(self.host.now()), what());
         self.findings.add(mistake, disk, first);
+    }
+
+    /// The same for a mistake that an earlier access made.
+    pub(crate) fn report_at(
+        &mut self,
+        mistake: Mistake,
+        disk: Option<usize>,
+        origin: Origin,
+        what: impl FnOnce() -> String,
+    ) {
+        let first = || (nanoseconds(self.host.now()), what());
+        (self.findings).add_at(origin, |findings| findings.add(mistake, disk, first));
     }
 
     /// A command has failed. If the driver ignores that, the finding points at its next access.
@@ -232,6 +268,10 @@ impl IrqLine {
             number,
             level: false,
         }
+    }
+
+    pub(crate) fn number(&self) -> u8 {
+        self.number
     }
 
     pub(crate) fn is_high(&self) -> bool {

@@ -5,16 +5,18 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, Volati
 
 use crate::Mistake;
 use crate::context::Context;
+use crate::diagnosis::snapshot::DmaFault;
 
 /// Some bytes at this address are not RAM.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct OutsideRam(u64);
 
 impl OutsideRam {
-    pub(crate) fn report(self, disk: Option<usize>, cx: &mut Context) {
+    pub(crate) fn report(self, disk: Option<usize>, cx: &mut Context) -> DmaFault {
         cx.report(Mistake::BadDmaAddress, disk, || {
             format!("pointed the controller at {:#x}, which leaves RAM", self.0)
         });
+        DmaFault::OutsideRam(self.0)
     }
 }
 

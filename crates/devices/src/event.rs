@@ -3,7 +3,7 @@
 use headcrash_faults::Op;
 use serde::Serialize;
 
-use crate::Finding;
+use crate::{AccessRecord, Finding};
 
 /// Receives events as they happen.
 pub trait Observer: Send {
@@ -14,6 +14,11 @@ pub trait Observer: Send {
     fn wants_commands(&self) -> bool {
         true
     }
+
+    /// Asked once. `true` adds [`Event::Access`].
+    fn wants_accesses(&self) -> bool {
+        false
+    }
 }
 
 /// Something that happened to a disk. Times count from the machine's start.
@@ -23,6 +28,8 @@ pub trait Observer: Send {
 pub enum Event {
     /// A command has ended.
     Command(CommandRecord),
+    /// The guest has read or written a register. It is sent once the next has been accessed.
+    Access(AccessRecord),
     /// The driver reset the drive.
     Reset {
         time_ns: u64,
@@ -101,6 +108,12 @@ pub struct CommandRecord {
     /// Whether the BIOS issued it. That is watched only under a fault, a quirk or a trace.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub in_firmware: bool,
+}
+
+impl CommandRecord {
+    pub(crate) fn has_ended(&self) -> bool {
+        self.result != CommandResult::Unfinished
+    }
 }
 
 /// How a command ended.

@@ -66,6 +66,8 @@ pub(crate) struct Findings {
     issue_places: Option<BTreeMap<usize, Origin>>,
     /// The disk whose command a fault has struck, if commands are placed.
     strike: Option<usize>,
+    /// By their place in the list: new findings that lie at an earlier access than the present one.
+    earlier_places: BTreeMap<usize, Origin>,
     /// It is wanted as soon as the command is issued.
     pub(crate) foresees_strikes: bool,
 }
@@ -103,6 +105,19 @@ impl Findings {
                 count: 1,
             });
         }
+    }
+
+    /// The finding that `add` adds, if it is new, lies at `origin`.
+    pub(crate) fn add_at(&mut self, origin: Origin, add: impl FnOnce(&mut Self)) {
+        let index = self.list.len();
+        add(self);
+        if self.list.len() > index {
+            self.earlier_places.insert(index, origin);
+        }
+    }
+
+    pub(crate) fn places_issues(&self) -> bool {
+        self.issue_places.is_some()
     }
 
     pub(crate) fn await_error_place(&mut self, disk: usize) {
@@ -149,12 +164,14 @@ impl Findings {
         }
         let first = std::mem::replace(&mut self.announced, self.list.len());
         let news = &mut self.list[first..];
-        for finding in &mut *news {
+        for (index, finding) in (first..).zip(&mut *news) {
+            let earlier = self.earlier_places.remove(&index);
+            let location = earlier.as_ref().or(location.as_ref());
             let places = match finding.mistake {
                 Mistake::IgnoredError => Some(&self.error_places),
                 _ => self.issue_places.as_ref(),
             };
-            if let Some(origin) = (location.as_ref()).or_else(|| places?.get(&finding.disk?)) {
+            if let Some(origin) = location.or_else(|| places?.get(&finding.disk?)) {
                 (finding.location, finding.cpu) = (origin.instruction, origin.cpu);
                 finding.backtrace = origin.backtrace();
             }

@@ -36,10 +36,12 @@
 #[macro_use]
 mod named;
 
+mod access;
 mod ahci;
 mod bay;
 mod config;
 mod context;
+mod diagnosis;
 mod dma;
 mod drive;
 mod event;
@@ -52,6 +54,7 @@ mod origin;
 mod pci;
 mod place;
 mod quirk;
+mod register;
 mod saving;
 mod sector_format;
 mod shortcuts;
@@ -60,6 +63,10 @@ mod storage;
 mod summary;
 
 pub use config::{ConfigError, DriveConfig, StorageConfig};
+pub use diagnosis::{
+    AccessRecord, Activity, Cause, CauseKind, ControllerReport, Guest, InterruptChip,
+    InterruptSource, RegisterValue, Route, Snapshot,
+};
 pub use event::{CommandRecord, CommandResult, Event, FaultRecord, Observer, ResetKind};
 pub use finding::Finding;
 #[doc(hidden)]

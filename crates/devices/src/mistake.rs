@@ -48,6 +48,8 @@ named_enum! {
         UnsupportedCommand = "unsupported-command": "48-bit commands need bit 10 of IDENTIFY's word 83, queued commands bit 8 of word 76, FUA commands bit 6 of word 84, and TRIM bit 0 of word 169.",
         UnsupportedFeature = "unsupported-feature": "Queued commands need CAP.SNCQ, PIO commands of several blocks CAP.PMD, and PxCMD.CLO needs CAP.SCLO.",
         SactUnqueued = "sact-unqueued": "PxSACT is only for queued commands.",
+        SactWithoutCommand = "sact-without-command": "Write only the new command's bit to PxSACT: zeros change nothing, and nothing clears a bit that has no command.",
+        CiWrittenBack = "ci-written-back": "Write only the new command's bit to PxCI: zeros change nothing, and each one issues its slot.",
         WriteDuringReset = "write-during-reset": "After setting GHC.HR, wait up to 1 s for the controller to clear it.",
     }
 }
@@ -95,6 +97,8 @@ impl Mistake {
             NoSpinUp => "The link stays down, and the port looks empty.",
             UnsupportedFeature => "The controller cannot carry it out, so the command fails or never ends.",
             SactUnqueued => "Nothing clears that bit, and some controllers hang.",
+            SactWithoutCommand => "The bit never clears, so a command that has ended looks unfinished.",
+            CiWrittenBack => "The old command runs again, on a buffer that the driver may have given away.",
             WriteDuringReset => "The reset undoes the write.",
         }
     }

@@ -33,6 +33,7 @@ impl Storage {
     /// The guest may have read any register from a mirror.
     pub fn assume_ahci_was_read(&mut self) {
         self.ahci.assume_read();
+        self.cx.accesses.note_mirror();
     }
 
     /// Whether the AHCI registers will stay as they are, with no error in them, until the guest
@@ -89,12 +90,8 @@ impl Storage {
 
     /// When the last command that has ended began.
     pub fn last_command_start(&self) -> Duration {
-        Duration::from_nanos(
-            self.cx
-                .last_command
-                .as_ref()
-                .map_or(0, |command| command.start_ns),
-        )
+        let last = self.cx.recent_commands.back();
+        Duration::from_nanos(last.map_or(0, |command| command.start_ns))
     }
 
     /// Whether nothing more will happen unless the guest makes an access.

@@ -76,7 +76,10 @@ impl Storage {
         });
         self.cx.stale_input = 0..0;
         match owner {
-            None => return false,
+            None => {
+                self.ide.note_miss(port, false, &[0xFF], &mut self.cx);
+                return false;
+            }
             Some(_) if !powered => data.fill(0xFF),
             Some(PortOwner::Pci) => {
                 for access in data.chunks_mut(width) {
@@ -101,7 +104,10 @@ impl Storage {
     pub fn port_write(&mut self, port: u16, width: usize, data: &[u8]) -> bool {
         let powered = self.begin_access(None);
         match self.owner(port, width, data.len()) {
-            None => return false,
+            None => {
+                self.ide.note_miss(port, true, data, &mut self.cx);
+                return false;
+            }
             Some(_) if !powered => {}
             Some(PortOwner::Pci) => {
                 for access in data.chunks(width) {
@@ -227,6 +233,7 @@ impl Storage {
     /// that the access reads, if any.
     fn begin_access(&mut self, ide_read: Option<ide::Register>) -> bool {
         self.cx.announce_findings(None);
+        self.cx.accesses.forget_latest();
         if self.deadline().is_some_and(|time| time <= self.cx.now()) {
             self.poll();
         }
@@ -299,13 +306,29 @@ impl Storage {
         self.cx.announce_findings(Some(origin));
     }
 
+    /// Whether [`set_access_origin`](Self::set_access_origin) would add to what a
+    /// [snapshot](Self::snapshot) says of the last access.
+    pub fn wants_access_origin(&self) -> bool {
+        (self.cx.accesses).wants_origin(self.cx.findings.places_issues(), self.cx.wants_accesses)
+    }
+
+    /// Says where in the guest the last access came from, for the list of accesses.
+    pub fn set_access_origin(&mut self, origin: Origin) {
+        self.cx.accesses.set_origin(origin);
+    }
+
     /// Closes the disks: after a power cut with what it kept, and otherwise with every write.
     pub fn finish(mut self, ending: &Ending) -> Summary {
         // A command may be waiting in the controller for one that is held.
         while self.awaits_halt() {
             self.note_halt();
         }
+        let by_guest = matches!(ending, Ending::Exit(_) | Ending::PowerOff | Ending::Reboot);
         let mut cx = self.cx;
+        cx.trace_accesses(true);
+        if by_guest || *ending == Ending::Timeout {
+            self.ahci.report_suspects(&mut cx);
+        }
         let mut drives: Vec<Drive> = self.ide.into_drives().collect();
         drives.extend(self.ahci.into_drives());
         drives.sort_by_key(Drive::number);
@@ -316,14 +339,12 @@ impl Storage {
                 *total += count;
             }
         }
-        let by_guest = matches!(ending, Ending::Exit(_) | Ending::PowerOff | Ending::Reboot);
         let shut_down = |drive: Drive| drive.shut_down(by_guest, &mut cx);
         Summary {
             disks: drives.into_iter().map(shut_down).collect(),
             firings,
             rules_in_firmware: std::mem::take(&mut cx.rules_in_firmware),
             buses_used: std::mem::take(&mut cx.buses_used),
-            last_command: cx.last_command.take(),
             findings: cx.into_findings(),
         }
     }

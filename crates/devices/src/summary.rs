@@ -6,7 +6,7 @@ use headcrash_disk::{ExtentMap, Fingerprint};
 use headcrash_faults::Op;
 use serde::{Serialize, Serializer};
 
-use crate::{Bus, CommandRecord, Finding};
+use crate::{Bus, Finding};
 
 /// The totals of a run.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
@@ -23,9 +23,6 @@ pub struct Summary {
     pub buses_used: BTreeSet<Bus>,
     /// The driver's mistakes, in order of first occurrence.
     pub findings: Vec<Finding>,
-    /// The command that was still under way, or else the last to end.
-    #[serde(skip)]
-    pub last_command: Option<CommandRecord>,
 }
 
 /// The totals of one disk.

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
-use headcrash_devices::{Console, Ending, Host, Origin, Storage, StorageConfig};
+use headcrash_devices::{Activity, Console, Ending, Guest, Host, Origin, Storage, StorageConfig};
 use headcrash_rt::{DmaArena, EventLoop, Halt, InterruptHandler, Irq, MsiMessage, Platform};
 use rustix::time::{ClockId, clock_gettime};
 
@@ -27,6 +27,7 @@ pub(crate) struct Board {
     console: Mutex<Box<dyn Console>>,
     /// When the console wants to be polled.
     console_due: Mutex<Option<Duration>>,
+    last_output: Mutex<Duration>,
     handlers: Mutex<Vec<(u8, InterruptHandler)>>,
     level_triggered: AtomicU32,
     rng: Mutex<fastrand::Rng>,
@@ -71,6 +72,7 @@ impl Board {
             storage: Mutex::new(Some(storage)),
             console: Mutex::new(console),
             console_due: Mutex::default(),
+            last_output: Mutex::default(),
             handlers: Mutex::default(),
             level_triggered: AtomicU32::new(0),
             rng: Mutex::new(fastrand::Rng::with_seed(!config.seed)),
@@ -100,7 +102,19 @@ impl Board {
         lock(&self.handlers).clear();
         let ending = self.ending.get().expect("the run has ended").clone();
         let storage = lock(&self.storage).take().expect("a run finishes once");
+        let guest = Guest {
+            // Its tasks sleep until an interrupt or a timer wakes them.
+            activity: match ending {
+                Ending::Timeout => Activity::Halted,
+                _ => Activity::Ended,
+            },
+            stuck_since: is_deadlocked.then(|| self.now()),
+            last_output: *lock(&self.last_output),
+            listens_for_input: false,
+        };
         Outcome {
+            snapshot: storage.snapshot(),
+            guest,
             summary: storage.finish(&ending),
             is_deadlocked: is_deadlocked && ending == Ending::Timeout,
             ending,
@@ -281,6 +295,7 @@ impl Platform for Board {
         if self.ending.get().is_some() {
             return;
         }
+        *lock(&self.last_output) = self.now();
         let flow = lock(&self.console).write(self.now(), text.as_bytes());
         match flow {
             ControlFlow::Continue(()) => self.poll_console(),

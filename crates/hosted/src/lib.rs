@@ -33,7 +33,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use headcrash_devices::{ConfigError, Console, Ending, StorageConfig, Summary};
+use headcrash_devices::{ConfigError, Console, Ending, Guest, Snapshot, StorageConfig, Summary};
 use headcrash_rt::{Executor, Halt, Machine, Order};
 
 use crate::board::Board;
@@ -77,6 +77,10 @@ pub struct Outcome {
     pub is_deadlocked: bool,
     /// What the devices saw.
     pub summary: Summary,
+    /// The devices as the guest left them.
+    pub snapshot: Snapshot,
+    /// What the guest was doing then.
+    pub guest: Guest,
     /// The time on the simulated clock.
     pub elapsed: Duration,
 }

@@ -3,12 +3,15 @@
 use std::fs::File;
 use std::time::Duration;
 
-use headcrash_devices::{Ending, Origin, StorageConfig, Summary};
-use headcrash_vmm::{Boot, BootDevice, Exits, Gdb, Line, Picture, Polling, Symbols, TimeControl};
+use headcrash_devices::{Ending, Origin, Snapshot, StorageConfig, Summary};
+use headcrash_vmm::{Boot, BootDevice, EarlyEnd, Exits, Gdb, Line, Picture, Symbols, TimeControl};
 
 use crate::io::Remarks;
 use crate::monitor::Monitor;
 use crate::{Backend, Error, Port, Run, Stop, TrialMode, load};
+
+/// ATA allows a drive 31 s after a reset, and drivers wait no longer than that for a command.
+pub(super) const PATIENCE: Duration = Duration::from_secs(35);
 
 /// What either backend says of a finished run.
 pub(super) struct Outcome {
@@ -19,11 +22,11 @@ pub(super) struct Outcome {
     pub(super) screen: String,
     /// What may explain a failure.
     pub(super) notes: Vec<String>,
-    pub(super) cannot_wake: bool,
-    pub(super) is_stuck: bool,
+    pub(super) early_end: Option<EarlyEnd>,
     pub(super) is_parked: bool,
     pub(super) is_triple_fault: bool,
-    pub(super) polling: Option<Polling>,
+    pub(super) snapshot: Snapshot,
+    pub(super) guest: headcrash_devices::Guest,
     pub(super) stolen: Duration,
     pub(super) input_read: Vec<u8>,
     pub(super) picture: Option<Picture>,
@@ -117,7 +120,8 @@ fn run_on_kvm(
     config.port_e9 = run.e9.is_some();
     // A deferred command could not be told from one that the start's text on the screen followed.
     config.fast_paths = run.fast_paths && !(run.screen && run.start_at.is_some());
-    config.sees_every_mistake = run.strict || fittings.trial.is_some() || run.record.is_some();
+    config.sees_every_mistake =
+        run.strict || fittings.trial.is_some() || run.record.is_some() || run.traces_registers();
     let has_faults = !storage.rules.is_empty() || !storage.quirks.is_empty();
     config.waits_for_host = config.sees_every_mistake || has_faults;
     let usual_boot = if run.cdroms.is_empty() {
@@ -139,6 +143,8 @@ fn run_on_kvm(
     config.skips_idle = run.skip_idle;
     let trial = fittings.trial.unwrap_or_default();
     config.ends_when_stuck = run.skip_idle || trial.ends_when_stuck;
+    // Where something is wrong with the machine on purpose, the caller has chosen how long to wait.
+    config.patience = (trial.ends_when_stuck && !has_faults).then_some(PATIENCE);
     config.date_ahead = trial.date_ahead;
     config.tells_callers_apart = trial.tells_callers_apart;
     config.takes_checkpoints = monitor.takes_checkpoints();
@@ -150,11 +156,11 @@ fn run_on_kvm(
         exits: Some(outcome.exits),
         screen: outcome.screen,
         notes: outcome.notes.into_iter().chain(hint).collect(),
-        cannot_wake: outcome.cannot_wake,
-        is_stuck: outcome.is_stuck,
+        early_end: outcome.early_end,
         is_parked: outcome.is_parked,
         is_triple_fault: outcome.is_triple_fault,
-        polling: outcome.polling,
+        snapshot: outcome.snapshot,
+        guest: outcome.guest,
         stolen: outcome.stolen,
         input_read: outcome.input_read,
         picture: outcome.picture,
@@ -187,11 +193,11 @@ fn run_hosted(
         exits: None,
         screen: String::new(),
         notes: Vec::new(),
-        cannot_wake: false,
-        is_stuck: outcome.is_deadlocked,
+        early_end: outcome.is_deadlocked.then_some(EarlyEnd::NothingWakes),
         is_parked: false,
         is_triple_fault: false,
-        polling: None,
+        snapshot: outcome.snapshot,
+        guest: outcome.guest,
         stolen: Duration::ZERO,
         input_read: Vec::new(),
         picture: None,

@@ -69,6 +69,7 @@ impl Run {
             ("--strict", self.strict),
             ("--screen", self.screen),
             ("--keyboard", self.keyboard),
+            ("--trace-registers", self.trace_registers),
         ] {
             if is_on {
                 line.word(switch);

@@ -1,8 +1,5 @@
 //! What a person should know about a run, beyond its verdict.
 
-use headcrash_devices::{CommandRecord, CommandResult, Ending};
-use headcrash_text::counted;
-
 use crate::Run;
 use crate::backend::Outcome;
 use crate::typist::Undone;
@@ -24,7 +21,6 @@ pub(crate) fn unseen_screen(screen: &str, console: &str) -> String {
 /// What may explain a failure.
 pub(crate) fn notes(run: &Run, outcome: &Outcome, undone: Option<&Undone>) -> Vec<String> {
     let mut notes = Vec::new();
-    notes.extend(last_command_note(outcome));
     if !outcome.summary.rules_in_firmware.is_empty() {
         notes.push(
             "a fault struck a command of the firmware's, and not of the guest's own driver; \
@@ -62,43 +58,6 @@ pub(crate) fn notes(run: &Run, outcome: &Outcome, undone: Option<&Undone>) -> Ve
 
 fn is_only_on_screen(text: &str, run: &Run, outcome: &Outcome) -> bool {
     !run.screen && !outcome.screen.is_empty() && outcome.screen.contains(text.trim_end())
-}
-
-/// At a timeout, what the disks were last asked to do.
-pub(crate) fn last_command_note(outcome: &Outcome) -> Option<String> {
-    let command = outcome.summary.last_command.as_ref()?;
-    (outcome.ending == Ending::Timeout).then(|| last_command(command))
-}
-
-fn last_command(command: &CommandRecord) -> String {
-    let CommandRecord {
-        name,
-        disk,
-        status,
-        error,
-        ..
-    } = command;
-    let sectors = command
-        .lba
-        .map(|lba| format!(" of {} at LBA {lba}", counted(command.sectors, "sector")));
-    let end = match command.result {
-        CommandResult::Ok => "succeeded".into(),
-        CommandResult::Error => format!("failed with status {status:02X}h and error {error:02X}h"),
-        CommandResult::Unfinished => "never completed".into(),
-        CommandResult::Reset => "was ended by a reset".into(),
-        CommandResult::Aborted => "was aborted".into(),
-        CommandResult::Lost | CommandResult::PowerCut => String::from("was lost"),
-    };
-    let faults = String::from_iter(
-        command
-            .faults
-            .iter()
-            .map(|fault| format!(", under the fault {}", fault.kind)),
-    );
-    format!(
-        "the last command was {name}{} on disk {disk}, which {end}{faults}",
-        sectors.unwrap_or_default()
-    )
 }
 
 /// Reasons to doubt a pass.

@@ -54,7 +54,8 @@ impl Default for Io {
 ///   [`Stopped`](headcrash_devices::Ending::Stopped), and never as a timeout.
 #[derive(Clone, Debug, Default)]
 pub struct TrialMode {
-    /// Whether a guest that is proven to loop for ever times out at once, even without `skip_idle`.
+    /// Whether a guest that is proven stuck times out at once, even without `skip_idle`. With no rule
+    /// and no quirk, so does one that has waited 35 s for what its disks will never give.
     pub ends_when_stuck: bool,
     /// How far the machine's date is ahead of the host's.
     pub date_ahead: Duration,

@@ -29,6 +29,7 @@ pub(crate) struct Watched {
     pub(crate) remarks: Vec<String>,
     /// The ports that only have a file.
     off_console: Vec<Source>,
+    traces_registers: bool,
     pub(crate) serial_was_silent: bool,
     /// Where the run's checkpoints go, if it takes any.
     checkpoints: Option<Checkpoints>,
@@ -57,6 +58,7 @@ impl Monitor {
             commands: CommandLog::default(),
             remarks,
             off_console: off_console.map(|(_, source, _)| source).collect(),
+            traces_registers: run.traces_registers(),
             serial_was_silent: true,
             checkpoints: None,
         }))))
@@ -257,5 +259,9 @@ impl Observer for Monitor {
 
     fn wants_commands(&self) -> bool {
         self.with(|watched| watched.sinks.is_tracing() || watched.script.trial.is_some())
+    }
+
+    fn wants_accesses(&self) -> bool {
+        self.with(|watched| watched.traces_registers)
     }
 }

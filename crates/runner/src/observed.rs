@@ -27,12 +27,10 @@ pub struct Observations {
     /// Whether the guest crashed by a triple fault.
     pub is_triple_fault: bool,
     /// Whether the guest was proven never to go on: it was in an endless loop, had halted with
-    /// interrupts off or, if hosted, was deadlocked.
+    /// nothing to wake it or, if hosted, was deadlocked.
     pub is_stuck: bool,
     /// Whether the guest was polling a disk controller's register at a timeout.
     pub is_polling_disks: bool,
-    /// Those of the report's notes that say what the guest polled, and what its last command was.
-    pub disk_notes: Vec<String>,
     /// Whether, at a timeout, every started CPU was at an instruction that jumps to itself, or had
     /// halted with interrupts off. That is how a guest stops on purpose.
     pub is_parked: bool,

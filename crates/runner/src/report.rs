@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use headcrash_devices::{Bus, DiskSummary, Ending, Finding, StorageConfig};
+use headcrash_devices::{Bus, ControllerReport, DiskSummary, Ending, Finding, StorageConfig};
 use headcrash_faults::Rule;
 use headcrash_vmm::Exits;
 use serde::{Serialize, Serializer};
@@ -98,6 +98,9 @@ pub struct Report {
     pub findings: Vec<Finding>,
     /// What may explain a failure.
     pub notes: Vec<String>,
+    /// After a failure or a timeout, the disk controller as the guest left it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub controller: Option<ControllerReport>,
     /// Where the guest was when that came about, if it has symbols.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub backtraces: Vec<Backtrace>,
@@ -193,6 +196,7 @@ impl Report {
             setup,
             findings: Vec::new(),
             notes: Vec::new(),
+            controller: None,
             backtraces: Vec::new(),
             screen: String::new(),
             console: String::new(),

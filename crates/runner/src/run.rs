@@ -107,6 +107,8 @@ pub struct Run {
     pub report: Option<PathBuf>,
     /// Where to write the trace.
     pub trace: Option<PathBuf>,
+    /// Whether the trace has each access to a disk controller's registers too.
+    pub trace_registers: bool,
     /// Where to write the write log.
     pub record: Option<PathBuf>,
     /// Where to write the screen at the end, as PNG.
@@ -184,6 +186,7 @@ impl Default for Run {
             other_inputs: Vec::new(),
             report: None,
             trace: None,
+            trace_registers: false,
             record: None,
             screenshot: None,
             program: "headcrash".into(),

@@ -4,8 +4,8 @@ use std::io::{self, IsTerminal};
 use std::path::Path;
 use std::time::Duration;
 
-use headcrash_devices::Ending;
-use headcrash_vmm::{Boot, Gdb, Picture};
+use headcrash_devices::{Activity, Ending};
+use headcrash_vmm::{Boot, EarlyEnd, Gdb, Picture};
 
 use crate::backend::{Fittings, Guest, Outcome};
 use crate::files::{self, OutputFile};
@@ -145,8 +145,13 @@ impl Run {
         if script.is_winding_down() && outcome.ending == Ending::Timeout {
             // A guest that has passed is free to halt for good.
             outcome.ending = Ending::Stopped;
-            (outcome.cannot_wake, outcome.is_stuck) = (false, false);
-            (outcome.is_parked, outcome.polling) = (false, None);
+            (outcome.early_end, outcome.is_parked) = (None, false);
+        }
+        if script.typist.last_prompt().is_some()
+            || script.has_failed()
+            || outcome.ending != Ending::Timeout
+        {
+            outcome.guest.activity = Activity::Ended;
         }
         if !self.screen && script.panic.found.is_none() {
             script.panic.found = panic::on_screen(&outcome.screen, &outcome.input_read);
@@ -195,11 +200,22 @@ impl Run {
             setup.command = repeat.command_line("run").to_string();
         }
         let backtraces = backtrace::backtraces(&outcome, &verdict, is_trial);
+        let has_failed = matches!(
+            verdict.status,
+            Status::Failed | Status::Crashed | Status::TimedOut
+        );
+        let controller = (has_failed || outcome.ending == Ending::Timeout)
+            .then(|| outcome.snapshot.report(&outcome.guest));
         let mut report = Report::new(setup, verdict, outcome);
+        report.controller = controller.flatten();
         (report.backtraces, report.observed) = (backtraces, observed);
         (report.console, report.piped_input) = (console, piped_input);
         report.serial_was_silent = watched.serial_was_silent;
         report
+    }
+
+    pub(crate) fn traces_registers(&self) -> bool {
+        self.trace_registers && self.trace.is_some()
     }
 
     /// Makes it write no file but its disks.
@@ -232,7 +248,6 @@ impl Run {
 fn observe(watched: &Watched, outcome: &Outcome, console: &str) -> Observations {
     let Watched { script, merger, .. } = watched;
     let crash_text = script.crash_text().or(script.panic.found.as_deref());
-    let polling = outcome.polling.iter().map(|polling| polling.note.clone());
     Observations {
         buses_used: outcome.summary.buses_used.clone(),
         passed_at: script.passed_at.map(|at| at.time),
@@ -242,9 +257,10 @@ fn observe(watched: &Watched, outcome: &Outcome, console: &str) -> Observations 
         showed_failure: script.failure_text().is_some(),
         crash_text: crash_text.map(String::from),
         is_triple_fault: outcome.is_triple_fault,
-        is_stuck: outcome.is_stuck || outcome.cannot_wake,
-        is_polling_disks: outcome.polling.as_ref().is_some_and(|it| it.is_of_disks),
-        disk_notes: polling.chain(hints::last_command_note(outcome)).collect(),
+        is_stuck: outcome
+            .early_end
+            .is_some_and(|it| it != EarlyEnd::NoProgress),
+        is_polling_disks: outcome.snapshot.is_polled(&outcome.guest),
         is_parked: outcome.is_parked,
         stolen: outcome.stolen,
         ..Observations::default()

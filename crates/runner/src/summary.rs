@@ -65,6 +65,15 @@ impl Report {
         if !self.passed() {
             lines.extend(self.notes.iter().map(|note| format!("note: {note}")));
             lines.extend(self.backtraces.iter().flat_map(Backtrace::lines));
+            if let Some(controller) = &self.controller {
+                lines.extend(controller.lines());
+                lines.extend(
+                    controller
+                        .cause
+                        .iter()
+                        .map(|it| format!("cause: {}", it.text)),
+                );
+            }
         }
         if let Status::Failed | Status::Crashed | Status::TimedOut = status
             && self.setup.has_only_unused_ahci_disks()

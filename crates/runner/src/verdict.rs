@@ -1,10 +1,11 @@
 //! Whether a run passed, and why.
 
 use headcrash_devices::Ending;
-use headcrash_text::counted;
+use headcrash_text::{counted, format_duration};
+use headcrash_vmm::EarlyEnd;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-use super::backend::Outcome;
+use super::backend::{Outcome, PATIENCE};
 use crate::script::Script;
 use crate::search::Watch;
 use crate::typist::Undone;
@@ -205,19 +206,27 @@ fn by_ending(outcome: &Outcome, run: &Run, stop: &Stop) -> (Status, String) {
         Ending::PowerOff => without_code("the guest powered off"),
         Ending::Reboot => without_code("the guest asked for a reboot"),
         Ending::Crash(cause) => (Status::Crashed, format!("the guest crashed: {cause}")),
-        Ending::Timeout if outcome.cannot_wake => (
-            Status::TimedOut,
-            "the guest halted with interrupts off, so it can never wake".into(),
-        ),
-        Ending::Timeout if outcome.is_stuck && outcome.exits.is_none() => (
-            Status::TimedOut,
-            "the guest did not end: its tasks are deadlocked".into(),
-        ),
-        Ending::Timeout if outcome.is_stuck => (
-            Status::TimedOut,
-            "the guest is in a loop that nothing can end".into(),
-        ),
-        Ending::Timeout => (Status::TimedOut, "the guest did not end".into()),
+        Ending::Timeout => {
+            let reason = match outcome.early_end {
+                None => "the guest did not end",
+                Some(EarlyEnd::InterruptsOff) => {
+                    "the guest halted with interrupts off, so it can never wake"
+                }
+                Some(EarlyEnd::NothingWakes) if outcome.exits.is_none() => {
+                    "the guest did not end: its tasks are deadlocked"
+                }
+                Some(EarlyEnd::NothingWakes) => "the guest has halted, and nothing can wake it",
+                Some(EarlyEnd::EndlessLoop) => "the guest is in a loop that nothing can end",
+                Some(EarlyEnd::NoProgress) => {
+                    let time = format_duration(PATIENCE);
+                    return (
+                        Status::TimedOut,
+                        format!("the guest has made no progress for {time}"),
+                    );
+                }
+            };
+            (Status::TimedOut, reason.into())
+        }
         Ending::PowerCut => (
             Status::PowerCut,
             "a fault stopped the machine, as planned".into(),

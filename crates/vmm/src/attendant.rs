@@ -47,6 +47,7 @@ pub(crate) struct Attendant<'a> {
     skipper: Option<Skipper>,
     pub(crate) skipped: Duration,
     pub(crate) cannot_wake: bool,
+    pub(crate) last_output: Duration,
 }
 
 /// What an attendant remembers of the run so far.
@@ -55,6 +56,7 @@ pub(crate) struct SavedAttendant {
     transcript: Option<Transcript>,
     pub(crate) skipped: Duration,
     stolen: Duration,
+    last_output: Duration,
     input_reported: usize,
 }
 
@@ -76,6 +78,7 @@ impl<'a> Attendant<'a> {
             skipper: skips.then(Skipper::new),
             skipped: Duration::ZERO,
             cannot_wake: false,
+            last_output: Duration::ZERO,
         }
     }
 
@@ -84,13 +87,14 @@ impl<'a> Attendant<'a> {
             transcript: self.transcript.clone(),
             skipped: self.skipped,
             stolen: self.machine.stolen(),
+            last_output: self.last_output,
             input_reported: self.input_reported,
         }
     }
 
     pub(crate) fn restore(&mut self, saved: SavedAttendant) {
         (self.transcript, self.skipped) = (saved.transcript, saved.skipped);
-        self.input_reported = saved.input_reported;
+        (self.input_reported, self.last_output) = (saved.input_reported, saved.last_output);
         lock(&self.machine.stolen).total = saved.stolen;
         self.exits.1 = self.machine.now();
     }
@@ -114,6 +118,7 @@ impl<'a> Attendant<'a> {
         let overdue = self.take_orders_if_due();
         self.report_input();
         let now = self.machine.now();
+        self.last_output = now;
         for run in self.shown.text.chunk_by(|(a, _), (b, _)| a == b) {
             let bytes = Vec::from_iter(run.iter().map(|(_, byte)| *byte));
             self.operator.output(now, run[0].0, &bytes);
@@ -137,6 +142,7 @@ impl<'a> Attendant<'a> {
         };
         self.report_input();
         let now = self.machine.now();
+        self.last_output = now;
         self.operator
             .output(now, Source::Screen, news.text.as_bytes());
         if news.ends_in_blanks {

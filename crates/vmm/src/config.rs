@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::task::Waker;
 use std::time::Duration;
 
-use headcrash_devices::{Ending, Origin, Summary};
+use headcrash_devices::{Ending, Guest, Origin, Snapshot, Summary};
 
 use crate::sync::lock;
 use crate::{Boot, Gdb, Picture, Symbols};
@@ -55,8 +55,11 @@ pub struct Config {
     /// Whether the clock jumps to the next timer while the guest is halted. The timeout and every
     /// reported time are by that clock. See [`time_control`](crate::time_control).
     pub skips_idle: bool,
-    /// Whether a guest that is proven to loop for ever times out at once.
+    /// Whether a guest that is proven to loop or to sleep for ever times out at once.
     pub ends_when_stuck: bool,
+    /// A guest that waits for what the disks will never give times out once it has neither printed
+    /// nor given a command for this long.
+    pub patience: Option<Duration>,
     /// What names the guest's code in backtraces.
     pub symbols: Symbols,
     /// A port for GDB. With one, there are no fast paths, and no guest is proven stuck.
@@ -132,6 +135,7 @@ impl Config {
             exit_port: None,
             skips_idle: false,
             ends_when_stuck: false,
+            patience: None,
             symbols: Symbols::default(),
             gdb: None,
             date_ahead: Duration::ZERO,
@@ -188,16 +192,16 @@ pub struct Outcome {
     pub screen: String,
     /// What may explain a failure: where a guest was when time ran out, and this host's limits.
     pub notes: Vec<String>,
-    /// It timed out early, because the guest had halted with interrupts off.
-    pub cannot_wake: bool,
-    /// It timed out early, because the guest was proven to loop for ever.
-    pub is_stuck: bool,
+    /// Why it timed out early, if it did.
+    pub early_end: Option<EarlyEnd>,
     /// At a timeout, every started CPU was jumping to itself, or had halted with interrupts off.
     pub is_parked: bool,
     /// The crash that ended the run was a triple fault.
     pub is_triple_fault: bool,
-    /// What the guest was polling at a timeout.
-    pub polling: Option<Polling>,
+    /// The disks as the guest left them.
+    pub snapshot: Snapshot,
+    /// What the guest was doing then.
+    pub guest: Guest,
     /// How much of `elapsed` the host took from the guest: the process was stopped, or the first
     /// vCPU waited for a core. It does not count towards the timeout.
     pub stolen: Duration,
@@ -216,13 +220,17 @@ pub struct Outcome {
     pub had_input: bool,
 }
 
-/// A register that a guest read again and again.
-#[derive(Clone, Debug)]
-pub struct Polling {
-    /// Whether it is a disk controller's.
-    pub is_of_disks: bool,
-    /// The one of the outcome's notes that names it.
-    pub note: String,
+/// Why a run has timed out before its time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EarlyEnd {
+    /// The guest had halted with interrupts off.
+    InterruptsOff,
+    /// It had halted, and nothing could interrupt it.
+    NothingWakes,
+    /// It was proven to loop for ever.
+    EndlessLoop,
+    /// [`Config::patience`] ran out. That proves nothing.
+    NoProgress,
 }
 
 /// Guest accesses that left KVM for the VMM.

@@ -91,7 +91,7 @@ impl CpuState {
         last: usize,
         ending: &Ending,
         is_linux: bool,
-        polling: Option<String>,
+        is_polling: bool,
     ) -> Vec<String> {
         let timed_out = matches!(ending, Ending::Timeout);
         let whereabouts = timed_out.then(|| Self::whereabouts_of_all(states));
@@ -104,10 +104,10 @@ impl CpuState {
             true => linux_warning(),
             false => (suspects.iter().filter(|state| state.has_started))
                 .find_map(|state| state.pvm_limit(timed_out))
-                .filter(|_| is_pvm() && polling.is_none())
+                .filter(|_| is_pvm() && !is_polling)
                 .map(on_pvm),
         };
-        (whereabouts.into_iter().flatten().chain(polling).chain(host)).collect()
+        (whereabouts.into_iter().flatten().chain(host)).collect()
     }
 
     /// Whether it has stopped on purpose: it jumps to itself, or has halted with interrupts off.

@@ -65,10 +65,11 @@ mod symbols;
 mod sync;
 mod tables;
 mod vcpu;
+mod waiting;
 
 pub use boot::{Boot, Module, VIDEO_ROM_NAME};
 pub use checkpoint::Checkpoint;
-pub use config::{BootDevice, Config, Exits, Line, Outcome, Polling, Stop};
+pub use config::{BootDevice, Config, EarlyEnd, Exits, Line, Outcome, Stop};
 pub use error::{BootError, Error};
 pub use gdb::{Gdb, GdbStop};
 pub use kvm::{TimeControl, is_pvm, probe, time_control};

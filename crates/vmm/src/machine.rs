@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::thread;
 use std::time::Duration;
 
-use headcrash_devices::{Ending, StorageConfig};
+use headcrash_devices::{Ending, Guest, StorageConfig};
 
 use crate::alarm::{Alarm, Bell};
 use crate::attendant::Attendant;
@@ -27,8 +27,8 @@ use crate::stolen::StolenTime;
 use crate::storage::Disks;
 use crate::stuck::Prover;
 use crate::sync::lock;
-use crate::vcpu::{self, Handler};
-use crate::{Config, Error, Operator, Outcome, Polling, stack};
+use crate::vcpu::{self, Handler, Placing};
+use crate::{Config, EarlyEnd, Error, Operator, Outcome, stack, waiting};
 
 const WIDEST_FRAME_BUFFER: u16 = 8192;
 
@@ -58,6 +58,7 @@ pub fn operate(
             || config.takes_checkpoints
             || !storage.rules.is_empty()
             || !storage.quirks.is_empty());
+    let traces_accesses = (storage.observer.as_ref()).is_some_and(|it| it.wants_accesses());
     let has_dirty_ram = storage.hardware().has_dirty_ram;
     // It is kept to the end, since the machine's memory is mapped from it.
     let checkpoint = config.boot.checkpoint();
@@ -72,6 +73,12 @@ pub fn operate(
     let mut handler = Handler::new(&machine, attendant, tracks_firmware);
     // A debugger could end any loop.
     handler.prover = (config.ends_when_stuck && debugger.is_none()).then(Prover::new);
+    handler.patience = (config.patience.filter(|_| debugger.is_none())).map(|it| (it, it));
+    handler.placing = match config.sees_every_mistake || debugger.is_some() {
+        _ if config.symbols.is_empty() && !traces_accesses => Placing::None,
+        true => Placing::All,
+        false => Placing::Some(Duration::ZERO),
+    };
     handler.callers = config.tells_callers_apart.then(Callers::default);
     (handler.debugger, handler.symbols) = (debugger, config.symbols);
     if let Some(checkpoint) = &checkpoint {
@@ -89,7 +96,7 @@ pub fn operate(
         attendant,
         exits,
         reads,
-        is_stuck,
+        early_end,
         is_triple_fault,
         cpu_number,
         debugger,
@@ -100,7 +107,19 @@ pub fn operate(
     } = handler;
     let (cannot_wake, skipped) = (attendant.cannot_wake, attendant.skipped);
     let ending = machine.ending.get().cloned().unwrap_or(Ending::Stopped);
-    let polling = (ending == Ending::Timeout && !cannot_wake)
+    let _ = machine.disks.catch_up();
+    let mut snapshot = machine.disks.with(|storage| storage.snapshot());
+    let (last_output, stuck_since) = (
+        attendant.last_output,
+        early_end.and_then(|(_, since)| since),
+    );
+    let early_end =
+        (early_end.map(|(end, _)| end)).or(cannot_wake.then_some(EarlyEnd::InterruptsOff));
+    let has_halted = matches!(
+        early_end,
+        Some(EarlyEnd::InterruptsOff | EarlyEnd::NothingWakes)
+    );
+    let polling = (ending == Ending::Timeout && !has_halted)
         .then(|| polling(&machine, &reads, elapsed))
         .flatten();
     let screen = machine.board.screen().map(|screen| screen.to_text());
@@ -118,6 +137,11 @@ pub fn operate(
     let (ending, summary) = machine.disks.finish(ending);
     let pause = crew.pause();
     let Census(cpus) = Census::of(&cpu, &pause);
+    let observe = || waiting::observe(&cpus, &mut snapshot, last_output, stuck_since).ok();
+    let guest: Guest = (ending == Ending::Timeout)
+        .then(observe)
+        .flatten()
+        .unwrap_or_default();
     let started = cpus.iter().filter(|cpu| cpu.has_started() == Ok(true));
     let last_places = Vec::from_iter(started.map(|cpu| {
         let (name, write) = (
@@ -131,7 +155,7 @@ pub fn operate(
             &cpus,
             (cpu_number, write),
             &ending,
-            &summary.findings,
+            (&summary.findings, &snapshot),
             &mut *operator,
         );
     }
@@ -140,10 +164,17 @@ pub fn operate(
     let states = is_explained.then(|| states(&mut cpu, &crew)).flatten();
     let is_parked = ending == Ending::Timeout
         && (states.as_ref()).is_some_and(|all| all.iter().all(CpuState::is_parked));
-    let polling_note = polling.as_ref().map(|polling| polling.note.clone());
+    let polls_disks = snapshot.is_polled(&guest);
     let mut notes = states.map_or(Vec::new(), |all| {
-        CpuState::notes(&all, cpu_number, &ending, traits.is_linux, polling_note)
+        CpuState::notes(
+            &all,
+            cpu_number,
+            &ending,
+            traits.is_linux,
+            polls_disks || polling.is_some(),
+        )
     });
+    notes.extend(polling.filter(|_| !polls_disks));
     notes.extend(machine.board.with(|platform, _| platform.unheard_ports()));
     if let Some(checkpoint) = checkpoint_to_reuse {
         checkpoint.keep_used_vm(cpu);
@@ -156,10 +187,10 @@ pub fn operate(
         exits,
         screen: screen.unwrap_or_default(),
         notes,
-        cannot_wake,
-        is_stuck,
+        early_end,
         is_parked,
-        polling,
+        snapshot,
+        guest,
         stolen,
         input_read,
         picture: picture.flatten(),
@@ -266,31 +297,22 @@ fn run_threads(
     })
 }
 
-/// Names the register that the guest was polling. A disk's comes before any other.
-fn polling(machine: &Machine, reads: &RecentReads, now: Duration) -> Option<Polling> {
-    let polled = reads.polled(machine.disks.last_command_start(), now);
-    let of_disk = |read: &Read| Some((machine.disks.register_name(read.place)?, *read));
+/// Names a register that the guest was polling, and that is not a disk controller's.
+fn polling(machine: &Machine, reads: &RecentReads, now: Duration) -> Option<String> {
+    let mut polled = reads.polled(machine.disks.last_command_start(), now);
+    polled.retain(|read| machine.disks.register_name(read.place).is_none());
     let of_board = |read: &Read| match read.place {
         Place::Port(port) => Some((machine.board.ports.describe(port)?, *read)),
         Place::Memory(_) => None,
     };
-    let on_disks = polled.iter().find_map(of_disk);
-    let is_of_disks = on_disks.is_some();
-    let (
-        name,
-        Read {
-            place, value, cpu, ..
-        },
-    ) = on_disks
-        .or_else(|| polled.iter().find_map(of_board))
+    let (name, read) = (polled.iter().find_map(of_board))
         .or_else(|| Some(("a register".into(), *polled.first()?)))?;
-    let place = match place {
+    let place = match read.place {
         Place::Port(port) => format!("port {port:#x}"),
         Place::Memory(address) => format!("address {address:#x}"),
     };
-    let note = format!(
-        "the guest was polling {name} ({place}){}, which read {value:#04x}",
-        on_cpu(cpu)
-    );
-    Some(Polling { is_of_disks, note })
+    let (cpu, value) = (on_cpu(read.cpu), read.value);
+    Some(format!(
+        "the guest was polling {name} ({place}){cpu}, which read {value:#04x}"
+    ))
 }

@@ -1,4 +1,4 @@
-//! Remembers the guest's last reads, to say at a timeout what it was waiting for.
+//! Remembers the guest's last reads, to say at a timeout which device but the disks it was waiting for.
 
 use std::collections::VecDeque;
 use std::time::Duration;

@@ -75,9 +75,8 @@ fn kvm_a_timeout_names_the_polled_register_and_the_last_command() {
             "--input read --fault hang,lba=1 --timeout 2s",
         );
         let run = run.words(fast_paths).exits(124);
-        run.stderr_has("polling")
-            .stderr_has("Status")
-            .stderr_has("READ_SECTORS");
+        run.stderr_has("cause: the guest polls Status")
+            .stderr_has("the drive never ends READ_SECTORS");
     }
 }
 

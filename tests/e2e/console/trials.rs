@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use headcrash_devices::{CommandResult, Ending};
+use headcrash_devices::{CauseKind, CommandResult, Ending};
 use headcrash_runner::{Backend, Checkpoints, Io, Purpose, Report, Run, Start, Status, TrialMode};
 
 use super::sandbox;
@@ -96,13 +96,8 @@ fn kvm_a_trial_says_how_its_guest_stopped() {
     let polling = &report.observed;
     assert_eq!(report.verdict.status, Status::TimedOut);
     assert!(polling.is_polling_disks && !polling.is_parked && !polling.is_stuck);
-    assert_eq!(polling.disk_notes.len(), 2);
-    assert!(
-        polling
-            .disk_notes
-            .iter()
-            .all(|it| report.notes.contains(it))
-    );
+    let cause = report.controller.unwrap().cause.unwrap();
+    assert_eq!(cause.kind, CauseKind::DriveHung);
 }
 
 #[test]

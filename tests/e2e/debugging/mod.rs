@@ -1,6 +1,7 @@
 //! From an address to a line of source: backtraces, and real GDB on the stub.
 
 mod backtraces;
+mod causes;
 mod gdb;
 
 /// The disks that `driver.elf` expects.

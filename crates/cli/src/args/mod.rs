@@ -214,6 +214,10 @@ pub(crate) struct RunOptions {
     #[arg(long, value_name = "FILE", help_heading = OUTPUT)]
     trace: Option<PathBuf>,
 
+    /// Add each access to a disk controller's registers to the trace
+    #[arg(long, help_heading = OUTPUT)]
+    trace_registers: bool,
+
     /// A kernel and its command line, as Cargo passes them to a runner
     #[arg(last = true, value_name = "KERNEL [ARGS]", value_hint = ValueHint::FilePath,
           conflicts_with_all = ["kernel", "bios", "boot"])]
@@ -338,7 +342,7 @@ impl RunOptions {
         run.symbols = self.symbols;
         run.screenshot = self.screenshot;
         run.report = self.report;
-        run.trace = self.trace;
+        (run.trace, run.trace_registers) = (self.trace, self.trace_registers);
         run.program = program_name();
         ensure!(
             machine.is_none() || !run.is_built_in(),

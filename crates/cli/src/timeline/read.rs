@@ -51,6 +51,12 @@ struct Line {
     what: String,
     message: String,
     text: String,
+    place: String,
+    register: String,
+    write: bool,
+    value: u32,
+    bits: Vec<String>,
+    count: u64,
 }
 
 #[derive(Deserialize)]
@@ -112,6 +118,7 @@ impl Timeline {
             self.rows.len() < MAX_ROWS,
             "a page holds at most {MAX_ROWS} events; draw the start with `head -n {MAX_ROWS}`"
         );
+        let access_name;
         let (kind, name, result, trouble) = match line.event.as_str() {
             "command" => {
                 self.add_command(line);
@@ -126,6 +133,10 @@ impl Timeline {
             }
             "start" => bail!("a second trace starts here; draw each by itself"),
             "console" => ("console", "console", line.text, false),
+            "access" => {
+                access_name = line.access_name();
+                ("other", &*access_name, line.access_in_words(), false)
+            }
             "finding" => ("finding", &*line.mistake, line.what, true),
             "reset" => ("reset", "reset", line.kind, false),
             "link" if line.up => ("reset", "link up", String::new(), false),
@@ -200,6 +211,21 @@ impl Timeline {
 }
 
 impl Line {
+    fn access_name(&self) -> String {
+        let verb = if self.write { "write" } else { "read" };
+        format!("{verb} {}", self.register)
+    }
+
+    fn access_in_words(&self) -> String {
+        let value = format!("{:02X}h {}", self.value, self.bits.join(" "));
+        let (value, place) = (value.trim_end(), &self.place);
+        match self.count {
+            bytes if self.register == "Data" => format!("{bytes} bytes, {place}"),
+            1 => format!("{value}, {place}"),
+            times => format!("{value}, {times} times, {place}"),
+        }
+    }
+
     fn result_in_words(&self) -> String {
         let (Some(status), Some(error), "error") =
             (self.status.as_u64(), self.error, &*self.result)

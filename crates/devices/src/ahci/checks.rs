@@ -25,9 +25,10 @@ impl Port {
                 "issued a command with PxSERR.DIAG.X set".into()
             });
         }
+        let is_written_back = self.watch_issue_write(slots, cx);
         // With a new slot beside them, old bits are only those of `PxCI |= bit`.
         let are_all_busy = slots & !self.list.issued == 0;
-        if are_all_busy || self.is_unseen(slots & self.list.unseen_slots) {
+        if are_all_busy || !is_written_back && self.is_unseen(slots & self.list.unseen_slots) {
             self.report(Mistake::SlotInUse, cx, || {
                 let slot = slots.trailing_zeros();
                 format!("issued slot {slot} again without waiting for its command")

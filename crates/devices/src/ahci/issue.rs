@@ -12,6 +12,7 @@ use super::SLOTS;
 use super::neighbour::HEAD_START;
 use super::port::Port;
 use super::transfer::bus_address;
+use super::write_back::WriteBackWatch;
 use crate::Mistake;
 use crate::context::Context;
 use crate::dma::OutsideRam;
@@ -65,6 +66,11 @@ pub(super) struct CommandList {
     pub(super) error_raised: bool,
     /// Before its link was ready. Linux does that, but resets the port before the first command.
     started_too_early: bool,
+    /// The bits of PxSACT that came with unqueued commands. Drivers that set those do not wait for them.
+    pub(super) unqueued_bits: u32,
+    pub(super) watch: WriteBackWatch,
+    /// By slot: the last FIS that went out.
+    pub(super) sent_fises: [[u8; REGISTER_BYTES]; SLOTS as usize],
 }
 
 impl CommandList {
@@ -115,11 +121,13 @@ impl Port {
             if tags & !self.list.tags == 0 {
                 self.end_held_commands(cx);
             }
+            self.watch_active_write(tags, cx);
             self.list.active |= tags;
         }
     }
 
     pub(super) fn write_issue(&mut self, slots: u32, cx: &mut Context) {
+        self.has_ignored_issue = slots != 0 && !self.command_engine.enabled;
         if !self.accepts_commands("PxCI", slots, cx) {
             return;
         }
@@ -150,6 +158,7 @@ impl Port {
         }
         cx.note_issue(self.disk());
         if !self.list.halted {
+            (self.last_buffer, self.dma_fault) = (None, None);
             self.check_issue(slots, cx);
         }
         let mut new = slots & !self.list.issued;
@@ -201,6 +210,7 @@ impl Port {
         let header = CommandHeader::parse(&entry);
         let table = bus_address(header.table, cx);
         let bytes: [u8; REGISTER_BYTES] = self.ram.read(table, 0)?;
+        self.list.sent_fises[usize::from(slot)] = bytes;
         let fis = HostToDevice::parse(&bytes);
         let command = match (fis, &self.drive) {
             (Some(HostToDevice::Command(opcode::PACKET, input)), Some(drive))
@@ -270,7 +280,7 @@ impl Port {
         let active = self.list.active;
         let unannounced = |tag: u8| active & (1 << tag | 1 << slot) == 0;
         if command.protocol.tag().is_some_and(unannounced) {
-            if self.list.held_until.is_none() {
+            if self.list.held_until.is_none() && self.list.watch.written_back >> slot & 1 == 0 {
                 self.report(Mistake::IssueBeforeSact, cx, || {
                     format!(
                         "issued {} in slot {slot} with its PxSACT bit clear",
@@ -299,12 +309,15 @@ impl Port {
         match command.protocol.tag() {
             None => {
                 self.list.unqueued = Some(sent);
+                self.list.unqueued_bits |= self.list.active & 1 << sent.slot;
                 self.status = Status::BSY | Status::READY;
             }
             Some(tag) => {
                 self.list.queued[usize::from(tag)] = sent;
                 self.list.written[usize::from(tag)] = command.written_sectors();
                 self.list.tags |= 1 << tag;
+                self.list.unqueued_bits &= !(1 << tag);
+                self.list.watch.note_issued(1 << tag);
                 self.list.issued &= !(1 << sent.slot);
                 (self.status, self.error) = (Status::READY, Error::empty());
                 let accepted = DeviceToHost {

@@ -10,6 +10,7 @@ use headcrash_ata::{Control, Error, Status};
 
 use super::port::Port;
 use crate::context::Context;
+use crate::diagnosis::snapshot::LinkState;
 use crate::drive::Drive;
 use crate::{Mistake, ResetKind};
 
@@ -114,6 +115,18 @@ impl Link {
 }
 
 impl Port {
+    pub(super) fn link_state(&self) -> LinkState {
+        match (&self.drive, self.link.state) {
+            (None, _) => LinkState::Empty,
+            (_, State::SoftReset) => LinkState::HeldInReset,
+            (Some(drive), State::Down) if !drive.is_present() => LinkState::Gone,
+            (_, State::Down) if self.link.is_held_down() => LinkState::HeldDown,
+            (_, State::Down) if !self.link.is_spun_up => LinkState::NotSpunUp,
+            (_, State::Down) => LinkState::Gone,
+            _ => LinkState::Up,
+        }
+    }
+
     pub(super) fn write_link_control(&mut self, value: u32, cx: &mut Context) {
         let was_held = self.link.is_held_down();
         let was_resetting = self.link.control & DET_MASK == DET_RESET;

@@ -10,17 +10,21 @@ mod leftovers;
 mod link;
 mod neighbour;
 mod port;
+mod snapshot;
 mod transfer;
+mod write_back;
 
 use std::time::Duration;
 
 use headcrash_ata::ahci::{CAP2_BOH, GlobalControl, Ownership, hba, port as port_register};
 
+use crate::access::Target;
 use crate::bay::Bay;
 use crate::context::{Context, IrqLine};
 use crate::dma::Ram;
 use crate::drive::Drive;
 use crate::pci::{Hba, Pci};
+use crate::register::Register;
 use crate::{Bus, Hardware, Mistake};
 use capabilities::capabilities;
 use handoff::Handoff;
@@ -65,6 +69,8 @@ pub(crate) struct Ahci {
     latched: u32,
     /// A message is owed, if a port is still interrupting when it can be sent.
     reassert: bool,
+    /// An interrupt has come that no message has announced.
+    owes_message: bool,
     /// New interrupts wait.
     pub(crate) holding: bool,
     irq: IrqLine,
@@ -96,7 +102,7 @@ impl Ahci {
         line: u8,
     ) -> Self {
         let numbers = (0..32).filter(|number| ports & 1 << number != 0);
-        let port = |number| Port::new(number, drive(number), ram.clone());
+        let port = |number| Port::new(function, number, drive(number), ram.clone());
         Self {
             function,
             ports: numbers.map(port).collect(),
@@ -107,6 +113,7 @@ impl Ahci {
             resets_until: None,
             latched: 0,
             reassert: false,
+            owes_message: false,
             holding: false,
             irq: IrqLine::new(line),
             neighbour: None,
@@ -174,6 +181,7 @@ impl Ahci {
         for (register, within, part) in registers(offset, data.len()) {
             let value = self.read_register(register, cx).to_le_bytes();
             data[part].copy_from_slice(&value[within]);
+            cx.log_access(self.named(register), false, &value);
         }
         self.update_interrupt(pci, cx);
     }
@@ -188,9 +196,22 @@ impl Ahci {
                 value: u32::from_le_bytes(value),
                 mask: u32::from_le_bytes(mask),
             };
+            cx.log_access(self.named(register), true, &value);
             self.write_register(register, write, cx);
         }
         self.update_interrupt(pci, cx);
+    }
+
+    fn named(&self, offset: u64) -> (Target, Register) {
+        match port_and_offset(offset) {
+            Some((number, offset)) => (Target::Port(self.function, number), Register::Port(offset)),
+            None => (Target::Hba(self.function), Register::Hba(offset)),
+        }
+    }
+
+    /// The run is ending.
+    pub(crate) fn report_suspects(&mut self, cx: &mut Context) {
+        (self.ports.iter_mut()).for_each(|port| port.report_suspect(cx));
     }
 
     /// The port that answers at `offset`, and the register's offset in it.
@@ -356,6 +377,7 @@ impl Ahci {
             news |= std::mem::take(&mut port.new_interrupt);
             is_spurious |= port.spurious;
         }
+        self.owes_message |= news;
         let mut causes = self.interrupting_ports();
         if cx.hardware.ahci.latches_interrupts {
             news = news && is_spurious || causes & !self.latched != 0;
@@ -369,6 +391,7 @@ impl Ahci {
         self.irq.set(pending && pci.uses_intx(), cx);
         if let Some((address, data)) = pci.msi().filter(|_| news && pending && pci.is_bus_master())
         {
+            self.owes_message = false;
             cx.host.send_msi(address, data);
         }
     }

@@ -8,9 +8,12 @@ use super::engine::Engine;
 use super::issue::CommandList;
 use super::link::{Link, NO_DRIVE};
 use super::transfer::bus_address;
+use crate::access::Target;
 use crate::context::Context;
+use crate::diagnosis::snapshot::DmaFault;
 use crate::dma::Ram;
 use crate::drive::{Drive, Signal};
+use crate::pci::Hba;
 use crate::{Mistake, ResetKind};
 
 const COMMAND_LIST_ALIGNMENT: u64 = 1024;
@@ -26,6 +29,7 @@ const FATAL: PortInterrupt = PortInterrupt::TFES
 #[derive(Clone)]
 pub(super) struct Port {
     pub(super) number: usize,
+    pub(super) target: Target,
     pub(super) ram: Ram,
     pub(super) drive: Option<Drive>,
     /// Follows the bit in the PCI command register.
@@ -58,13 +62,19 @@ pub(super) struct Port {
     pub(super) neighbour_is_calling: bool,
     /// A register may have changed since the last mirror.
     pub(super) changed: bool,
+    /// Of the last command: it was issued while the port was stopped, where its first buffer was,
+    /// and what went wrong with its DMA.
+    pub(super) has_ignored_issue: bool,
+    pub(super) last_buffer: Option<u64>,
+    pub(super) dma_fault: Option<DmaFault>,
 }
 
 impl Port {
-    pub(super) fn new(number: usize, drive: Option<Drive>, ram: Ram) -> Self {
+    pub(super) fn new(hba: Hba, number: usize, drive: Option<Drive>, ram: Ram) -> Self {
         let (present, link) = (drive.is_some(), Link::new(drive.as_ref()));
         Self {
             number,
+            target: Target::Port(hba, number),
             ram,
             drive,
             bus_master: true,
@@ -90,11 +100,15 @@ impl Port {
             spurious: false,
             neighbour_is_calling: false,
             changed: true,
+            has_ignored_issue: false,
+            last_buffer: None,
+            dma_fault: None,
         }
     }
 
     /// GHC.HR. Only the two addresses survive it.
     pub(super) fn reset(&mut self, cx: &mut Context) {
+        self.report_suspect(cx);
         (self.command_engine, self.fis_engine) = Default::default();
         (self.list, self.fis_engine_is_jammed) = Default::default();
         self.reset_link(ResetKind::Controller, cx);
@@ -180,8 +194,14 @@ impl Port {
                 self.list.unseen_slots = 0;
                 self.note_error_read();
             }
-            register::CI => self.list.unseen_slots = 0,
-            register::SACT => self.list.unseen_tags = 0,
+            register::CI => {
+                self.list.unseen_slots = 0;
+                self.watch_issue_read();
+            }
+            register::SACT => {
+                self.list.unseen_tags = 0;
+                self.watch_active_read(cx);
+            }
             _ => {}
         }
         self.peek(offset, cx)
@@ -304,6 +324,7 @@ impl Port {
             }
             self.list = CommandList::started(!self.link.is_ready());
         } else if started && !start {
+            self.report_suspect(cx);
             self.note_error_read();
             while let Some(write) = self.drive.as_mut().and_then(Drive::keep_delayed_commands) {
                 self.transfer(write, cx);

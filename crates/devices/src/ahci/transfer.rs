@@ -7,6 +7,7 @@ use super::issue::Sent;
 use super::port::Port;
 use crate::Mistake;
 use crate::context::Context;
+use crate::diagnosis::snapshot::DmaFault;
 use crate::dma::{Buffer, OutsideRam};
 use crate::drive::{Direction, Transfer};
 
@@ -32,7 +33,8 @@ impl Port {
     }
 
     pub(super) fn bus_error(&mut self, outside: OutsideRam, cx: &mut Context) {
-        outside.report(self.disk(), cx);
+        let fault = outside.report(self.disk(), cx);
+        self.dma_fault.get_or_insert(fault);
         self.raise(PortInterrupt::HBFS);
         self.halt(cx);
     }
@@ -84,6 +86,12 @@ impl Port {
                 });
             }
             self.check_address("a buffer", prd.address, 1, cx);
+            self.last_buffer.get_or_insert(prd.address);
+            if bus_address(prd.address, cx) != prd.address
+                && self.ram.read::<1>(prd.address, 0).is_ok()
+            {
+                self.dma_fault = Some(DmaFault::Cut(prd.address));
+            }
             if prd.interrupt && buffer.missing() > transfer.noise {
                 interrupts |= PortInterrupt::DPS;
             }

@@ -102,7 +102,7 @@ impl Drive {
         shown: Option<DeviceToHost>,
         cx: &mut Context,
     ) {
-        job.record(self.number, result, shown, cx);
+        cx.note_command(job.to_record(self.number, result, shown, cx));
         let first_bad = shown.and(job.failure).and_then(|failure| failure.sector);
         match result {
             CommandResult::Ok => self.note_success(job),

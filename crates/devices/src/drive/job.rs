@@ -266,14 +266,13 @@ impl Job {
         result
     }
 
-    /// Tells the observer how it ended.
-    pub(super) fn record(
+    pub(super) fn to_record(
         &self,
         disk: usize,
         result: CommandResult,
         registers: Option<DeviceToHost>,
-        cx: &mut Context,
-    ) {
+        cx: &Context,
+    ) -> CommandRecord {
         let command = &self.command;
         let ranges = (self.ranges.as_deref()).unwrap_or(std::slice::from_ref(&command.sectors));
         let first = ranges.first().filter(|range| !range.is_empty());
@@ -282,7 +281,7 @@ impl Job {
             rule: firing.rule,
             kind: firing.kind.name(),
         });
-        cx.note_command(CommandRecord {
+        CommandRecord {
             disk,
             name: command.name(),
             opcode: command.opcode,
@@ -304,6 +303,6 @@ impl Job {
             faults: faults.collect(),
             nth: self.nth,
             in_firmware: self.in_firmware,
-        });
+        }
     }
 }

@@ -23,6 +23,7 @@ mod saving;
 mod sense;
 mod settings;
 mod smart;
+mod snapshot;
 mod transfer;
 mod units;
 mod unmended;

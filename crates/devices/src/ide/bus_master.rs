@@ -4,22 +4,23 @@ use byteorder::{ByteOrder, LittleEndian};
 
 use crate::Mistake;
 use crate::context::Context;
+use crate::diagnosis::snapshot::DmaFault;
 use crate::dma::{Buffer, OutsideRam, Ram};
 use crate::drive::{Direction, Drive, Transfer};
 
 pub(super) const PORTS: u16 = 8;
 
-const COMMAND: u16 = 0;
-const START: u8 = 1;
-const TO_MEMORY: u8 = 1 << 3;
+pub(crate) const COMMAND: u16 = 0;
+pub(crate) const START: u8 = 1;
+pub(crate) const TO_MEMORY: u8 = 1 << 3;
 
-pub(super) const STATUS: u16 = 2;
-const ACTIVE: u8 = 1;
-const ERROR: u8 = 1 << 1;
-const INTERRUPT: u8 = 1 << 2;
+pub(crate) const STATUS: u16 = 2;
+pub(crate) const ACTIVE: u8 = 1;
+pub(crate) const ERROR: u8 = 1 << 1;
+pub(crate) const INTERRUPT: u8 = 1 << 2;
 const DRIVES_CAPABLE: u8 = 3 << 5;
 
-const TABLE: u16 = 4;
+pub(crate) const TABLE: u16 = 4;
 const PRD_BYTES: usize = 8;
 const END_OF_TABLE: u8 = 0x80;
 const BOUNDARY: u64 = 1 << 16;
@@ -40,6 +41,8 @@ pub(super) struct BusMaster {
     table: [u8; 4],
     /// The last transfer ended with the table.
     exhausted: bool,
+    /// Of the last command.
+    pub(super) fault: Option<DmaFault>,
 }
 
 impl BusMaster {
@@ -51,6 +54,7 @@ impl BusMaster {
             status: 0,
             table: [0; 4],
             exhausted: false,
+            fault: None,
         }
     }
 
@@ -143,7 +147,7 @@ impl BusMaster {
                     interrupt = Interrupt::Withheld;
                 }
                 Err(outside) => {
-                    outside.report(disk, cx);
+                    self.fault = Some(outside.report(disk, cx));
                     self.status |= ERROR;
                 }
             }

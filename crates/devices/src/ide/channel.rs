@@ -45,8 +45,10 @@ pub(super) struct Channel {
     pub(super) selected: usize,
     pub(super) control: Control,
     pub(super) bus_master: BusMaster,
-    irq: IrqLine,
-    may_interrupt: bool,
+    pub(super) irq: IrqLine,
+    pub(super) may_interrupt: bool,
+    /// The guest's last access went to its compatibility ports, where it does not answer.
+    pub(super) is_missed: bool,
     freshness: Freshness,
     reset: ResetWatch,
     /// Status reads that no drive has answered, since the last write; `None` before the first.
@@ -68,6 +70,7 @@ impl Channel {
             bus_master: BusMaster::new(ram),
             irq: IrqLine::new(line),
             may_interrupt: true,
+            is_missed: false,
             freshness: Freshness::Fresh,
             reset: ResetWatch::default(),
             floating_reads: None,
@@ -139,6 +142,14 @@ impl Channel {
         match cx.hardware.ide.floating {
             0 if self.units[MASTER].is_some() => PULLED_DOWN,
             floating => floating,
+        }
+    }
+
+    /// The status while the selected drive is not there.
+    pub(super) fn absent_status(&self, cx: &Context) -> u8 {
+        match &self.units[MASTER] {
+            Some(master) if master.drive.is_present() => cx.hardware.ide.missing_slave,
+            _ => self.floating(cx),
         }
     }
 
@@ -280,6 +291,7 @@ impl Channel {
         if let Some(unit) = self.current().filter(|unit| unit.is_idle()) {
             let status = unit.status();
             unit.start(opcode, cx);
+            self.bus_master.fault = None;
             self.advance_units(cx);
             // After the drive's work, which may have waited for the host.
             if cx.hardware.ide.has_stale_status {
@@ -421,6 +433,9 @@ impl Channel {
             _ => (false, None),
         };
         if pending && let Some(edge) = edge {
+            self.current()
+                .into_iter()
+                .for_each(|unit| unit.has_sent_interrupt = true);
             // Each interrupt is an edge, even if the driver never acknowledged the last one.
             self.irq.set(false, cx);
             if edge != Edge::Spurious {

@@ -1,21 +1,24 @@
 //! A PIIX3 IDE controller: two channels, each with a bus master.
 
-mod bus_master;
+pub(crate) mod bus_master;
 mod channel;
 mod leftovers;
 mod pause;
 mod pio;
 mod reset;
+mod snapshot;
 mod unit;
 
-use headcrash_ata::ide::{CHANNELS, DATA, STATUS_COMMAND};
+use headcrash_ata::ide::{CHANNELS, ChannelPorts, DATA, DEVICE, ERROR_FEATURES, STATUS_COMMAND};
 
 use crate::Bus;
+use crate::access::Target;
 use crate::bay::Bay;
 use crate::context::Context;
 use crate::dma::Ram;
 use crate::drive::Drive;
 use crate::pci::Pci;
+use crate::register::Register as Named;
 use channel::Channel;
 
 /// One port of one channel.
@@ -43,19 +46,40 @@ impl Register {
         }
     }
 
+    fn named(self, is_write: bool) -> (Target, Named) {
+        let named = match (self.block, self.offset, is_write) {
+            (Block::Command, DATA, _) => Named::Data,
+            (Block::Command, ERROR_FEATURES, false) => Named::Error,
+            (Block::Command, ERROR_FEATURES, true) => Named::Features,
+            (Block::Command, DEVICE, _) => Named::Device,
+            (Block::Command, STATUS_COMMAND, false) => Named::Status,
+            (Block::Command, STATUS_COMMAND, true) => Named::Command,
+            (Block::Command, offset, _) => Named::Parameter(offset),
+            (Block::Control, _, false) => Named::AlternateStatus,
+            (Block::Control, _, true) => Named::DeviceControl,
+            (Block::BusMaster, offset, _) => Named::BusMaster(offset),
+        };
+        (Target::Channel(self.channel), named)
+    }
+
     /// What a driver reads there.
     pub(crate) fn name(self) -> String {
-        const COMMAND_BLOCK: [&str; 8] = [
-            "Data", "Error", "Count", "LBA Low", "LBA Mid", "LBA High", "Device", "Status",
-        ];
-        let register = match (self.block, self.offset) {
-            (Block::Command, offset) => COMMAND_BLOCK[usize::from(offset)],
-            (Block::Control, _) => "Alternate Status",
-            (Block::BusMaster, bus_master::STATUS) => "bus master's status",
-            (Block::BusMaster, _) => "bus master's control",
+        let (channel, register) = self.named(false);
+        format!("{} of the {channel}", register.name())
+    }
+
+    /// The register of a channel that has these ports.
+    fn at(port: u16, channel: usize, ports: ChannelPorts) -> Option<Self> {
+        let (block, offset) = match port.wrapping_sub(ports.command) {
+            offset @ DATA..=STATUS_COMMAND => (Block::Command, offset),
+            _ if port == ports.control => (Block::Control, 0),
+            _ => return None,
         };
-        let channel = ["primary", "secondary"][self.channel];
-        format!("the {channel} IDE channel's {register} register")
+        Some(Self {
+            channel,
+            block,
+            offset,
+        })
     }
 
     pub(crate) fn is_command(self) -> bool {
@@ -104,19 +128,20 @@ impl Ide {
 
     /// The register of a command or control block.
     pub(crate) fn register_at(&self, port: u16) -> Option<Register> {
-        (0..self.channels.len()).find_map(|channel| {
-            let ports = self.channels[channel].ports?;
-            let (block, offset) = match port.wrapping_sub(ports.command) {
-                offset @ DATA..=STATUS_COMMAND => (Block::Command, offset),
-                _ if port == ports.control => (Block::Control, 0),
-                _ => return None,
-            };
-            Some(Register {
-                channel,
-                block,
-                offset,
-            })
-        })
+        let mut channels = self.channels.iter().enumerate();
+        channels.find_map(|(number, channel)| Register::at(port, number, channel.ports?))
+    }
+
+    /// Nothing answers at this port. It may be where a channel would be in compatibility mode.
+    pub(crate) fn note_miss(&mut self, port: u16, is_write: bool, data: &[u8], cx: &mut Context) {
+        for (number, channel) in self.channels.iter_mut().enumerate() {
+            if let Some(register) = Register::at(port, number, CHANNELS[number])
+                && channel.ports != Some(CHANNELS[number])
+            {
+                channel.is_missed = true;
+                cx.log_access(register.named(is_write), is_write, data);
+            }
+        }
     }
 
     pub(crate) fn command_ports(&self) -> [Option<u16>; 2] {
@@ -133,8 +158,10 @@ impl Ide {
     ) {
         self.pass_to_guest(cx);
         let channel = &mut self.channels[register.channel];
+        channel.is_missed = false;
         if register.is_data() {
-            return channel.read_data(width, data, cx);
+            channel.read_data(width, data, cx);
+            return cx.log_access(register.named(false), false, data);
         }
         for access in data.chunks_mut(width) {
             for (byte, offset) in access.iter_mut().zip(register.offset..) {
@@ -145,6 +172,7 @@ impl Ide {
                     _ => 0xFF,
                 };
             }
+            cx.log_access(register.named(false), false, access);
         }
     }
 
@@ -157,10 +185,13 @@ impl Ide {
     ) {
         self.pass_to_guest(cx);
         let channel = &mut self.channels[register.channel];
+        channel.is_missed = false;
         if register.is_data() {
+            cx.log_access(register.named(true), true, data);
             return channel.write_data(width, data, cx);
         }
         for access in data.chunks(width) {
+            cx.log_access(register.named(true), true, access);
             for (&byte, offset) in access.iter().zip(register.offset..) {
                 match (register.block, offset) {
                     (Block::Command, ..=STATUS_COMMAND) => channel.write_register(offset, byte, cx),

@@ -78,6 +78,10 @@ impl PioBuffer {
         self.position..end.min(self.bytes.len())
     }
 
+    pub(super) fn moved_of_block(&self) -> usize {
+        self.position % self.block
+    }
+
     pub(super) fn is_between_blocks(&self) -> bool {
         self.is_spent() || self.position.is_multiple_of(self.block)
     }

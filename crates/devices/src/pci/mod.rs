@@ -24,7 +24,7 @@ const ADDRESS_ENABLE: u32 = 1 << 31;
 pub const PCI_CONFIG_WINDOW: Range<u64> = 0xC000_0000..0xD000_0000;
 
 /// One of the AHCI controllers.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Hba {
     /// The one that has the drives.
     Main,
@@ -179,6 +179,13 @@ impl Pci {
         let base = self.ahci.bar(ABAR);
         let is_reached = self.wiring.bridge.is_none() || self.bridge_forwards(base);
         (self.ahci.enables(MEMORY_SPACE) && is_reached).then_some(base.into())
+    }
+
+    pub(crate) fn function_of(&self, hba: Hba) -> &Function {
+        match hba {
+            Hba::Main => &self.ahci,
+            Hba::Empty(index) => &self.empty_hbas[index],
+        }
     }
 
     pub(crate) fn hba(&mut self, hba: Hba) -> &mut Function {

@@ -6,6 +6,7 @@ mod atapi;
 mod bad_data;
 mod bench;
 mod commands;
+mod diagnosis;
 mod faults;
 mod hardening;
 mod ide;

@@ -21,6 +21,23 @@ fn ide_dma(bench: &mut Bench, to_memory: bool, prds: &[(u64, u32)]) {
     bench.inb(0x1F1);
 }
 
+/// Issues slot 1 by `register |= 2`, while the command in slot 0 ends between the read and the write.
+fn write_back(bench: &mut Bench, via: Transport, register: u64) {
+    let place = |bench: &mut Bench, instruction| bench.storage.set_access_origin(at(instruction));
+    bench.ahci_start(0, &via.read(0, 1), BUFFER);
+    bench.prepare(1, &via.read(1, 1), &[(BUFFER + 512, 512)]);
+    let old = bench.get(register);
+    place(bench, 0x111);
+    bench.wait_ms(5);
+    bench.get(PX_IS);
+    bench.set(register, old | 2);
+    place(bench, 0x222);
+    bench.storage.set_origin(at(0x222));
+    if register == PX_SACT {
+        bench.set(PX_CI, 2);
+    }
+}
+
 #[rustfmt::skip]
 const CASES: &[Case] = &[
     ("short-prd-table", AhciDma, "", |b| patched(b, AhciDma, table(0) + 0x8D, &[0])),
@@ -92,6 +109,9 @@ const CASES: &[Case] = &[
     ("no-wait-after-reset", IdePio, "", |b| { b.outb(0x3F6, 4); b.outb(0x3F6, 0); b.inb(0x1F7); b.wait_ms(5); b.outb(0x1F7, 0xE7) }),
     ("data-without-drq", IdePio, "slow-drq", |b| { b.ide_command(&IdePio.write(0, &[0; 512])); b.outl(0x1F0, 0) }),
     ("sact-unqueued", AhciDma, "", |b| { b.set(PX_SACT, 1); AhciDma.start(b, &AhciDma.read(0, 1)) }),
+    ("sact-without-command", Ncq, "delay,for=1ms,nth=1", |b| write_back(b, Ncq, PX_SACT)),
+    ("sact-without-command", Ncq, "", |b| { b.set(PX_SACT, 4); (0..64).for_each(|_| _ = b.get(PX_SACT)); b.restart_port() }),
+    ("ci-written-back", AhciDma, "delay,for=1ms,nth=1", |b| write_back(b, AhciDma, PX_CI)),
     ("write-during-reset", Ncq, "slow-hba-reset", |b| { b.set(GHC, 1); b.set(PX_CLB, 0x8000) }),
     ("unsupported-feature", Ncq, "no-sncq", |b| drop(Ncq.ok(b, &Ncq.read(0, 1)))),
     ("unsupported-feature", AhciPio, "basic-hba", |b| drop(AhciPio.ok(b, &AhciPio.read(0, 2)))),
@@ -142,6 +162,41 @@ fn a_repeated_mistake_is_announced_once_with_its_place_and_then_counted() {
         matches!(&bench.wires().events[..], [Event::Finding(first)] if first.location == Some(0x10_0000))
     );
     assert_eq!(bench.finish().findings[0].count, 3);
+}
+
+#[test]
+fn a_bit_that_is_written_back_is_placed_at_its_write_and_names_its_read() {
+    for (via, register) in [(Ncq, PX_SACT), (AhciDma, PX_CI)] {
+        let mut bench = via.bench("delay,for=1ms,nth=1");
+        write_back(&mut bench, via, register);
+        let finding = &bench.storage.finish(&Ending::PowerOff).findings[0];
+        assert_eq!(finding.location, Some(0x222));
+        assert!(finding.what.contains("|= bit` does: it read"), "{finding}");
+        assert!(finding.what.contains("(at 0x111)"), "{finding}");
+    }
+}
+
+#[test]
+fn slots_may_be_used_again_together_and_issued_one_by_one() {
+    for via in [Ncq, AhciDma] {
+        let mut bench = via.bench("delay,for=1ms");
+        via.start(&mut bench, &via.read(0, 1));
+        for time in [0, 5] {
+            bench.wait_ms(time);
+            let _ = [PX_SACT, PX_CI].map(|register| bench.get(register));
+        }
+        (0..2).for_each(|slot| bench.prepare(slot, &via.read(0, 1), &[(BUFFER, 512)]));
+        if matches!(via, Ncq) {
+            bench.set(PX_SACT, 3);
+            bench.set(PX_CI, 2);
+            (0..100).for_each(|_| _ = bench.get(PX_SACT));
+            bench.set(PX_CI, 1);
+        } else {
+            bench.set(PX_CI, 3);
+        }
+        bench.wait_ms(5);
+        assert_eq!(bench.storage.finish(&Ending::PowerOff).findings, []);
+    }
 }
 
 #[test]

@@ -165,6 +165,7 @@ impl Describer<'_> {
             allow: vec![key.waiver(trial)],
             findings: verdict.findings.clone(),
             backtraces: attempt.report.backtraces.clone(),
+            controller: attempt.report.controller.clone(),
             console: tail(&shown(attempt)).trim_end().into(),
             trace: trace_around_fault(attempt),
             topic,
@@ -277,10 +278,11 @@ fn account(attempt: &Attempt, verdict: &Verdict) -> Vec<String> {
         _ if evidence.has_passed => format!("the run still passed: {reason}"),
         _ => reason.into(),
     });
-    if verdict.outcome == Outcome::Hung {
-        account.extend(report.observed.disk_notes.iter().cloned());
-    }
     account.extend(backtraces(Moment::End));
+    if let Some(controller) = &report.controller {
+        account.push(controller.lines().join("\n"));
+        account.extend(controller.cause.iter().map(|cause| cause.text.clone()));
+    }
     account.extend(
         attempt
             .failed_check

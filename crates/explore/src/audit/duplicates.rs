@@ -131,7 +131,7 @@ fn mistake(problem: &ProblemTrials) -> Option<(Mistake, Option<u64>, String)> {
 /// How the guest came to an end, if that was a hang, a crash or a failure.
 fn ending(problem: &ProblemTrials) -> Option<(Outcome, String)> {
     let (attempt, outcome) = (&problem.example.attempt, problem.example.verdict.outcome);
-    let (evidence, observed) = (&attempt.evidence, &attempt.report.observed);
+    let evidence = &attempt.evidence;
     let mut lines = evidence
         .output
         .lines()
@@ -140,11 +140,9 @@ fn ending(problem: &ProblemTrials) -> Option<(Outcome, String)> {
         (Outcome::Crashed, Some(panic)) => lines.find(|line| line.contains(panic))?.into(),
         (Outcome::Crashed, None) => return Some((outcome, attempt.reason().into())),
         (Outcome::Hung, _) => {
-            let polled = observed
-                .disk_notes
-                .first()
-                .filter(|_| observed.is_polling_disks);
-            format!("{:?} {:?} {polled:?}", problem.bus, evidence.end)
+            let controller = attempt.report.controller.as_ref();
+            let cause = controller.and_then(|it| Some(it.cause.as_ref()?.kind));
+            format!("{:?} {:?} {cause:?}", problem.bus, evidence.end)
         }
         (Outcome::Failed, _) => lines.next_back().unwrap_or_default().into(),
         _ => return None,

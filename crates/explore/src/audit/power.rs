@@ -226,6 +226,7 @@ fn problem(
         console: (report.failures.first())
             .map(|it| it.console.clone())
             .unwrap_or_default(),
+        controller: None,
         trace: trace_around_fault(audit.clean),
         topic,
     })

@@ -8,9 +8,11 @@ use gdbstub::common::{Signal, Tid};
 use gdbstub::target::ext::base::BaseOps;
 use gdbstub::target::ext::base::multithread as threads;
 use gdbstub::target::ext::breakpoints::{self, WatchKind};
+use gdbstub::target::ext::monitor_cmd::MonitorCmdOps;
 use gdbstub::target::ext::target_description_xml_override as description;
 use gdbstub::target::ext::thread_extra_info::{ThreadExtraInfo, ThreadExtraInfoOps};
 use gdbstub::target::{Target, TargetError, TargetResult};
+use headcrash_devices::Snapshot;
 
 use super::registers::Registers;
 use super::traps::{Trap, Traps};
@@ -26,6 +28,7 @@ pub(super) struct Inferior {
     /// To a GDB that has just connected, `gdbstub` presents the first thread in the list as stopped.
     pub(super) lists_current_first: bool,
     pub(super) traps: Traps,
+    pub(super) disks: Snapshot,
     pub(super) rewind: Option<Rewind>,
     /// What GDB has asked of particular vCPUs, and of the others.
     actions: Vec<(usize, Action)>,
@@ -65,6 +68,7 @@ impl Inferior {
             current: 0,
             lists_current_first: false,
             traps,
+            disks: Snapshot::default(),
             rewind: None,
             actions: Vec::new(),
             others: Action::Run,
@@ -152,6 +156,10 @@ impl Target for Inferior {
 
     fn base_ops(&mut self) -> BaseOps<'_, X86, Infallible> {
         BaseOps::MultiThread(self)
+    }
+
+    fn support_monitor_cmd(&mut self) -> Option<MonitorCmdOps<'_, Self>> {
+        Some(self)
     }
 
     fn support_breakpoints(&mut self) -> Option<breakpoints::BreakpointsOps<'_, Self>> {

@@ -5,6 +5,7 @@
 
 mod config;
 mod inferior;
+mod monitor;
 mod registers;
 mod running;
 mod session;
@@ -14,7 +15,7 @@ use std::collections::VecDeque;
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use gdbstub::common::Signal;
-use headcrash_devices::{Ending, Finding, Mistake};
+use headcrash_devices::{Ending, Finding, Mistake, Snapshot};
 use kvm_ioctls::Error;
 
 use crate::clock::Clock;
@@ -176,6 +177,7 @@ impl Debugger {
             .map(|cpu| cpu.clocks())
             .collect::<Result<_, _>>()?;
         self.copy_threads(cpus)?;
+        self.inferior.disks = machine.disks.with(|storage| storage.snapshot());
         while let Some(event) = self.pending.pop_front() {
             if matches!(
                 self.present(event, operator),
@@ -206,9 +208,10 @@ impl Debugger {
         cpus: &[&Cpu],
         (cpu, write): (usize, Option<Write>),
         ending: &Ending,
-        findings: &[Finding],
+        (findings, disks): (&[Finding], &Snapshot),
         operator: &mut dyn Operator,
     ) {
+        self.inferior.disks = disks.clone();
         // A power cut ends the run within the access, and some findings are made only now.
         self.pending.retain(|event| event.stop().is_some());
         let late = self.new_mistake(findings);

@@ -58,6 +58,22 @@ impl Apic {
         highest_class(REQUESTED) > highest_class(IN_SERVICE).max(task)
     }
 
+    pub(super) fn is_enabled(&self) -> bool {
+        self.get(SPURIOUS_VECTOR) & 1 << 8 != 0
+    }
+
+    fn has_vector(&self, first: usize, vector: u8) -> bool {
+        self.get(first + usize::from(vector / 32) * 16) >> (vector % 32) & 1 != 0
+    }
+
+    pub(super) fn is_requested(&self, vector: u8) -> bool {
+        self.has_vector(REQUESTED, vector)
+    }
+
+    pub(super) fn highest_in_service(&self) -> Option<u8> {
+        (0..=u8::MAX).rfind(|&vector| self.has_vector(IN_SERVICE, vector))
+    }
+
     pub(super) fn is_timer_masked(&self) -> bool {
         self.get(TIMER) & MASKED != 0
     }

@@ -49,7 +49,7 @@ impl Cpu {
     }
 
     /// The low half of each pin's entry.
-    fn io_apic_entries(&self) -> Result<[u32; 24], Error> {
+    pub(super) fn io_apic_entries(&self) -> Result<[u32; 24], Error> {
         let chip = self.chip(KVM_IRQCHIP_IOAPIC)?;
         // SAFETY: that ID selects this member of the union, and any entry can be read as bits.
         Ok(unsafe { chip.chip.ioapic.redirtbl.map(|entry| entry.bits as u32) })
@@ -59,12 +59,16 @@ impl Cpu {
         self.fd.get_lapic().map(Apic)
     }
 
+    pub(super) fn hears_pic(&self, apic: &Apic) -> Result<bool, Error> {
+        Ok(apic.get(LINT0) & MASKED == 0 || self.fd.get_sregs()?.apic_base & APIC_ENABLED == 0)
+    }
+
     /// The first 8259. All its lines are masked if its output does not reach the CPU.
-    fn pic(&self, apic: &Apic) -> Result<kvm_pic_state, Error> {
+    pub(super) fn pic(&self, apic: &Apic) -> Result<kvm_pic_state, Error> {
         let chip = self.chip(KVM_IRQCHIP_PIC_MASTER)?;
         // SAFETY: that ID selects this member of the union.
         let mut pic = unsafe { chip.chip.pic };
-        if apic.get(LINT0) & MASKED != 0 && self.fd.get_sregs()?.apic_base & APIC_ENABLED != 0 {
+        if !self.hears_pic(apic)? {
             pic.imr = !0;
         }
         Ok(pic)

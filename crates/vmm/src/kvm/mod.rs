@@ -9,6 +9,7 @@ mod firmware_state;
 mod host;
 mod msrs;
 mod paging;
+mod route;
 mod saved;
 mod shared;
 mod teardown;
@@ -22,6 +23,7 @@ pub(crate) use debugging::{Abilities, Condition, DEBUG_REGISTERS, Slot, abilitie
 pub(crate) use host::has_nested_paging;
 pub use host::{is_pvm, probe};
 pub(crate) use paging::View;
+pub(crate) use route::Chips;
 pub(crate) use saved::SavedCpus;
 pub(crate) use shared::Kicker;
 pub(crate) use vm::Vm;

@@ -1,20 +1,25 @@
 //! The virtual machine: its memory and KVM's own interrupt controllers.
 
 use std::os::fd::OwnedFd;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use kvm_bindings::{
     KVM_CAP_DISABLE_QUIRKS2, KVM_IRQ_ROUTING_IRQCHIP, KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER,
-    KVM_IRQCHIP_PIC_SLAVE, KVM_MEM_READONLY, KVM_X86_QUIRK_SLOT_ZAP_ALL, KvmIrqRouting,
-    kvm_enable_cap, kvm_irq_routing_entry, kvm_irq_routing_irqchip, kvm_msi,
+    KVM_IRQCHIP_PIC_SLAVE, KVM_MEM_READONLY, KVM_X86_QUIRK_SLOT_ZAP_ALL, KVMIO, KvmIrqRouting,
+    kvm_enable_cap, kvm_irq_level, kvm_irq_routing_entry, kvm_irq_routing_irqchip, kvm_msi,
     kvm_userspace_memory_region,
 };
 use kvm_ioctls::{Kvm, VmFd};
 use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion, MmapRegion};
+use vmm_sys_util::ioctl::ioctl_with_mut_ref;
+use vmm_sys_util::ioctl_iowr_nr;
 
 use super::{host, teardown};
 use crate::Error;
 use crate::error::Doing;
 use crate::layout::{KVM_PRIVATE, PAGE, irq};
+
+ioctl_iowr_nr!(IRQ_LINE_STATUS, KVMIO, 0x67, kvm_irq_level);
 
 // Fields drop in this order: the holder must outlast `fd`, and the memory both.
 pub(crate) struct Vm {
@@ -26,6 +31,7 @@ pub(crate) struct Vm {
     device_memory: GuestMemoryMmap,
     /// What [`Vm::place_register_page`] shows the guest.
     pub(crate) register_page: MmapRegion,
+    rose_while_masked: AtomicU32,
 }
 
 impl Vm {
@@ -70,6 +76,7 @@ impl Vm {
             ram,
             device_memory,
             register_page,
+            rose_while_masked: AtomicU32::new(0),
         })
     }
 
@@ -98,8 +105,27 @@ impl Vm {
     }
 
     pub(crate) fn set_irq(&self, line: u8, level: bool) {
-        // Fails only without interrupt controllers.
-        let _ = self.fd.set_irq_line(line.into(), level);
+        let mut change = kvm_irq_level {
+            level: level.into(),
+            ..Default::default()
+        };
+        change.__bindgen_anon_1.irq = line.into();
+        // SAFETY: KVM reads and writes only that structure. It puts a status in the line's place,
+        // which is negative if the line was masked. The call fails only without interrupt controllers.
+        let status = unsafe {
+            ioctl_with_mut_ref(&self.fd, IRQ_LINE_STATUS(), &mut change);
+            change.__bindgen_anon_1.status
+        };
+        if level && status < 0 {
+            (self.rose_while_masked).fetch_or(1 << line, Ordering::Relaxed);
+        } else if level {
+            (self.rose_while_masked).fetch_and(!(1 << line), Ordering::Relaxed);
+        }
+    }
+
+    /// A bit for each line that was masked at the 8259 and the I/O APIC when it last rose.
+    pub(super) fn rose_while_masked(&self) -> u32 {
+        self.rose_while_masked.load(Ordering::Relaxed)
     }
 
     pub(crate) fn send_msi(&self, address: u64, data: u32) {

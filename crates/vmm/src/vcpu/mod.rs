@@ -4,12 +4,14 @@
 //! names its CPU and instruction.
 
 mod debugging;
+mod placing;
 mod proving;
 mod saving;
 mod threads;
 
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::DerefMut;
+use std::time::Duration;
 
 use headcrash_devices::{Ending, Origin};
 use kvm_ioctls::VcpuExit;
@@ -28,7 +30,8 @@ use crate::platform::{Device, HPET, Look};
 use crate::polling::RecentReads;
 use crate::storage::Next;
 use crate::stuck::{Left, Prover};
-use crate::{Exits, Symbols, lookahead, stack, string_input};
+use crate::{EarlyEnd, Exits, Symbols, lookahead, string_input};
+pub(crate) use placing::Placing;
 use saving::Postponed;
 pub(crate) use saving::SavedVcpu;
 pub(crate) use threads::{run_first, run_other};
@@ -46,7 +49,13 @@ pub(crate) struct Handler<'a> {
     pub(crate) saver: Option<Saver>,
     /// Present if the run is to end when the guest is stuck.
     pub(crate) prover: Option<Prover>,
-    pub(crate) is_stuck: bool,
+    /// Why it has timed out early, and from when on the guest is proven stuck.
+    pub(crate) early_end: Option<(EarlyEnd, Option<Duration>)>,
+    /// How long a guest may wait for what the disks will never give, and when to look at that next.
+    pub(crate) patience: Option<(Duration, Duration)>,
+    pub(crate) placing: Placing,
+    /// The exit at hand is an access to the disks, which has been carried out.
+    has_reached_disks: bool,
     pub(crate) is_triple_fault: bool,
     pub(crate) debugger: Option<Debugger>,
     pub(crate) symbols: Symbols,
@@ -82,7 +91,10 @@ impl<'a> Handler<'a> {
             callers: None,
             saver: None,
             prover: None,
-            is_stuck: false,
+            early_end: None,
+            patience: None,
+            placing: Placing::None,
+            has_reached_disks: false,
             is_triple_fault: false,
             debugger: None,
             symbols: Symbols::default(),
@@ -201,8 +213,9 @@ impl<'a> Handler<'a> {
 
     fn obey(&mut self, next: Next, cpu: &Cpu) -> ControlFlow<Ending> {
         self.end_stale_status_unless_read(cpu);
+        let placed = std::mem::take(&mut self.has_reached_disks).then(|| self.place_access(cpu));
         if matches!(next, Next::Locate | Next::CutPower) {
-            let origin = stack::origin(cpu, self.cpu_name(), self.write, &self.symbols);
+            let origin = placed.flatten().unwrap_or_else(|| self.origin(cpu));
             if let Some(issuer) = self.machine.disks.locate(origin) {
                 self.is_struck = true;
                 self.first_fault.get_or_insert(issuer);
@@ -299,6 +312,8 @@ impl<'a> Handler<'a> {
         }
         let next = (self.machine.disks).catch_up_after_kick(|| census.all(Cpu::is_halted));
         self.obey(next, cpu)?;
+        self.end_if_asleep(census)?;
+        self.end_if_out_of_patience(cpu, census)?;
         let next = self.attendant.skip_idle_time(census)?;
         self.obey(next, cpu)?;
         if self.tracks_firmware && self.machine.cpus == 1 {
@@ -320,7 +335,7 @@ impl<'a> Handler<'a> {
                 Next::Continue
             }
             None => {
-                self.left = Left::ReadDisks;
+                (self.left, self.has_reached_disks) = (Left::ReadDisks, true);
                 disks.port_read(port, width, data)
             }
         };
@@ -365,7 +380,7 @@ impl<'a> Handler<'a> {
             self.machine.board.read_hpet(address, data);
             return Next::Continue;
         }
-        self.left = Left::ReadDisks;
+        (self.left, self.has_reached_disks) = (Left::ReadDisks, true);
         let next = self.machine.disks.mmio_read(address, data);
         self.note_read(Place::Memory(address), data);
         next
@@ -393,6 +408,7 @@ impl<'a> Handler<'a> {
         if self.postpone_write(place, width, data) {
             return Continue(Next::Continue);
         }
+        self.has_reached_disks = true;
         Continue(self.machine.disks.write(place, width, data))
     }
 }

@@ -14,6 +14,7 @@ use crate::attendant::SavedAttendant;
 use crate::checkpoint::Saver;
 use crate::crew::Census;
 use crate::fast::Place;
+use crate::instruction::Write;
 use crate::kvm::Cpu;
 use crate::storage::Next;
 
@@ -139,10 +140,16 @@ impl Handler<'_> {
             self.track_firmware(cpu);
         }
         let next = match access.transfer {
-            Transfer::Write(data) => self.machine.disks.write(access.place, access.width, &data),
+            Transfer::Write(data) => {
+                self.write = Some(Write::new(access.place, access.width, &data));
+                self.has_reached_disks = true;
+                self.machine.disks.write(access.place, access.width, &data)
+            }
             Transfer::Read(len) => self.answer_read(cpu, access.place, access.width, len),
         };
-        self.obey(next, cpu)
+        self.obey(next, cpu)?;
+        self.write = None;
+        Continue(())
     }
 
     /// For a vCPU whose instruction has made another exit. No checkpoint can come between them.

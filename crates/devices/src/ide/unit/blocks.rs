@@ -82,6 +82,7 @@ impl Unit {
                 return self.report_no_drq("read", cx);
             };
             self.require_status_check("read", cx);
+            self.is_collected = true;
             let part = self.buffer.advance(data.len());
             let (filled, rest) = data.split_at_mut(part.len());
             filled.copy_from_slice(part);
@@ -105,6 +106,7 @@ impl Unit {
                 return self.report_no_drq("wrote", cx);
             }
             self.require_status_check("wrote", cx);
+            self.is_collected = true;
             let part = self.buffer.advance(data.len());
             let (taken, rest) = data.split_at(part.len());
             part.copy_from_slice(taken);

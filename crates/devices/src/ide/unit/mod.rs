@@ -1,6 +1,7 @@
 //! One drive as its channel sees it: registers, and where it is in a command (ATA8-APT, 9).
 
 mod blocks;
+mod snapshot;
 
 use std::time::Duration;
 
@@ -68,6 +69,13 @@ pub(super) struct Unit {
     unseen_end: Option<Duration>,
     dma_interrupt: Interrupt,
     pub(super) interrupt_pending: bool,
+    /// What has become of the last interrupt: it has left the drive, a Status read has cleared it,
+    /// and the driver has moved the block that it announced.
+    pub(super) has_sent_interrupt: bool,
+    is_acknowledged: bool,
+    is_collected: bool,
+    /// Since its last command began.
+    pub(super) has_ignored_write: bool,
     /// A new interrupt, until the channel has passed it on.
     pub(super) edge: Option<Edge>,
 }
@@ -92,6 +100,10 @@ impl Unit {
             unseen_end: None,
             dma_interrupt: Interrupt::Passed,
             interrupt_pending: false,
+            has_sent_interrupt: false,
+            is_acknowledged: false,
+            is_collected: false,
+            has_ignored_write: false,
             edge: None,
         }
     }
@@ -129,6 +141,7 @@ impl Unit {
     }
 
     pub(super) fn note_status_read(&mut self, acknowledge: bool) {
+        self.is_acknowledged |= acknowledge && self.interrupt_pending;
         self.interrupt_pending &= !acknowledge;
         self.polls_alternate = !acknowledge;
         self.status_checked = true;
@@ -192,7 +205,8 @@ impl Unit {
     }
 
     /// Names a write to a register that the drive owns at present.
-    pub(super) fn report_busy_write(&self, is_command: bool, cx: &mut Context) {
+    pub(super) fn report_busy_write(&mut self, is_command: bool, cx: &mut Context) {
+        self.has_ignored_write = true;
         let (started, name) = self.command;
         let resetting = matches!(self.phase, Phase::Resetting(_));
         if is_command || !resetting && cx.now().saturating_sub(started) < STALLED {
@@ -203,8 +217,9 @@ impl Unit {
                     "the task file"
                 };
                 let during = if resetting { "a reset" } else { name };
+                let rest = self.rest_of_block();
                 format!(
-                    "wrote {target} during {during}, with status {:02X}h",
+                    "wrote {target} during {during}, with status {:02X}h{rest}",
                     self.status().bits()
                 )
             });
@@ -217,7 +232,8 @@ impl Unit {
         self.command = (cx.now(), command.name());
         cx.note_issue(self.disk());
         self.shown.error = Default::default();
-        self.interrupt_pending = false;
+        (self.interrupt_pending, self.is_acknowledged) = (false, false);
+        self.has_ignored_write = false;
         self.status_checked = false;
         self.dma_interrupt = Interrupt::Passed;
         if opcode == opcode::PACKET && self.drive.is_optical() {
@@ -310,6 +326,7 @@ impl Unit {
     pub(super) fn show_signature(&mut self) {
         self.show(self.drive.after_reset());
         (self.interrupt_pending, self.edge) = (false, None);
+        self.is_acknowledged = false;
     }
 
     /// As a command that it does not know leaves it.
@@ -326,6 +343,11 @@ impl Unit {
 
     fn raise(&mut self, edge: Edge) {
         (self.interrupt_pending, self.edge) = (true, Some(edge));
+        (
+            self.has_sent_interrupt,
+            self.is_acknowledged,
+            self.is_collected,
+        ) = Default::default();
     }
 
     fn raise_if(&mut self, wanted: bool) {

@@ -100,6 +100,9 @@ pub struct Problem {
     pub findings: Vec<Finding>,
     /// Where the guest issued the faulted command, and where it ended, if it has symbols.
     pub backtraces: Vec<Backtrace>,
+    /// After a failure or a hang, the disk controller as the guest left it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub controller: Option<headcrash_devices::ControllerReport>,
     /// The last 8 KiB of the console.
     pub console: String,
     /// The run's trace, or the part of it around the problem. The JSON form leaves it out.
