@@ -50,7 +50,7 @@ pub(crate) struct Access {
     pub(crate) first: Duration,
     pub(crate) last: Duration,
     /// That of one of its repeats.
-    pub(crate) origin: Option<Origin>,
+    pub(crate) origin: Option<Box<Origin>>,
     /// The count when that was taken.
     placed: u64,
     /// How much of the count the trace has.
@@ -66,18 +66,15 @@ impl Access {
         )
     }
 
-    pub(crate) fn is_parameter(&self) -> bool {
-        self.is_write && matches!(self.register, Register::Features | Register::Parameter(_))
-    }
-
     pub(crate) fn origin_of_last_repeat(&self) -> Option<&Origin> {
-        self.origin.as_ref().filter(|_| self.placed == self.count)
+        self.origin.as_deref().filter(|_| self.placed == self.count)
     }
 }
 
 #[derive(Clone, Default)]
 pub(crate) struct AccessLog {
     logs: Vec<(Target, VecDeque<Access>)>,
+    current: usize,
     entries: u64,
     /// Where the last access is: its log, and its place there.
     latest: Option<(usize, usize)>,
@@ -92,6 +89,7 @@ impl AccessLog {
     }
 
     /// Returns whether it made a new entry.
+    #[inline]
     pub(crate) fn add(
         &mut self,
         (target, register): (Target, Register),
@@ -99,21 +97,21 @@ impl AccessLog {
         data: &[u8],
         now: Duration,
     ) -> bool {
-        let known = self.logs.iter().position(|(known, _)| *known == target);
-        let index = known.unwrap_or_else(|| {
-            self.logs.push((target, VecDeque::new()));
-            self.logs.len() - 1
-        });
+        // Most accesses follow another to the same place.
+        if self.logs.get(self.current).is_none_or(|it| it.0 != target) {
+            self.turn_to(target);
+        }
+        let index = self.current;
         let log = &mut self.logs[index].1;
         let (value, count, reach) = match register {
             Register::Data => (0, data.len() as u64, 1),
-            _ => {
-                let bytes = data.iter().take(size_of::<u32>()).rev();
-                let value = bytes.fold(0, |value, &byte| value << 8 | u32::from(byte));
-                (value, 1, if is_write { 0 } else { LONGEST_POLL })
-            }
+            _ => (value(data), 1, if is_write { 0 } else { LONGEST_POLL }),
         };
-        for (place, earlier) in log.iter_mut().enumerate().rev().take(reach) {
+        let mut place = log.len();
+        let end = place.saturating_sub(reach);
+        while place > end {
+            place -= 1;
+            let earlier = &mut log[place];
             if (earlier.register, earlier.is_write, earlier.value) == (register, is_write, value) {
                 (earlier.count, earlier.last) = (earlier.count + count, now);
                 self.latest = Some((index, place));
@@ -143,6 +141,15 @@ impl AccessLog {
         true
     }
 
+    #[cold]
+    fn turn_to(&mut self, target: Target) {
+        let known = self.logs.iter().position(|(known, _)| *known == target);
+        self.current = known.unwrap_or_else(|| {
+            self.logs.push((target, VecDeque::new()));
+            self.logs.len() - 1
+        });
+    }
+
     pub(crate) fn note_mirror(&mut self) {
         self.mirrored_at = Some(self.entries);
     }
@@ -152,13 +159,12 @@ impl AccessLog {
         self.latest = None;
     }
 
-    /// A poll is placed less and less often, and a command's parameters only for a trace. With
-    /// `is_exact`, each read is placed whose value a driver might write back.
-    pub(crate) fn wants_origin(&self, is_exact: bool, is_traced: bool) -> bool {
+    /// A poll is placed less and less often. With `is_exact`, each read is placed whose value a
+    /// driver might write back.
+    pub(crate) fn wants_origin(&self, is_exact: bool) -> bool {
         self.latest.is_some_and(|(log, place)| {
             let access = &self.logs[log].1[place];
             match access.register {
-                _ if access.is_parameter() => is_traced,
                 Register::Data => access.origin.is_none(),
                 Register::Port(port::SACT | port::CI) if is_exact && access.value != 0 => true,
                 _ => access.count >= 2 * access.placed,
@@ -169,7 +175,7 @@ impl AccessLog {
     pub(crate) fn set_origin(&mut self, origin: Origin) {
         if let Some((log, place)) = self.latest.take() {
             let access = &mut self.logs[log].1[place];
-            (access.origin, access.placed) = (Some(origin), access.count);
+            (access.origin, access.placed) = (Some(origin.into()), access.count);
         }
     }
 
@@ -198,5 +204,16 @@ impl AccessLog {
         }
         records.sort_by_key(|(order, _)| *order);
         records.into_iter().map(|(_, record)| record).collect()
+    }
+}
+
+/// That of an access of one, two or four bytes.
+#[inline]
+fn value(data: &[u8]) -> u32 {
+    match *data {
+        [a, b, c, d, ..] => u32::from_le_bytes([a, b, c, d]),
+        [a, b, ..] => u16::from_le_bytes([a, b]).into(),
+        [a] => a.into(),
+        [] => 0,
     }
 }

@@ -50,7 +50,7 @@ pub(crate) struct Context {
     pub(crate) stale_input: Range<usize>,
     observer: Option<Box<dyn Observer>>,
     wants_commands: bool,
-    pub(crate) wants_accesses: bool,
+    wants_accesses: bool,
     pub(crate) findings: Findings,
 }
 
@@ -183,8 +183,15 @@ impl Context {
     }
 
     /// Comes before a write takes effect, and after a read.
+    #[inline]
     pub(crate) fn log_access(&mut self, register: (Target, Register), is_write: bool, data: &[u8]) {
-        if self.accesses.add(register, is_write, data, self.host.now()) {
+        // A command's parameters would crowd out the rest, and its record has them.
+        let is_parameter =
+            is_write && matches!(register.1, Register::Features | Register::Parameter(_));
+        if is_parameter && !self.wants_accesses {
+            return;
+        }
+        if self.accesses.add(register, is_write, data, self.host.now()) && self.wants_accesses {
             self.trace_accesses(false);
         }
     }

@@ -309,7 +309,7 @@ impl Storage {
     /// Whether [`set_access_origin`](Self::set_access_origin) would add to what a
     /// [snapshot](Self::snapshot) says of the last access.
     pub fn wants_access_origin(&self) -> bool {
-        (self.cx.accesses).wants_origin(self.cx.findings.places_issues(), self.cx.wants_accesses)
+        (self.cx.accesses).wants_origin(self.cx.findings.places_issues())
     }
 
     /// Says where in the guest the last access came from, for the list of accesses.

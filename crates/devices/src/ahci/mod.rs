@@ -202,6 +202,7 @@ impl Ahci {
         self.update_interrupt(pci, cx);
     }
 
+    #[inline]
     fn named(&self, offset: u64) -> (Target, Register) {
         match port_and_offset(offset) {
             Some((number, offset)) => (Target::Port(self.function, number), Register::Port(offset)),

@@ -10,7 +10,7 @@ use super::{Cause, InterruptChip, InterruptSource, Snapshot};
 use crate::access::{Access, Target};
 use crate::context::nanoseconds;
 use crate::register::Register;
-use crate::{CommandRecord, CommandResult, Frame, Origin};
+use crate::{CommandRecord, CommandResult, Frame};
 
 const SHOWN_ACCESSES: usize = 6;
 /// Registers share a line up to this many characters.
@@ -116,21 +116,13 @@ impl fmt::Display for AccessRecord {
 
 impl ControllerReport {
     pub(super) fn new(site: &Site, cause: Option<Cause>) -> Self {
-        // A command's parameters would crowd out the rest, and its record has them.
-        let issue = site
-            .accesses
-            .iter()
-            .rfind(|it| it.register == Register::Command);
-        let is_shown =
-            |it: &&Access| !it.is_parameter() || issue.is_none_or(|issue| issue.order < it.order);
-        let shown = Vec::from_iter(site.accesses.iter().filter(is_shown));
-        let shown = &shown[shown.len().saturating_sub(SHOWN_ACCESSES)..];
+        let shown = &site.accesses[site.accesses.len().saturating_sub(SHOWN_ACCESSES)..];
         let accesses = shown.iter().map(|access| {
             let target = match (site.target, access.register) {
                 (Target::Port(hba, _), Register::Hba(_)) => Target::Hba(hba),
                 (target, _) => target,
             };
-            let mut frames = access.origin.iter().flat_map(Origin::backtrace);
+            let mut frames = access.origin.iter().flat_map(|it| it.backtrace());
             AccessRecord {
                 source: frames.next(),
                 ..AccessRecord::new(target, access)

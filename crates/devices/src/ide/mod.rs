@@ -46,6 +46,7 @@ impl Register {
         }
     }
 
+    #[inline]
     fn named(self, is_write: bool) -> (Target, Named) {
         let named = match (self.block, self.offset, is_write) {
             (Block::Command, DATA, _) => Named::Data,
