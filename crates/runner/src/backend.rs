@@ -10,9 +10,6 @@ use crate::io::Remarks;
 use crate::monitor::Monitor;
 use crate::{Backend, Error, Port, Run, Stop, TrialMode, load};
 
-/// ATA allows a drive 31 s after a reset, and drivers wait no longer than that for a command.
-pub(super) const PATIENCE: Duration = Duration::from_secs(35);
-
 /// What either backend says of a finished run.
 pub(super) struct Outcome {
     pub(super) ending: Ending,
@@ -143,8 +140,7 @@ fn run_on_kvm(
     config.skips_idle = run.skip_idle;
     let trial = fittings.trial.unwrap_or_default();
     config.ends_when_stuck = run.skip_idle || trial.ends_when_stuck;
-    // Where something is wrong with the machine on purpose, the caller has chosen how long to wait.
-    config.patience = (trial.ends_when_stuck && !has_faults).then_some(PATIENCE);
+    config.patience = trial.patience;
     config.date_ahead = trial.date_ahead;
     config.tells_callers_apart = trial.tells_callers_apart;
     config.takes_checkpoints = monitor.takes_checkpoints();

@@ -54,9 +54,10 @@ impl Default for Io {
 ///   [`Stopped`](headcrash_devices::Ending::Stopped), and never as a timeout.
 #[derive(Clone, Debug, Default)]
 pub struct TrialMode {
-    /// Whether a guest that is proven stuck times out at once, even without `skip_idle`. With no rule
-    /// and no quirk, so does one that has waited 35 s for what its disks will never give.
+    /// Whether a guest that is proven stuck times out at once, even without `skip_idle`.
     pub ends_when_stuck: bool,
+    /// A guest that has waited so long for what its disks will never give times out.
+    pub patience: Option<Duration>,
     /// How far the machine's date is ahead of the host's.
     pub date_ahead: Duration,
     /// Whether the run goes on after `expect` or the last prompt, until the guest ends or times out.

@@ -259,7 +259,7 @@ fn observe(watched: &Watched, outcome: &Outcome, console: &str) -> Observations 
         is_triple_fault: outcome.is_triple_fault,
         is_stuck: outcome
             .early_end
-            .is_some_and(|it| it != EarlyEnd::NoProgress),
+            .is_some_and(|it| !matches!(it, EarlyEnd::NoProgress(_))),
         is_polling_disks: outcome.snapshot.is_polled(&outcome.guest),
         is_parked: outcome.is_parked,
         stolen: outcome.stolen,

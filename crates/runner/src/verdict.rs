@@ -5,7 +5,7 @@ use headcrash_text::{counted, format_duration};
 use headcrash_vmm::EarlyEnd;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-use super::backend::{Outcome, PATIENCE};
+use super::backend::Outcome;
 use crate::script::Script;
 use crate::search::Watch;
 use crate::typist::Undone;
@@ -217,8 +217,8 @@ fn by_ending(outcome: &Outcome, run: &Run, stop: &Stop) -> (Status, String) {
                 }
                 Some(EarlyEnd::NothingWakes) => "the guest has halted, and nothing can wake it",
                 Some(EarlyEnd::EndlessLoop) => "the guest is in a loop that nothing can end",
-                Some(EarlyEnd::NoProgress) => {
-                    let time = format_duration(PATIENCE);
+                Some(EarlyEnd::NoProgress(time)) => {
+                    let time = format_duration(time);
                     return (
                         Status::TimedOut,
                         format!("the guest has made no progress for {time}"),

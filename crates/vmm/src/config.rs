@@ -230,7 +230,7 @@ pub enum EarlyEnd {
     /// It was proven to loop for ever.
     EndlessLoop,
     /// [`Config::patience`] ran out. That proves nothing.
-    NoProgress,
+    NoProgress(Duration),
 }
 
 /// Guest accesses that left KVM for the VMM.

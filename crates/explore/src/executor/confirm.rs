@@ -78,7 +78,10 @@ impl Executor {
             _ => {}
         }
         let (trial, outcome) = (first.attempt.evidence.trial.clone(), first.verdict.outcome);
+        let is_waiting =
+            (first.attempt.report.controller.as_ref()).is_some_and(|it| it.cause.is_some());
         let limit = match outcome {
+            Outcome::Unclear if is_waiting && !first.is_stuck() => self.limits.last(&trial),
             Outcome::Hung if !first.is_stuck() => self.limits.last(&trial),
             _ => self.limits.first(&trial),
         };
@@ -136,7 +139,7 @@ impl Executor {
         let (attempt, outcome) = (&first.attempt, first.verdict.outcome);
         let was_only_slow = outcome == Outcome::Hung
             && !first.is_stuck()
-            && Some(second.attempt.report.elapsed) > attempt.limit.map(|it| it / 2);
+            && second.attempt.report.elapsed > attempt.report.elapsed / 2;
         // Where `rdtsc` leaps, a shortcut's own failure can come and go too.
         let was_misled = attempt.taken.any() && self.launcher.shortcuts.is_clock_in_doubt;
         if was_only_slow || was_misled {

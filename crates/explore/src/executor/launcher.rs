@@ -10,6 +10,7 @@ use headcrash_disk::{Fingerprint, Format};
 use headcrash_runner::{DiskSpec, Io, Medium, Purpose, Report, Run, Status, TrialMode};
 use tempfile::TempDir;
 
+use super::limits::Limit;
 use super::shortcuts::{Mode, Shortcuts, Taken};
 use crate::judge::{DiskEvidence, End, Evidence, Stall};
 use crate::trial::Trial;
@@ -109,7 +110,7 @@ impl Launcher {
     pub(super) fn launch(
         &self,
         trial: &Trial,
-        (limit, mode): (Option<Duration>, Mode),
+        (limit, mode): (Limit, Mode),
         input: Option<File>,
         control: &Control,
     ) -> Result<Attempt, Error> {
@@ -117,7 +118,7 @@ impl Launcher {
         let folder = control.workspace()?;
         let [console, messages, trace, temporary] =
             ["console", "messages", "trace", "tmp"].map(|name| folder.path().join(name));
-        let mut run = self.run_of(trial, limit);
+        let mut run = self.run_of(trial, limit.time);
         let sources = Source::of_disks(&run);
         let is_first = matches!(mode, Mode::First { .. });
         // An image cannot hold all that a grown disk does.
@@ -147,6 +148,7 @@ impl Launcher {
             disks_are_copies: true,
             trial: Some(TrialMode {
                 ends_when_stuck: self.shortcuts.ends_when_stuck,
+                patience: limit.patience.filter(|_| self.shortcuts.ends_when_stuck),
                 date_ahead: if is_second_clean_run {
                     DATE_AHEAD
                 } else {
@@ -214,7 +216,7 @@ impl Launcher {
             evidence,
             report,
             console_lines,
-            limit,
+            limit: limit.time,
             taken,
             run_time,
             check_time: started.elapsed(),

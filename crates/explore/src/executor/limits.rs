@@ -26,6 +26,25 @@ const QUIRKS_SECTOR: Duration = Duration::from_millis(2);
 /// A fault's time is given for at most this many firings.
 const MOST_FIRINGS: u64 = 10;
 
+/// When a run times out.
+#[derive(Clone, Copy)]
+pub(super) struct Limit {
+    /// For the whole run.
+    pub(super) time: Option<Duration>,
+    /// For a wait for something that the disks will never give.
+    pub(super) patience: Option<Duration>,
+}
+
+impl Limit {
+    /// The clean run's. With faults or quirks of the user's own, a longer wait may be meant.
+    pub(super) fn of_clean_run(run: &Run, default: Option<Duration>) -> Self {
+        Self {
+            time: run.timeout.or(default),
+            patience: (run.rules.is_empty() && run.quirks.is_empty()).then_some(LONGEST_WAIT),
+        }
+    }
+}
+
 pub(super) struct Limits {
     /// The user's `--timeout`, which replaces the derived limits.
     timeout: Option<Duration>,
@@ -36,6 +55,7 @@ pub(super) struct Limits {
     /// The most that quirks add to the clean run's commands.
     quirks: Duration,
     firings: u32,
+    has_own_faults: bool,
     /// Those of the clean run.
     commands: Vec<CommandRecord>,
 }
@@ -54,6 +74,7 @@ impl Limits {
             least_last: Duration::ZERO,
             quirks: slowness.sum(),
             firings: burst.clamp(1, MOST_FIRINGS) as u32,
+            has_own_faults: Limit::of_clean_run(run, None).patience.is_none(),
             commands: clean.commands.clone(),
         }
     }
@@ -65,27 +86,44 @@ impl Limits {
     }
 
     /// The limit of a trial's first run.
-    pub(super) fn first(&self, trial: &Trial) -> Duration {
+    pub(super) fn first(&self, trial: &Trial) -> Limit {
         self.first_with(*lock(&self.usual) * SLOWDOWN, trial)
     }
 
     /// The same for a run from a checkpoint, which cannot be slow in what it is spared.
-    pub(super) fn first_from_checkpoint(&self, trial: &Trial) -> Duration {
+    pub(super) fn first_from_checkpoint(&self, trial: &Trial) -> Limit {
         let (before, after) = self.split(trial);
         self.first_with(before + after * SLOWDOWN, trial)
     }
 
-    fn first_with(&self, work: Duration, trial: &Trial) -> Duration {
+    fn first_with(&self, work: Duration, trial: &Trial) -> Limit {
         let derived = work + self.recovery(trial);
-        self.with_delays(derived.min(self.timeout.unwrap_or(derived)), trial)
+        Limit {
+            time: Some(self.with_delays(derived.min(self.timeout.unwrap_or(derived)), trial)),
+            patience: self.patience(Duration::ZERO, trial),
+        }
     }
 
     /// The limit after which a trial has hung.
-    pub(super) fn last(&self, trial: &Trial) -> Duration {
+    pub(super) fn last(&self, trial: &Trial) -> Limit {
         let (before, after) = self.split(trial);
         let derived =
             before * SLOWDOWN + after * LAST_SLOWDOWN + self.recovery(trial) + LONGEST_WAIT;
-        self.with_delays(self.timeout.unwrap_or(derived.max(self.least_last)), trial)
+        Limit {
+            time: Some(
+                self.with_delays(self.timeout.unwrap_or(derived.max(self.least_last)), trial),
+            ),
+            patience: self
+                .patience(LONGEST_WAIT, trial)
+                .filter(|_| self.timeout.is_none()),
+        }
+    }
+
+    fn patience(&self, extra: Duration, trial: &Trial) -> Option<Duration> {
+        let stall = trial.rule.as_ref().map(|rule| rule.kind().stall());
+        let patience = RECOVERY.max(stall.unwrap_or_default()) + trial.stall() + extra;
+        // The user's own faults may hold the guest up for longer.
+        Some(patience).filter(|_| !self.has_own_faults)
     }
 
     /// The clean run's time before the first command that the trial changes, and from there on.

@@ -28,7 +28,7 @@ use crate::{Check, Control, Error, Source};
 use confirm::Groups;
 pub(crate) use launcher::{Attempt, replace_image};
 use launcher::{CleanRun, Launcher};
-use limits::Limits;
+use limits::{Limit, Limits};
 use shortcuts::Mode;
 use twins::Twins;
 
@@ -169,7 +169,7 @@ impl Executor {
 
         let input = settings.input.map(|file| file.try_clone()).transpose()?;
         let (unchanged, mode) = (Trial::default(), Mode::first(input.as_ref()));
-        let limit = run.timeout.or(settings.clean_limit);
+        let limit = Limit::of_clean_run(run, settings.clean_limit);
         let mut clean = launcher.launch(&unchanged, (limit, mode), input, control)?;
         if let Some((check, failure)) = launcher.check.as_ref().zip(clean.failed_check.as_ref())
             && (!clean.evidence.findings.iter().any(judge::is_harmful)
@@ -197,7 +197,7 @@ impl Executor {
         let limits = Limits::new(run, usual, &clean.evidence, settings.burst.get());
         if clean.evidence.has_passed {
             launcher.shortcuts.renew_checkpoints(|| {
-                let again = (Some(limits.last(&unchanged)), Mode::Saving);
+                let again = (limits.last(&unchanged), Mode::Saving);
                 let again = launcher.launch(&unchanged, again, None, control);
                 again.map(|it| it.evidence.has_passed)
             })?;
@@ -319,7 +319,7 @@ impl Executor {
     fn try_once(
         &self,
         trial: &Trial,
-        how: (Duration, Mode),
+        how: (Limit, Mode),
         is_alone: bool,
         control: &Control,
     ) -> Result<Decision, Error> {
@@ -363,7 +363,7 @@ impl Executor {
     fn launch(
         &self,
         trial: &Trial,
-        (limit, mode): (Duration, Mode),
+        (limit, mode): (Limit, Mode),
         is_alone: bool,
         control: &Control,
     ) -> Result<Attempt, Error> {
@@ -374,13 +374,10 @@ impl Executor {
         };
         let _alone = is_alone.then(|| self.host.write().unwrap_or_else(PoisonError::into_inner));
         let _shared = (!is_alone).then(|| self.host.read().unwrap_or_else(PoisonError::into_inner));
-        let launch = |limit| {
-            self.launcher
-                .launch(trial, (Some(limit), mode), None, control)
-        };
+        let launch = |limit| self.launcher.launch(trial, (limit, mode), None, control);
         let is_tight = mode == Mode::Quick && self.has_resumed.load(Ordering::Relaxed);
         let tight = is_tight.then(|| self.limits.first_from_checkpoint(trial));
-        let tight = tight.filter(|&it| it < limit);
+        let tight = tight.filter(|it| it.time < limit.time);
         let attempt = launch(tight.unwrap_or(limit))?;
         let (has_resumed, evidence) = (attempt.taken.checkpoint, &attempt.evidence);
         self.has_resumed.fetch_or(has_resumed, Ordering::Relaxed);

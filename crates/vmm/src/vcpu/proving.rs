@@ -74,7 +74,7 @@ impl Handler<'_> {
             &cpus.0[..]
         };
         let is_stuck = now >= due && self.may_be_stuck() && self.waits_in_vain(cpus, None);
-        self.end_if(is_stuck, EarlyEnd::NoProgress, None)
+        self.end_if(is_stuck, EarlyEnd::NoProgress(patience), None)
     }
 
     fn waits_in_vain(&self, cpus: &[&Cpu], stuck_since: Option<Duration>) -> bool {
