@@ -63,7 +63,7 @@ pub use headcrash_vmm::{BootDevice, GdbStop};
 pub use io::say;
 pub use io::{Io, Stop, TrialMode};
 pub use load::find_bios;
-pub use observed::{Observations, ObservedCommand};
+pub use observed::Observations;
 pub use panic::is_panic;
 pub use port::Port;
 pub use report::{DiskReport, Report, RuleReport, Setup};

@@ -14,7 +14,7 @@ use crate::merge::Merger;
 use crate::observed::CommandLog;
 use crate::script::Script;
 use crate::sinks::{SavedSinks, Sinks};
-use crate::{Checkpoints, ObservedCommand, Run};
+use crate::{Checkpoints, Run};
 
 /// The machine's operator and observer. Clones share their state, so the trace has one order.
 #[derive(Clone)]
@@ -249,10 +249,7 @@ impl Observer for Monitor {
             watched.sinks.event(event);
             if let (Event::Command(record), Some(_)) = (event, &watched.script.trial) {
                 (watched.script).note_command_end(Duration::from_nanos(record.end_ns));
-                watched.commands.push(ObservedCommand {
-                    record: record.clone(),
-                    console_lines: watched.merger.newlines,
-                });
+                watched.commands.push(record.clone());
             }
         });
     }

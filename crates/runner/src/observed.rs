@@ -10,7 +10,7 @@ use headcrash_devices::{Bus, CommandRecord};
 #[derive(Clone, Debug, Default)]
 pub struct Observations {
     /// Every disk command, in the order in which they ended. It is empty unless the run is a trial.
-    pub commands: Vec<ObservedCommand>,
+    pub commands: Vec<CommandRecord>,
     /// The controllers whose registers the guest accessed. The firmware's accesses do not count.
     pub buses_used: BTreeSet<Bus>,
     /// When the text of `expect`, or else the last prompt, showed.
@@ -42,24 +42,15 @@ pub struct Observations {
     pub remarks: Vec<String>,
 }
 
-/// A disk command, and its place in the console.
-#[derive(Clone, Debug)]
-pub struct ObservedCommand {
-    /// The command.
-    pub record: CommandRecord,
-    /// How many newlines the console had when the command ended.
-    pub console_lines: usize,
-}
-
 /// The commands so far. Checkpoints share what they have in common.
 #[derive(Clone, Default)]
 pub(crate) struct CommandLog {
-    stretches: Vec<Arc<[ObservedCommand]>>,
-    recent: Vec<ObservedCommand>,
+    stretches: Vec<Arc<[CommandRecord]>>,
+    recent: Vec<CommandRecord>,
 }
 
 impl CommandLog {
-    pub(crate) fn push(&mut self, command: ObservedCommand) {
+    pub(crate) fn push(&mut self, command: CommandRecord) {
         self.recent.push(command);
     }
 
@@ -71,7 +62,7 @@ impl CommandLog {
         self.clone()
     }
 
-    pub(crate) fn into_vec(self) -> Vec<ObservedCommand> {
+    pub(crate) fn into_vec(self) -> Vec<CommandRecord> {
         let mut commands = self.stretches.concat();
         commands.extend(self.recent);
         commands

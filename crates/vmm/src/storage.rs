@@ -246,9 +246,10 @@ impl Host for KvmHost {
         self.clock.guest_time()
     }
 
-    /// Far more than any exit costs. A guest that waits is told apart by its instructions.
+    /// Far more than any exit costs, even on a busy host. A guest that waits is told apart by its
+    /// instructions.
     fn access_time(&self) -> Duration {
-        Duration::from_millis(20)
+        Duration::from_millis(250)
     }
 
     fn set_irq(&mut self, line: u8, level: bool) {

@@ -79,7 +79,8 @@ pub fn audit_run(run: &Run, options: &Options, control: &Control) -> Result<Repo
             "the clean run fails, so nothing else was tried: {reason}"
         ));
     }
-    report.problems.extend(describer.problems_of_clean_run());
+    let of_clean_run = describer.problems_of_clean_run(&report.problems);
+    report.problems.extend(of_clean_run);
     report.notes.extend(executor.notes());
     report.interrupted = control.go_on().is_err();
     report.elapsed_ms = milliseconds(started.elapsed());

@@ -6,7 +6,7 @@ use headcrash_text::{counted, format_duration};
 
 use super::options::Options;
 use super::report::Problem;
-use super::results::{ProblemKey, Results};
+use super::results::{ProblemKey, ProblemTrials, Results};
 use super::{duplicates, lessons, races, remedy};
 use crate::Undecided;
 use crate::executor::{Attempt, Decision, Executor, shows_in_plain_run};
@@ -28,10 +28,23 @@ pub(super) struct Describer<'a> {
 
 impl Describer<'_> {
     /// One problem for each kind of mistake, and one if the check failed.
-    pub(super) fn problems_of_clean_run(&self) -> Vec<Problem> {
+    /// A mistake that one of `known` goes by is left out.
+    pub(super) fn problems_of_clean_run(&self, known: &[Problem]) -> Vec<Problem> {
         let (mut problems, second) = (Vec::new(), self.executor.second_clean_run());
         for mistake in self.clean_mistakes() {
-            let is_it = |finding: &Finding| finding.mistake == mistake;
+            if known
+                .iter()
+                .chain(&problems)
+                .any(|it: &Problem| it.allow.contains(&mistake.name()))
+            {
+                continue;
+            }
+            let is_it = |finding: &Finding| {
+                finding.mistake == mistake
+                    || [finding.mistake, mistake]
+                        .into_iter()
+                        .all(duplicates::is_write_back)
+            };
             let mut verdict = Verdict::from(Outcome::BrokeProtocol);
             verdict.findings.extend(
                 self.clean
@@ -42,6 +55,12 @@ impl Describer<'_> {
                     .cloned(),
             );
             let mut problem = self.problem(&ProblemKey::Mistake(mistake), self.clean, &verdict);
+            let others = verdict
+                .findings
+                .iter()
+                .map(|it| it.mistake)
+                .filter(|&it| it != mistake);
+            problem.allow.extend(others.map(Mistake::name));
             problem.repeats = second.as_ref().map(|it| it.findings.iter().any(is_it));
             problems.push(problem);
         }
@@ -59,12 +78,24 @@ impl Describer<'_> {
         Vec::from_iter(groups.map(|group| {
             let (first, example) = (group[0], &group[0].example);
             // Chance brings a race about, and not the trial. So it goes by its mistake, if it has one.
-            let mistake = example.verdict.findings.iter().find(|it| is_harmful(it));
-            let by_mistake = mistake
-                .filter(|_| first.is_race())
-                .map(|it| ProblemKey::Mistake(it.mistake));
+            let harmful = example.verdict.findings.iter().find(|it| is_harmful(it));
+            let mistake = duplicates::write_backs(first)
+                .next()
+                .or(harmful.filter(|_| first.is_race()));
+            let by_mistake = mistake.map(|it| ProblemKey::Mistake(it.mistake));
             let key = by_mistake.as_ref().unwrap_or(&first.key);
-            let mut problem = self.problem(key, &example.attempt, &example.verdict);
+            // Each register that is written back is a line to mend, whichever trial has shown it.
+            let mut verdict = example.verdict.clone();
+            for finding in group.iter().flat_map(|it| duplicates::write_backs(it)) {
+                if verdict
+                    .findings
+                    .iter()
+                    .all(|it| it.mistake != finding.mistake)
+                {
+                    verdict.findings.push(finding.clone());
+                }
+            }
+            let mut problem = self.problem(key, &example.attempt, &verdict);
             problem.trials = group.iter().map(|it| it.count).sum();
             (problem.repeats, problem.rate) = (example.repeats, first.rate);
             if let Some(rate) = first.rate {
@@ -78,11 +109,16 @@ impl Describer<'_> {
             if first.is_race() && mistake.is_none() {
                 problem.remedy = "";
             }
-            for other in &group[1..] {
-                let trial = &other.example.attempt.evidence.trial;
-                problem.also.push(trial.to_string());
-                // Or else that would take its place as soon as it was waived.
-                let waiver = other.key.waiver(trial);
+            let trial = |it: &ProblemTrials| it.example.attempt.evidence.trial.clone();
+            problem
+                .also
+                .extend(group[1..].iter().map(|it| trial(it).to_string()));
+            // Any that was not waived would take the problem's place.
+            let mistakes = group
+                .iter()
+                .flat_map(|it| duplicates::write_backs(it))
+                .map(|it| it.mistake.name());
+            for waiver in mistakes.chain(group.iter().map(|it| it.key.waiver(&trial(it)))) {
                 if !problem.allow.contains(&waiver) {
                     problem.allow.push(waiver);
                 }
@@ -363,9 +399,10 @@ pub(super) fn trace_around_fault(attempt: &Attempt) -> String {
             .commands
             .partition_point(|command| command.end_ns < it.time_ns)
     });
-    // A trace has about a line for each command, and for each line of the console.
+    let mut commands =
+        (0..lines.len()).filter(|&index| lines[index].starts_with(r#"{"event":"command""#));
     let middle = (evidence.strikes.first().copied().or(before_finding))
-        .and_then(|index| Some(index + attempt.console_lines.get(index)?))
+        .and_then(|index| commands.nth(index))
         .unwrap_or(lines.len());
     let is_kept = |&index: &usize| {
         index == 0 || index + 1 == lines.len() || index.abs_diff(middle) <= TRACE_LINES

@@ -1,11 +1,17 @@
 //! Finds the problems that are one bug, which trials of several names have shown.
 
-use headcrash_devices::{CommandRecord, CommandResult, Mistake, Quirk};
+use std::time::Duration;
+
+use headcrash_devices::{CauseKind, CommandRecord, CommandResult, Finding, Mistake, Quirk};
 use headcrash_faults::Op;
 
 use super::results::ProblemTrials;
+use crate::executor::Decision;
 use crate::judge::{Outcome, is_harmful};
 use crate::trial::Topic;
+
+/// A shorter run is always repeated, so that the order of the trials does not decide a bug's name.
+const CHEAP_RUN: Duration = Duration::from_secs(1);
 
 /// Topics that the same code of a driver's has to cope with.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,6 +51,7 @@ pub(super) fn is_known(first: &ProblemTrials, problems: &[ProblemTrials]) -> boo
     let outcome = |it: &ProblemTrials| it.example.verdict.outcome;
     problems.iter().any(|known| {
         known.example.repeats == Some(true)
+            && known.example.attempt.run_time > CHEAP_RUN
             && outcome(known) == outcome(first)
             && (implies(known, first) || look_alike(known, first))
     })
@@ -80,7 +87,32 @@ fn implies(mild: &ProblemTrials, harsh: &ProblemTrials) -> bool {
     is_milder && mild.bus == harsh.bus
 }
 
+/// Whether it is the race of `PxSACT |= bit` or `PxCI |= bit`, which is one bug in any trial.
+pub(super) fn is_write_back(mistake: Mistake) -> bool {
+    matches!(
+        mistake,
+        Mistake::SactWithoutCommand | Mistake::CiWrittenBack
+    )
+}
+
+/// The example's findings of that race. If the clean run has them too, they count only where chance
+/// or a bit with no command has brought the problem about.
+pub(super) fn write_backs(problem: &ProblemTrials) -> impl Iterator<Item = &Finding> {
+    let Decision {
+        attempt, verdict, ..
+    } = &problem.example;
+    let cause = (attempt.report.controller.as_ref()).and_then(|it| Some(it.cause.as_ref()?.kind));
+    let findings = match problem.is_race() || cause == Some(CauseKind::BitWithoutCommand) {
+        true => &attempt.evidence.findings,
+        false => &verdict.findings,
+    };
+    findings.iter().filter(|it| is_write_back(it.mistake))
+}
+
 fn look_alike(a: &ProblemTrials, b: &ProblemTrials) -> bool {
+    if write_backs(a).next().and(write_backs(b).next()).is_some() {
+        return true;
+    }
     // A race shows under any trial that happens to meet it.
     let is_chance = |it: &ProblemTrials| it.is_race() || it.topic() == Topic::Unchanged;
     let are_kin = is_chance(a)

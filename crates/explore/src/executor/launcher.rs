@@ -53,8 +53,6 @@ pub(crate) struct Attempt {
     pub(crate) evidence: Evidence,
     /// Its commands have moved to `evidence`.
     pub(crate) report: Report,
-    /// For each command, how many lines the console had when it ended.
-    pub(crate) console_lines: Vec<usize>,
     pub(crate) limit: Option<Duration>,
     pub(crate) taken: Taken,
     /// By the host's clock: the run alone, and its check.
@@ -189,8 +187,6 @@ impl Launcher {
             .iter_mut()
             .flat_map(|disk| &mut disk.activity);
         let fingerprints = Vec::from_iter(activities.flat_map(|it| it.fingerprint.take()));
-        let console_lines =
-            Vec::from_iter(report.observed.commands.iter().map(|it| it.console_lines));
         let mut evidence = self.evidence(trial, &mut report);
         let usual = self.clean.iter().flat_map(|clean| &clean.fingerprints);
         for (disk, ((ours, usual), (source, size))) in
@@ -215,7 +211,6 @@ impl Launcher {
         Ok(Attempt {
             evidence,
             report,
-            console_lines,
             limit: limit.time,
             taken,
             run_time,
@@ -250,7 +245,6 @@ impl Launcher {
 
     fn evidence(&self, trial: &Trial, report: &mut Report) -> Evidence {
         let commands = std::mem::take(&mut report.observed.commands);
-        let commands = Vec::from_iter(commands.into_iter().map(|it| it.record));
         let (report, observed) = (&*report, &report.observed);
         // The trial's rule is the run's last.
         let rule = trial.rule.as_ref().map(|_| report.setup.rules.len() - 1);

@@ -6,15 +6,15 @@ use headcrash_devices::Frame;
 const STANDARD: [&str; 3] = ["core::", "alloc::", "std::"];
 /// The crate that boots a driver's test. Its assembly routines have this prefix too.
 const HARNESS: [&str; 1] = ["headcrash_boot"];
-/// Crates and modules that do nothing but reach a register.
+/// Crates that do nothing but reach a register.
 const ACCESSORS: [&str; 7] = [
-    "x86_64::instructions::",
-    "x86::io::",
-    "volatile::",
-    "volatile_register::",
-    "vcell::",
-    "tock_registers::",
-    "safe_mmio::",
+    "x86_64",
+    "x86",
+    "volatile",
+    "volatile_register",
+    "vcell",
+    "tock_registers",
+    "safe_mmio",
 ];
 
 pub(super) fn trim(frames: &mut Vec<Frame>) {
@@ -67,9 +67,18 @@ fn is_accessor(frame: &Frame) -> bool {
         "b", "w", "l", "d", "q", "8", "16", "32", "64", "u8", "u16", "u32", "u64", "byte", "word",
         "dword",
     ];
-    is_in(frame, &ACCESSORS)
-        || frame.function.contains(" as x86_64::")
-        || width.is_some_and(|it| widths.contains(&&*it))
+    // Cargo's folder for a crate has its name and its version.
+    let folder = frame
+        .file
+        .as_deref()
+        .and_then(|it| it.split('/').next()?.rsplit_once('-'));
+    let of_file = folder.map(|(name, _)| name.replace('-', "_"));
+    let paths = frame
+        .function
+        .split(" as ")
+        .filter_map(|it| it.trim_start_matches('<').split_once("::"));
+    let mut crates = paths.map(|(name, _)| name).chain(of_file.as_deref());
+    crates.any(|name| ACCESSORS.contains(&name)) || width.is_some_and(|it| widths.contains(&&*it))
 }
 
 #[cfg(test)]
