@@ -107,7 +107,10 @@ impl Snapshot {
             (Activity::Halted, Undone::Result) => is_silent || is_open && !has_other_hope,
             (Activity::Halted, Undone::Interrupt) => is_silent && !has_other_hope,
             (Activity::Running { interrupts_on }, Undone::Result) => {
-                is_silent && interrupts_on && is_open
+                // A scheduler that spins has interrupts off most of the time.
+                let is_under_way =
+                    (site.command.as_ref()).is_some_and(|it| it.lba.is_some() && !it.has_ended());
+                is_silent && is_open && (interrupts_on || is_under_way)
             }
             (Activity::Running { .. }, Undone::Interrupt) => false,
         }

@@ -103,6 +103,7 @@ const CASES: &[Case] = &[
     ("partial-block for the rest", IdePio, "", ENDED, OPEN, |b| { read(b, IdePio); b.ins(0x1F0, 2, 256); }),
     ("partial-block written", IdePio, "", HALTED, OPEN, |b| { b.ide_command(&IdePio.write(0, &[0; 512])); b.outl(0x1F0, 0) }),
     ("unmoved-block written", IdePio, "", HALTED, OPEN, |b| b.ide_command(&IdePio.write(0, &[0; 512]))),
+    ("unmoved-block written", IdePio, "", SPINS, OPEN, |b| b.ide_command(&IdePio.write(0, &[0; 512]))),
     ("bus-master-stopped Start", IdeDma, "", HALTED, OPEN, |b| b.ide_command(&IdeDma.read(0, 1))),
     ("bus-master-stopped PCI", Ncq, "", SPINS, OPEN, |b| { b.config_write(AHCI_FUNCTION, 4, 2); read(b, Ncq); poll(b, PX_SACT) }),
     ("dma-outside-ram 0x100000", Ncq, "", ENDED, OPEN, |b| b.ahci_start(0, &Ncq.read(0, 1), LOW_RAM)),
