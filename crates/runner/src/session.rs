@@ -207,7 +207,9 @@ impl Run {
         let controller = (has_failed || outcome.ending == Ending::Timeout)
             .then(|| outcome.snapshot.report(&outcome.guest));
         let mut report = Report::new(setup, verdict, outcome);
-        report.controller = controller.flatten();
+        // One that only the firmware has used is beside the point, unless it explains the ending.
+        report.controller = (controller.flatten())
+            .filter(|it| it.cause.is_some() || !observed.buses_used.is_empty());
         (report.backtraces, report.observed) = (backtraces, observed);
         (report.console, report.piped_input) = (console, piped_input);
         report.serial_was_silent = watched.serial_was_silent;

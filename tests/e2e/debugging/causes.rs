@@ -70,6 +70,7 @@ fn kvm_a_trial_whose_timer_ticks_ends_early_only_with_a_cause() {
         run.timeout = Some(std::time::Duration::from_secs(120));
         let trial = Some(TrialMode {
             ends_when_stuck: true,
+            patience: Some(std::time::Duration::from_secs(35)),
             ..TrialMode::default()
         });
         let io = Io {

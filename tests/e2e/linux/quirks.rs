@@ -19,14 +19,15 @@ const OLD_BOARD: &str = "floating-7f,stale-status,tfes-only,dma32,ports-running,
 fn boot(quirks: &str, edit_options: fn(String) -> String) -> Steps {
     let sandbox = Sandbox::new();
     let script = [PRELUDE, include_str!("quirks.sh")].concat();
-    let run = rig::headcrash(&sandbox, "run --no-fast-paths --report run.json --quirk")
+    let run = rig::headcrash(&sandbox, "run --strict --report run.json --quirk")
         .arg(quirks)
         .words("--disk size=16M --disk size=16M,bus=ide --symbols")
         .arg(Linux::module(&sandbox, "drivers/ata/libahci.ko"))
         .arg("--symbols")
         .arg(Linux::module(&sandbox, "drivers/ata/libata.ko"))
         .args(Linux::Small.options(&sandbox, &script).map(edit_options))
-        .passes();
+        .run();
+    run.stderr_has("the guest powered off");
     let steps = Steps::of(&run.stdout);
     let complaints = ["ata", "ahci", "sd ", "pci", "ACPI", "irq", "WARNING"];
     steps.lacks("no warnings", &complaints);
@@ -37,6 +38,8 @@ fn boot(quirks: &str, edit_options: fn(String) -> String) -> Steps {
         let functions = [0, 1].map(|index| &finding["backtrace"][index]["function"]);
         assert_eq!(functions, ["ahci_qc_issue", "ata_qc_issue"], "{finding}");
     }
+    let findings = &sandbox.json("run.json")["findings"];
+    assert_eq!(quirks.contains("few-slots"), findings[0].is_object());
     steps
 }
 

@@ -58,10 +58,14 @@ pub(super) fn programs(path: &Path, shape: Shape) -> Vec<Arc<Program>> {
 
 /// Whether a file is an object that is yet to be linked. Only its header is read.
 pub(super) fn is_relocatable(path: &Path) -> bool {
-    // `e_type` follows the 16 bytes of `e_ident`, and `ET_REL` is 1.
     let mut header = [0; 18];
     let file = path.is_file().then(|| File::open(path).ok()).flatten();
-    file.is_some_and(|it| it.read_exact_at(&mut header, 0).is_ok()) && header[16..] == [1, 0]
+    file.is_some_and(|it| it.read_exact_at(&mut header, 0).is_ok()) && starts_relocatable(&header)
+}
+
+/// `e_type` follows the 16 bytes of `e_ident`, and `ET_REL` is 1.
+fn starts_relocatable(header: &[u8]) -> bool {
+    header.get(16..18) == Some(&[1, 0])
 }
 
 fn read(file: &File, identity: &Identity) -> Vec<Arc<Program>> {
@@ -84,7 +88,8 @@ fn elf_starts(file: &File, length: u64) -> Vec<u64> {
     for base in (0..length.min(SEARCHED_BYTES)).step_by(chunk.len()) {
         let count = file.read_at(&mut chunk, base).unwrap_or(0);
         let sectors = (base..).step_by(SECTOR).zip(chunk[..count].chunks(SECTOR));
-        let found = sectors.filter(|(_, sector)| sector.starts_with(&ELFMAG));
+        // A boot loader has hundreds of modules.
+        let found = sectors.filter(|(_, it)| it.starts_with(&ELFMAG) && !starts_relocatable(it));
         starts.extend(found.map(|(start, _)| start));
     }
     starts
