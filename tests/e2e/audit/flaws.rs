@@ -174,7 +174,10 @@ fn kvm_crash_states_are_tried_with_a_reboot_or_a_check() {
         &["--reboot", "--reboot-append", "verify"][..],
         &["--check", &check],
     ] {
-        commit("commit", check).exits(1).stdout_has("never flushes");
+        commit("commit", check)
+            .exits(1)
+            .stdout_has("never flushes")
+            .stdout_has("Send FLUSH CACHE");
         let report = sandbox.json("audit.json");
         assert_eq!(problems(&report), ["crash-states failed-check"]);
         pasted(&sandbox, &report["problems"][0]["command"]).exits(1);
@@ -182,6 +185,12 @@ fn kvm_crash_states_are_tried_with_a_reboot_or_a_check() {
             .passes()
             .stdout_has("crash states");
     }
+    // This check wants the other order, which no flush brings about.
+    let check = format!("! {} || {}", has_data(1), has_data(3));
+    commit("commit barrier", &["--check", &check])
+        .exits(1)
+        .stdout_has("the order is at fault")
+        .never_says("Send FLUSH CACHE");
 }
 
 #[test]

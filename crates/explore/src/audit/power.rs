@@ -103,8 +103,11 @@ pub(super) fn explore(
             crash::record(run, &log, Io::default(), control)?;
             let recording = Recording::of_run(&log, run, control)?;
             let report = crash::explore(&recording, &check, &options, control)?;
-            let cut = report.failures.first().map_or(0, |it| it.state.cut());
-            Ok((report, recording.changes_around(cut)?))
+            let simplest = report.failures.first();
+            let around = simplest
+                .map(|it| crash::writes_around(it, &recording))
+                .transpose()?;
+            Ok((report, around.flatten()))
         });
         match explored {
             Err(Error::Interrupted) => Ok(None),
@@ -143,11 +146,11 @@ fn reboot(audit: &Describer) -> Option<Run> {
     Some(reboot)
 }
 
-/// `around` has the writes before and after the cut of the simplest failure.
+/// `around` has the two writes whose order explains the simplest failure, if that does.
 fn problem(
     audit: &Describer,
     report: &crash::Report,
-    around: [Option<Sectors>; 2],
+    around: Option<[Sectors; 2]>,
     options: &crash::Options,
     reboot: Option<&Run>,
 ) -> Option<Problem> {
@@ -167,7 +170,7 @@ fn problem(
                 rest.len()
             ),
         });
-        if let ([], [Some(last), Some(next)]) = (&simplest.lost[..], around) {
+        if let Some([last, next]) = around {
             guest.push(format!(
                 "the order is at fault: LBA {} of disk {} is stored, and LBA {} of disk {}, which the guest writes next, is not",
                 last.lba, last.disk, next.lba, next.disk
@@ -198,7 +201,6 @@ fn problem(
     (reboot.iter()).for_each(|reboot| audit.executor.run().add_reboot_options(reboot, &mut line));
     let (topic, symptom) = (Topic::CrashStates, Outcome::FailedCheck);
     let simplest = report.failures.first().filter(|_| !report.fails_untouched);
-    let is_between_writes = around.iter().all(Option::is_some);
     Some(Problem {
         name: topic.name().into(),
         title: format!(
@@ -216,7 +218,7 @@ fn problem(
         quote: last_lines(&check.output),
         hardware: lessons::hardware(topic, &[]),
         remedy: simplest
-            .and_then(|it| remedy::of_crash_state(it, is_between_writes))
+            .and_then(|it| remedy::of_crash_state(it, around.is_some()))
             .unwrap_or_default(),
         command: line.to_string(),
         debug_command: None,

@@ -129,9 +129,11 @@ fn of_error(run: &Evidence, verdict: &Verdict, struck: &CommandRecord) -> Option
     })
 }
 
-/// `is_between_writes` says whether the guest writes both before and after the cut.
-pub(super) fn of_crash_state(failure: &Failure, is_between_writes: bool) -> Option<&'static str> {
-    Some(if failure.needs_tear {
+/// `is_in_order` says whether the state has the guest's writes up to some point, and no others.
+pub(super) fn of_crash_state(failure: &Failure, is_in_order: bool) -> Option<&'static str> {
+    Some(if is_in_order {
+        "Change the order of the writes: store a block before the one that refers to it, or use a journal."
+    } else if failure.needs_tear {
         "Only one sector is stored whole. Keep what must change at once in one sector, or write a second copy with a checksum."
     } else if !failure.reordered.is_empty() {
         "Wait for one write to end before you queue another to the same sectors."
@@ -139,8 +141,6 @@ pub(super) fn of_crash_state(failure: &Failure, is_between_writes: bool) -> Opti
         "Send FLUSH CACHE between writes whose order matters, and before you call data safe."
     } else if !failure.lost.is_empty() {
         "Wait for a write to end before you issue one that depends on it, or call its data safe."
-    } else if is_between_writes {
-        "Change the order of the writes: store a block before the one that refers to it, or use a journal."
     } else {
         return None;
     })

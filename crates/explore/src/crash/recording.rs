@@ -11,7 +11,6 @@ use headcrash_disk::{Disk, Durability};
 use headcrash_runner::{Finder, Status};
 use serde::Serialize;
 
-use crate::judge::Sectors;
 use crate::{Control, Error, Source};
 
 const CHUNK_BYTES: u64 = 256 << 10;
@@ -182,31 +181,6 @@ impl Recording {
     pub(super) fn was_never_flushed(&self, disk: usize) -> bool {
         let caching = self.caching[disk];
         caching.was_written && !caching.was_flushed && !self.lacks_cache[disk]
-    }
-
-    /// The last change among the first `cut` commands, and the first change after them.
-    pub(crate) fn changes_around(&self, cut: u64) -> Result<[Option<Sectors>; 2], Error> {
-        let (mut last, mut commands) = (None, 0);
-        for record in self.reader()? {
-            match record.map_err(|cause| self.invalid(cause))? {
-                Record::Console(_) => continue,
-                Record::Flush(_) => {}
-                Record::Change(change) => {
-                    let size = u64::from(self.bases[change.disk].sector_size);
-                    let sectors = Some(Sectors {
-                        disk: change.disk,
-                        lba: change.range.start / size,
-                        sectors: (change.range.end - change.range.start) / size,
-                    });
-                    if commands >= cut {
-                        return Ok([last, sectors]);
-                    }
-                    last = sectors;
-                }
-            }
-            commands += 1;
-        }
-        Ok([last, None])
     }
 
     pub(super) fn bases(&self) -> &[Base] {
