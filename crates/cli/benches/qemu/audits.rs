@@ -20,10 +20,12 @@ pub(crate) fn report(lab: &Lab, wanted: impl Fn(&str) -> bool + Copy) -> Result<
     }
     if wanted(bios) {
         shell(lab, "$PROJECT/images/boot/build careful.iso", false)?;
-        for bus in ["ide", "ahci"] {
-            let options = format!("--cdrom careful.iso --disk size=1M,bus={bus}");
-            audit(lab, &format!("{bios}, disk on {bus}"), &options, false)?;
-        }
+        audit(
+            lab,
+            bios,
+            "--cdrom careful.iso --disk size=1M,bus=ide",
+            false,
+        )?;
     }
     if wanted(linux) {
         build_linux(lab)?;
