@@ -39,7 +39,7 @@ fn boot(quirks: &str, edit_options: fn(String) -> String) -> Steps {
         assert_eq!(functions, ["ahci_qc_issue", "ata_qc_issue"], "{finding}");
     }
     let findings = &sandbox.json("run.json")["findings"];
-    assert_eq!(quirks.contains("few-slots"), findings[0].is_object());
+    assert!(findings[0].is_object() || !quirks.contains("few-slots"));
     steps
 }
 

@@ -78,7 +78,16 @@ fn is_accessor(frame: &Frame) -> bool {
         .split(" as ")
         .filter_map(|it| it.trim_start_matches('<').split_once("::"));
     let mut crates = paths.map(|(name, _)| name).chain(of_file.as_deref());
-    crates.any(|name| ACCESSORS.contains(&name)) || width.is_some_and(|it| widths.contains(&&*it))
+    // Some drivers have their own copy of the `x86_64` crate's module for ports.
+    let of_ports = [
+        "PortRead>::",
+        "PortWrite>::",
+        "port::PortGeneric<",
+        "port::Port<",
+    ];
+    crates.any(|name| ACCESSORS.contains(&name))
+        || of_ports.iter().any(|it| frame.function.contains(it))
+        || width.is_some_and(|it| widths.contains(&&*it))
 }
 
 #[cfg(test)]
@@ -105,6 +114,10 @@ mod tests {
                     "<u8 as x86_64::structures::port::PortWrite>::write_to_port",
                     "ata::read",
                 ],
+                1,
+            ),
+            (
+                &["<u8 as ata::port::PortRead>::read_from_port", "ata::read"],
                 1,
             ),
             (&["write", "main"], 0),
