@@ -11,7 +11,7 @@ use iced_x86::Mnemonic;
 
 use crate::instruction;
 use crate::kvm::{Cpu, View, code_address, word_bytes};
-use crate::stack::stack_address;
+use crate::stack::{little_endian, stack_address};
 
 /// What lies further up is often another thread's stack.
 const SEARCHED_BYTES: usize = 2048;
@@ -76,8 +76,7 @@ impl Callers {
         // A 16-bit return address lacks its segment.
         let searched = if width == 2 { 0 } else { SEARCHED_BYTES };
         let stack = view.read(stack_address(&regs, &sregs), searched);
-        let words = (stack.chunks_exact(width as usize))
-            .map(|bytes| (bytes.iter().rev()).fold(0, |word, &byte| word << 8 | u64::from(byte)));
+        let words = (stack.chunks_exact(width as usize)).map(little_endian);
         let read = |address, length| view.read(address, length);
         Some(self.walk(code_address(&sregs, regs.rip), words, width, &read))
     }

@@ -36,7 +36,7 @@ impl Stack {
     pub(crate) fn word(&self, address: u64) -> Option<u64> {
         let offset = usize::try_from(address.checked_sub(self.stack_pointer)?).ok()?;
         let bytes = self.bytes.get(offset..)?.get(..self.word_bytes as usize)?;
-        Some((bytes.iter().rev()).fold(0, |word, &byte| word << 8 | u64::from(byte)))
+        Some(little_endian(bytes))
     }
 }
 
@@ -109,6 +109,11 @@ impl Capture {
         stack.code.truncate(Stack::CODE_BYTES);
         stack
     }
+}
+
+/// The value of a word of up to eight bytes.
+pub(crate) fn little_endian(bytes: &[u8]) -> u64 {
+    (bytes.iter().rev()).fold(0, |word, &byte| word << 8 | u64::from(byte))
 }
 
 /// The linear address of the top of the stack.

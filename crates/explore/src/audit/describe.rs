@@ -78,7 +78,7 @@ impl Describer<'_> {
         Vec::from_iter(groups.map(|group| {
             let (first, example) = (group[0], &group[0].example);
             // Chance brings a race about, and not the trial. So it goes by its mistake, if it has one.
-            let harmful = example.verdict.findings.iter().find(|it| is_harmful(it));
+            let harmful = example.verdict.first_mistake();
             let mistake = duplicates::write_backs(first)
                 .next()
                 .or(harmful.filter(|_| first.is_race()));

@@ -7,7 +7,7 @@ use headcrash_faults::Op;
 
 use super::results::ProblemTrials;
 use crate::executor::Decision;
-use crate::judge::{Outcome, is_harmful};
+use crate::judge::Outcome;
 use crate::trial::Topic;
 
 /// A shorter run is always repeated, so that the order of the trials does not decide a bug's name.
@@ -147,12 +147,7 @@ fn family(topic: Topic) -> Option<Family> {
 
 /// The first mistake that the trial brought about: its name, its instruction, and what was done.
 fn mistake(problem: &ProblemTrials) -> Option<(Mistake, Option<u64>, String)> {
-    let finding = problem
-        .example
-        .verdict
-        .findings
-        .iter()
-        .find(|it| is_harmful(it))?;
+    let finding = problem.example.verdict.first_mistake()?;
     Some((
         finding.mistake,
         finding.location,

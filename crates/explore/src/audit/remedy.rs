@@ -5,7 +5,7 @@ use headcrash_faults::Op;
 
 use super::quirk_lessons;
 use crate::crash::Failure;
-use crate::judge::{End, Evidence, Outcome, Stall, Verdict, is_harmful};
+use crate::judge::{End, Evidence, Outcome, Stall, Verdict};
 use crate::trial::Topic;
 
 pub(super) fn of_trial(
@@ -13,7 +13,7 @@ pub(super) fn of_trial(
     verdict: &Verdict,
     clean: &Evidence,
 ) -> Option<&'static str> {
-    let mistake = verdict.findings.iter().find(|it| is_harmful(it));
+    let mistake = verdict.first_mistake();
     let rule = mistake.map(|it| it.mistake.description());
     match (run.trial.topic(), run.struck()) {
         (Topic::Unchanged, _) => {
@@ -79,11 +79,10 @@ fn is_about_set_up(quirk: Quirk) -> bool {
 
 /// Whether the guest got as far as to read or write each disk that the clean run does.
 fn has_used_its_disks(run: &Evidence, clean: &Evidence) -> bool {
-    let uses = |run: &Evidence, disk| run.of_guest().any(|it| it.disk == disk && it.lba.is_some());
     let mut disks = (0..clean.disks.len())
-        .filter(|&disk| uses(clean, disk))
+        .filter(|&disk| clean.uses(disk))
         .peekable();
-    disks.peek().is_some() && disks.all(|disk| uses(run, disk))
+    disks.peek().is_some() && disks.all(|disk| run.uses(disk))
 }
 
 fn of_delay(run: &Evidence, struck: &CommandRecord) -> Option<&'static str> {

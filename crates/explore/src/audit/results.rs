@@ -6,7 +6,7 @@ use headcrash_devices::{Bus, Mistake};
 
 use super::report::{Area, Rate, TrialResult};
 use crate::executor::Decision;
-use crate::judge::{Outcome, is_harmful};
+use crate::judge::Outcome;
 use crate::text::milliseconds;
 use crate::trial::{Duty, Topic, Trial};
 use crate::{Progress, Undecided};
@@ -41,7 +41,7 @@ impl ProblemKey {
         // not there is just to have missed the error.
         if decision.verdict.outcome == Outcome::BrokeProtocol
             && (trial.duty() == Duty::WorkOrReport || topic == Topic::Unchanged)
-            && let Some(finding) = decision.verdict.findings.iter().find(|it| is_harmful(it))
+            && let Some(finding) = decision.verdict.first_mistake()
             && (finding.mistake != Mistake::DataWithoutDrq || topic == Topic::Unchanged)
         {
             return Self::Mistake(finding.mistake);

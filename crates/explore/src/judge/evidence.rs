@@ -99,6 +99,12 @@ impl Evidence {
         self.successes().filter(|command| !command.in_firmware)
     }
 
+    /// Whether the guest's own drivers have read or written a disk.
+    pub(crate) fn uses(&self, disk: usize) -> bool {
+        self.of_guest()
+            .any(|it| it.disk == disk && it.lba.is_some())
+    }
+
     /// The bytes of a disk that each of the guest's commands of this class moved. A quirk can change
     /// the size of a sector.
     pub(super) fn moved(&self, disk: usize, op: Op) -> impl Iterator<Item = Range<u64>> {

@@ -103,6 +103,11 @@ pub(crate) struct Verdict {
 }
 
 impl Verdict {
+    /// The first of its findings that is a problem.
+    pub(crate) fn first_mistake(&self) -> Option<&Finding> {
+        self.findings.iter().find(|it| super::is_harmful(it))
+    }
+
     pub(crate) fn because(outcome: Outcome, reason: impl Into<String>) -> Self {
         Self {
             reason: Some(reason.into()),

@@ -23,8 +23,7 @@ pub(super) enum Shortfall {
 
 /// A disk that the clean run reads or writes, and this run does not.
 pub(super) fn unused_disk(run: &Evidence, clean: &Evidence) -> Option<usize> {
-    let uses = |run: &Evidence, disk| run.of_guest().any(|it| it.disk == disk && it.lba.is_some());
-    (0..clean.disks.len()).find(|&disk| uses(clean, disk) && !uses(run, disk))
+    (0..clean.disks.len()).find(|&disk| clean.uses(disk) && !run.uses(disk))
 }
 
 /// The struck command, if the guest had finished before it did.

@@ -9,6 +9,7 @@ use object::{
 };
 
 use crate::layout::PAGE;
+use crate::stack::little_endian;
 
 /// A damaged header can claim any size.
 const MAX_SECTION_BYTES: u64 = 1 << 30;
@@ -72,8 +73,7 @@ impl Layout {
                     .and_then(|it| it.get_mut(..length))
             {
                 // A 32-bit file keeps the addend in the field, which is zero otherwise.
-                let held =
-                    (field.iter().rev()).fold(0, |word: u64, &byte| word << 8 | u64::from(byte));
+                let held = little_endian(field);
                 let target = symbol
                     .address()
                     .wrapping_add(self.shift(symbol.section_index()));
